@@ -1,0 +1,79 @@
+"""Estimators and Monte Carlo studies for short panels whose errors hold unobserved common factors.
+
+The public interface is the names listed here, ``jaxpanel.designs`` and ``jaxpanel.datasets``. They load on
+first use, so that importing the package does not import JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxpanel import datasets as datasets
+    from jaxpanel import designs as designs
+    from jaxpanel.data.panel import Panel as Panel
+    from jaxpanel.data.readers import read_panel as read_panel
+    from jaxpanel.errors import ConvergenceWarning as ConvergenceWarning
+    from jaxpanel.errors import DataError as DataError
+    from jaxpanel.errors import EstimationError as EstimationError
+    from jaxpanel.errors import FormulaError as FormulaError
+    from jaxpanel.errors import FunctionError as FunctionError
+    from jaxpanel.errors import IdentificationError as IdentificationError
+    from jaxpanel.errors import JaxpanelError as JaxpanelError
+    from jaxpanel.errors import JaxpanelWarning as JaxpanelWarning
+    from jaxpanel.errors import OptionError as OptionError
+    from jaxpanel.estimators.difference_gmm import DifferenceGMM as DifferenceGMM
+    from jaxpanel.estimators.fivu import FIVU as FIVU
+    from jaxpanel.estimators.projection_gmm import ProjectionGMM as ProjectionGMM
+    from jaxpanel.estimators.user_gmm import GMM as GMM
+    from jaxpanel.estimators.user_likelihood import MaximumLikelihood as MaximumLikelihood
+    from jaxpanel.inference.selection import InformationCriterion as InformationCriterion
+    from jaxpanel.inference.selection import SequentialTest as SequentialTest
+    from jaxpanel.montecarlo.design import Design as Design
+    from jaxpanel.montecarlo.run import monte_carlo as monte_carlo
+    from jaxpanel.montecarlo.study import Study as Study
+    from jaxpanel.results.result import Result as Result
+    from jaxpanel.solvers.damped import GaussNewton as GaussNewton
+    from jaxpanel.solvers.damped import Newton as Newton
+    from jaxpanel.solvers.lbfgs import LBFGS as LBFGS
+
+_MODULES = {
+    "Panel": "data.panel",
+    "read_panel": "data.readers",
+    "ConvergenceWarning": "errors",
+    "DataError": "errors",
+    "EstimationError": "errors",
+    "FormulaError": "errors",
+    "FunctionError": "errors",
+    "IdentificationError": "errors",
+    "JaxpanelError": "errors",
+    "JaxpanelWarning": "errors",
+    "OptionError": "errors",
+    "DifferenceGMM": "estimators.difference_gmm",
+    "FIVU": "estimators.fivu",
+    "ProjectionGMM": "estimators.projection_gmm",
+    "GMM": "estimators.user_gmm",
+    "MaximumLikelihood": "estimators.user_likelihood",
+    "InformationCriterion": "inference.selection",
+    "SequentialTest": "inference.selection",
+    "Design": "montecarlo.design",
+    "monte_carlo": "montecarlo.run",
+    "Study": "montecarlo.study",
+    "Result": "results.result",
+    "GaussNewton": "solvers.damped",
+    "Newton": "solvers.damped",
+    "LBFGS": "solvers.lbfgs",
+}
+__all__ = [*_MODULES, "datasets", "designs"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxpanel' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxpanel.{_MODULES.get(name, name)}")
+    return getattr(module, name) if name in _MODULES else module
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

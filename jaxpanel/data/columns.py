@@ -1,0 +1,90 @@
+"""Turn one column of a table into numbers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import DataError
+
+_YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+
+
+class Encoded(NamedTuple):
+    """A column as floats, NaN where missing. Categories are coded 0, 1, ... in the order of ``levels``."""
+
+    values: np.ndarray
+    levels: tuple[object, ...] | None = None
+
+
+def encode(column: pd.Series, locate: Callable[[np.ndarray], str]) -> Encoded:
+    """Encode numbers as they are, yes/no as 1/0, and other text as categories.
+
+    ``locate`` describes the rows that a boolean mask selects, for error messages.
+    """
+    if pd.api.types.is_complex_dtype(column.dtype):
+        raise DataError(f"Column {column.name!r} holds complex numbers. Use its real part.")
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        encoded = Encoded(column.to_numpy(dtype=float, na_value=np.nan))
+    else:
+        encoded = _encode_labels(column, locate)
+    infinite = np.isinf(encoded.values)
+    if infinite.any():
+        raise DataError(
+            f"Column {column.name!r} is infinite at {locate(infinite)}. Correct those cells, or set them "
+            "to NaN to treat them as missing."
+        )
+    return encoded
+
+
+def _encode_labels(column: pd.Series, locate: Callable[[np.ndarray], str]) -> Encoded:
+    codes, labels = sorted_codes(column)
+
+    def spread(per_label: object) -> np.ndarray:
+        return np.append(np.asarray(per_label, dtype=float), np.nan)[codes]
+
+    words = [str(label).strip() for label in labels]
+    if all(word.lower() in _YES_NO for word in words):
+        return Encoded(spread([_YES_NO[word.lower()] for word in words]))
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        parsed = np.array([_to_number(word) for word in words])
+        values = spread(parsed)
+        is_text = np.isnan(values) & (codes >= 0)
+        if not is_text.any():
+            return Encoded(values)
+        # Stray text among numbers is a fault in the data, which dummies would hide.
+        if 2 * np.isnan(parsed).sum() <= len(parsed) or 2 * is_text.sum() <= (codes >= 0).sum():
+            raise DataError(
+                f"Column {column.name!r} holds numbers, but also the text {words[codes[is_text][0]]!r}, at "
+                f"{locate(is_text)}. Correct those cells, or make the column a pandas Categorical if its "
+                "values are categories."
+            )
+        if any(char.isdigit() for char in words[0]) and all(_looks_numeric(word) for word in words):
+            raise DataError(
+                f"Column {column.name!r} holds numbers stored as text, such as {words[0]!r}. Convert it to "
+                "numbers, or to a pandas Categorical if its values are categories."
+            )
+    return Encoded(spread(np.arange(len(labels))), tuple(labels))
+
+
+def _to_number(word: str) -> float:
+    try:
+        return float(word) if "_" not in word else np.nan
+    except ValueError:
+        return np.nan
+
+
+def _looks_numeric(word: str) -> bool:
+    """Whether text is a number but for its separators, currency or per cent sign."""
+    return not word.strip("0123456789.,' +-%$£€()\u00a0")
+
+
+def sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return a code for each row (-1 where missing) and the labels, in an order that rows do not affect."""
+    codes, labels = pd.factorize(column)
+    try:
+        order = labels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
+    return np.append(np.argsort(order), -1)[codes], labels[order]

@@ -1,0 +1,226 @@
+"""Set a formula's equations up on one panel, and check them, before anything is traced."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel._arrays import Tensor, leading
+from jaxpanel.data import rank
+from jaxpanel.data.expressions import Expression, evaluate
+from jaxpanel.data.formula import Variable, column_names, require_defined
+from jaxpanel.data.instruments import Block
+from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, prepare, sum_instrument_moments, sum_products
+from jaxpanel.errors import DataError, IdentificationError, OptionError
+
+_BLOCK = 8192
+_VANISHED = 1e-10
+"""Demeaning has removed a column when what is left is below this share of its size."""
+
+
+def grid_of(expression: Expression, panel: Panel) -> np.ndarray:
+    """Evaluate an expression on a panel."""
+    grids = {name: panel._column(name).values for name in column_names([expression])}
+    return evaluate(expression, grids or {"": np.zeros((panel.n_units, panel.n_periods))})
+
+
+def is_time_invariant(expression: Expression, panel: Panel) -> bool:
+    """Whether no unit has two different values."""
+    grid = grid_of(expression, panel)
+    return not (np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)).any()
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A formula's equations on one panel: the periods that have data, the regressors and the moments."""
+
+    panel: Panel
+    outcome: Variable
+    regressors: tuple[Variable, ...]
+    periods: tuple[int, ...] | tuple[tuple[int, ...], ...]
+    demean: bool = False
+    complete: bool = False
+    moments: tuple[Moment, ...] = ()
+    removed: tuple[tuple[str, str], ...] = ()
+    """The regressors and instruments that were dropped, each with the reason."""
+
+    @classmethod
+    def of(
+        cls, panel: Panel, outcome: Variable, regressors: Sequence[Variable], demean: bool = False
+    ) -> Self:
+        """Make an equation of each period in which some unit has the outcome and every regressor."""
+        if not regressors:
+            raise OptionError("The formula has no regressor to estimate.")
+        variables = [outcome, *regressors]
+        require_defined(variables, panel)
+        present = np.ones((panel.n_units, panel.n_periods), dtype=bool)
+        for name, expression in variables:
+            present &= ~np.isnan(grid_of(expression, panel))
+            if not present.any():
+                raise DataError(
+                    f"No observation is left once {name} is required. The panel has {panel.n_periods} "
+                    f"period(s), {panel.periods[0]} to {panel.periods[-1]}: use shorter lags or more periods, "
+                    "and check for gaps and missing values."
+                )
+        return cls(
+            panel, outcome, tuple(regressors), tuple(np.flatnonzero(present.any(axis=0)).tolist()), demean
+        )
+
+    @property
+    def dates(self) -> tuple[int, ...]:
+        """Each equation's position on the calendar."""
+        return tuple(period if isinstance(period, int) else period[0] for period in self.periods)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names."""
+        return tuple(regressor.name for regressor in self.regressors)
+
+    @functools.cached_property
+    def _indexed(self) -> tuple[tuple[Source, ...], Cells]:
+        return index_cells(self.moments)
+
+    @property
+    def cells(self) -> Cells:
+        return self._indexed[1]
+
+    @functools.cached_property
+    def recipe(self) -> Recipe:
+        terms = tuple(variable.expression for variable in (self.outcome, *self.regressors))
+        return Recipe(terms, self.periods, self._indexed[0] if self.moments else ())
+
+    @functools.cached_property
+    def raw(self) -> Raw:
+        return self.recipe.arrays({name: self.panel._column(name).values for name in self.recipe.columns})
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """The arrays as the objective will see them, with exact zeros for a column that demeaning removes."""
+        rows, _ = prepare(self.raw, np.ones(self.panel.n_units), self.demean, self.complete)
+        if not self.demean:
+            return rows
+
+        def snapped(values: np.ndarray, raw: np.ndarray) -> np.ndarray:
+            left, size = np.abs(values).max(axis=0), np.nan_to_num(np.fmax.reduce(np.abs(raw), axis=0))
+            return values * (left > _VANISHED * size)
+
+        return rows._replace(v=snapped(rows.v, self.raw.v), z=snapped(rows.z, self.raw.z))
+
+    @property
+    def used(self) -> np.ndarray:
+        """Marks the units that contribute."""
+        return np.asarray(self.rows.has_v.any(axis=1))
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def instrumented(
+        self,
+        blocks: Sequence[Block],
+        max_lags: int | None = None,
+        collapse: bool = False,
+        shared: bool = False,
+    ) -> Self:
+        """Add the moments that the instruments give. See ``lay_out`` for the options."""
+        require_defined([block.variable for block in blocks], self.panel)
+        for kind, (name, expression), *_ in blocks:
+            if kind == "invariant" and not is_time_invariant(expression, self.panel):
+                raise OptionError(
+                    f"The instrument {name} varies over time, so say how to use it: iv({name}), "
+                    f"gmm({name}, 1:), every({name}), mean({name}), first({name}) or last({name})."
+                )
+
+        @functools.cache
+        def observed(expression: Expression) -> list[int]:
+            return list(np.flatnonzero(~np.isnan(grid_of(expression, self.panel)).all(axis=0)).tolist())
+
+        moments = lay_out(blocks, self.dates, self.panel.periods, observed, max_lags, collapse, shared)
+        if not moments:
+            raise IdentificationError(
+                f"No instrument is available in a panel of {self.panel.n_periods} period(s). "
+                "The model needs more periods, or nearer lags as instruments."
+            )
+        return self.replace(moments=tuple(moments))
+
+    def without_redundant_moments(self, coupling: np.ndarray) -> Self:
+        """Drop each moment whose instrument the earlier ones span."""
+        gram = self._total(lambda rows, weights: sum_instrument_moments(rows, weights, self.cells, coupling))
+        keep = rank.independent(gram)
+        if keep.all():
+            return self
+        if not keep.any():
+            raise IdentificationError(
+                "Every instrument is zero, missing or absorbed by the period intercepts."
+            )
+        empty = "instrument is zero, missing or absorbed by the period intercepts"
+        removed = [
+            (moment.name, "instrument is collinear with earlier ones" if size > 0 else empty)
+            for moment, kept, size in zip(self.moments, keep, np.diag(gram), strict=True)
+            if not kept
+        ]
+        moments = tuple(moment for moment, kept in zip(self.moments, keep, strict=True) if kept)
+        return self.replace(moments=moments, removed=(*self.removed, *removed))
+
+    def redundant_regressors(self, order: Sequence[int] | None = None) -> dict[int, bool]:
+        """Find the regressors that those before them in ``order`` span; True where one is zero throughout."""
+        order = list(range(len(self.regressors)) if order is None else order)
+        v = self.rows.v.reshape(-1, 1 + len(order))
+        columns = [1 + index for index in order] + [0]
+        gram = (v.T @ v)[np.ix_(columns, columns)]
+        keep = rank.independent(gram)
+        if not keep[-1]:
+            twins = [
+                self.names[order[i]]
+                for i in np.flatnonzero(gram[-1, :-1] ** 2 >= (1 - 1e-10) * gram[-1, -1] * np.diag(gram)[:-1])
+                if keep[i]
+            ]
+            cause = (
+                f"equals the regressor {twins[0]}, up to scale"
+                if twins
+                else "is an exact combination of the regressors"
+            )
+            raise IdentificationError(
+                f"The outcome {self.outcome.name} {cause if gram[-1, -1] > 0 else 'does not vary'}, so the model "
+                "has no error. Check the formula."
+            )
+        return {index: bool(gram[i, i] == 0) for i, index in enumerate(order) if not keep[i]}
+
+    @functools.cached_property
+    def standardised_products(self) -> CrossProducts:
+        """The cross-products with every variable scaled to size one, as a rank check needs."""
+        sums = self._total(sum_products)
+        shape = self.rows.v.shape[1:]
+        v = np.sqrt(np.diag(sums.vv.reshape(np.prod(shape), -1)).reshape(-1, shape[-1]).mean(axis=0))
+        z = np.sqrt(np.diag(sums.zz))
+        v, z = np.where(v > 0, v, 1.0), np.where(z > 0, z, 1.0)
+        return CrossProducts(
+            zv=sums.zv / leading(z, sums.zv) / v,
+            zz=sums.zz / np.outer(z, z),
+            vv=sums.vv / v / v.reshape(-1, *(1,) * len(shape)),
+            share=sums.share / self.used.sum(),
+        )
+
+    def by_observation(self, values: np.ndarray, name: str) -> pd.Series:
+        """Label the usable cells of a (units, equations) array by unit and period."""
+        units, equations = np.nonzero(self.rows.has_v)
+        codes = [units, np.array(self.dates)[equations]]
+        levels = [self.panel.units, self.panel.periods]
+        index = pd.MultiIndex(levels, codes, names=[self.panel.unit, self.panel.time], verify_integrity=False)
+        return pd.Series(values[units, equations], index=index, name=name)
+
+    def _total(self, total: Callable[[Rows, np.ndarray], Tensor]) -> Tensor:
+        result = None
+        for start in range(0, self.panel.n_units, _BLOCK):
+            block = Rows(*(array[start : start + _BLOCK] for array in self.rows))
+            part = total(block, np.ones(len(block.v)))
+            if result is None:
+                result = part
+            else:
+                result = type(part)(*map(np.add, result, part)) if isinstance(part, tuple) else result + part
+        return result

@@ -1,0 +1,112 @@
+"""Expressions over a panel's columns. One tree is evaluated by NumPy in a fit and by JAX in a study."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxpanel._arrays import Tensor, namespace
+
+Grids: TypeAlias = Mapping[str, Tensor]
+"""Columns as (units, periods) arrays with NaN where missing."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column, ``lag`` periods earlier on the calendar."""
+
+    name: str
+    lag: int = 0
+
+
+@dataclass(frozen=True)
+class Number:
+    """The same value in every cell."""
+
+    value: float
+
+
+@dataclass(frozen=True)
+class PeriodDummy:
+    """One in the period at this position of the calendar, and zero elsewhere."""
+
+    position: int
+
+
+@dataclass(frozen=True)
+class Call:
+    """An elementwise function, by its name in NumPy."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+
+
+Expression: TypeAlias = Column | Number | PeriodDummy | Call
+
+
+def lagged(expression: Expression, lag: int) -> Expression:
+    """Return the expression ``lag`` periods earlier."""
+    match expression:
+        case Column():
+            return dataclasses.replace(expression, lag=expression.lag + lag)
+        case PeriodDummy(position):
+            return PeriodDummy(position + lag)
+        case Call(function, arguments):
+            return Call(function, tuple(lagged(argument, lag) for argument in arguments))
+    return expression
+
+
+def differenced(expression: Expression) -> Expression:
+    """Return the expression less its first lag."""
+    return Call("subtract", (expression, lagged(expression, 1)))
+
+
+def columns_of(expression: Expression) -> Iterator[Column]:
+    """Yield every column that the expression reads."""
+    if isinstance(expression, Column):
+        yield expression
+    elif isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from columns_of(argument)
+
+
+def date_of(expression: Expression) -> int:
+    """Return the lag of the latest column that the expression reads."""
+    return min((column.lag for column in columns_of(expression)), default=0)
+
+
+def evaluate(expression: Expression, grids: Grids) -> Tensor:
+    """Return the expression's (units, periods) array.
+
+    A cell is NaN where an input is missing. It is infinite where the inputs are present but the function is
+    undefined, so that the log of a negative number can never pass for a missing value.
+    """
+    like = next(iter(grids.values()))
+    xp = namespace(like)
+    match expression:
+        case Column(name, lag):
+            return _shift(grids[name], lag)
+        case Number(value):
+            return xp.full(like.shape, value)
+        case PeriodDummy(position):
+            return xp.broadcast_to(xp.asarray(np.arange(like.shape[1]) == position, dtype=float), like.shape)
+    arguments = [evaluate(argument, grids) for argument in expression.arguments]
+    with np.errstate(all="ignore"):
+        value = xp.asarray(getattr(xp, expression.function)(*arguments), dtype=float)
+    defined, missing = xp.isfinite(value), xp.zeros(like.shape, dtype=bool)
+    for argument in arguments:
+        defined, missing = defined & xp.isfinite(argument), missing | xp.isnan(argument)
+    return xp.where(missing, np.nan, xp.where(defined, value, np.inf))
+
+
+def _shift(grid: Tensor, lag: int) -> Tensor:
+    if lag == 0:
+        return grid
+    xp = namespace(grid)
+    n_units, n_periods = grid.shape
+    size = min(abs(lag), n_periods)
+    blank = xp.full((n_units, size), np.nan)
+    parts = [blank, grid[:, : n_periods - size]] if lag > 0 else [grid[:, size:], blank]
+    return xp.concatenate(parts, axis=1)

@@ -1,0 +1,142 @@
+"""Which variables instrument which equation: the text of ``instruments=``, and what the roles imply."""
+
+import functools
+import re
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias, cast
+
+from jaxpanel.data import syntax
+from jaxpanel.data.expressions import Column, Expression, columns_of, date_of
+from jaxpanel.data.formula import Variable, bind_terms
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import FormulaError, JaxpanelError, OptionError, suggestion
+
+Kind: TypeAlias = Literal["gmm", "iv", "every", "mean", "first", "last", "invariant"]
+
+_CALL = re.compile(r"(gmm|iv|every|mean|first|last)\s*\((.*)\)", re.DOTALL)
+_LAGS = re.compile(r"(-?\d{1,6})?\s*(:)?\s*(-?\d{1,6})?\s*\.?")
+
+
+class Block(NamedTuple):
+    """One variable's instruments. For ``gmm``, lags count back from the equation; None is no limit."""
+
+    kind: Kind
+    variable: Variable
+    nearest: int | None = None
+    farthest: int | None = None
+
+
+class _Parsed(NamedTuple):
+    kind: Kind
+    terms: syntax.Terms
+    nearest: int | None = None
+    farthest: int | None = None
+
+
+@functools.lru_cache(maxsize=256)
+def parse_instruments(text: str) -> tuple[_Parsed, ...]:
+    """Read text such as ``"gmm(n, 2:) + iv(k)"``."""
+    parsed = []
+    for part in syntax.split(text, "+"):
+        call = _CALL.fullmatch(part)
+        kind = cast(Kind, call[1]) if call else "invariant"
+        arguments = syntax.split(call[2], ",") if call else [part]
+        lags = _parse_lags(arguments.pop(), part) if kind == "gmm" and len(arguments) > 1 else (1, None)
+        for argument in arguments:
+            terms = syntax.parse_terms(argument) if argument else None
+            if terms is None or not terms.products:
+                raise FormulaError(f'Cannot read the instruments {text!r}. An example: "gmm(y, 2:) + iv(x)".')
+            parsed.append(_Parsed(kind, terms, *lags) if kind == "gmm" else _Parsed(kind, terms))
+    return tuple(parsed)
+
+
+def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
+    match = _LAGS.fullmatch(text)
+    if not match or not (match[2] or (match[1] and not match[3])):
+        raise FormulaError(
+            f"Cannot read the lags in {part!r}. Write 2: for lag 2 and beyond, or 2:4 for a range."
+        )
+    nearest, farthest = (None if lag is None else int(lag) for lag in (match[1], match[3]))
+    if nearest is not None and farthest is not None and nearest > farthest:
+        raise FormulaError(f"The lags in {part!r} run backwards. Write {farthest}:{nearest}.")
+    return nearest, farthest if match[2] else nearest
+
+
+def bind_instruments(text: str, panel: Panel) -> list[Block]:
+    """Return a block for each variable that the text names."""
+    return [
+        Block(kind, variable, nearest, farthest)
+        for kind, terms, nearest, farthest in parse_instruments(text)
+        for variable in bind_terms(terms, panel)
+    ]
+
+
+class Role(NamedTuple):
+    """How a regressor relates to the errors."""
+
+    variable: Variable
+    """The regressor itself if strictly exogenous, and otherwise the variable whose past instruments it."""
+    nearest: int | None
+    """The nearest lag of ``variable`` that is uncorrelated with the level error; None if all dates are."""
+
+
+def assign_roles(
+    outcome: Variable,
+    regressors: Sequence[Variable],
+    predetermined: Sequence[str],
+    endogenous: Sequence[str],
+    panel: Panel,
+) -> list[Role]:
+    """Return the role of each regressor.
+
+    A declared name covers every regressor that is built from it: ``"x"`` covers ``x``, ``L(x)``, ``log(x)``
+    and ``x:z``, since none of them is strictly exogenous if ``x`` is not. The outcome counts as endogenous.
+    """
+    declared: dict[Expression, int] = {}
+    for option, names, nearest in (("predetermined", predetermined, 0), ("endogenous", endogenous, 1)):
+        for name in names:
+            for expression in _declared(option, name, regressors, panel):
+                if declared.setdefault(expression, nearest) != nearest:
+                    raise OptionError(f"{name!r} is both predetermined and endogenous. Choose one.")
+    roles = []
+    for regressor in regressors:
+        own = regressor.expression
+        sources = [(own, declared[own])] if own in declared else list(declared.items())
+        # By how many periods the regressor must be lagged before each source leaves it clear of the error.
+        waits = [
+            nearest - offset
+            for source, nearest in [*sources, (outcome.expression, 1)]
+            if (offset := _offset(own, source)) is not None
+        ]
+        date = date_of(own)
+        roles.append(Role(regressor.lag(-date), max(waits) + date) if waits else Role(regressor, None))
+    return roles
+
+
+def _declared(option: str, name: str, regressors: Sequence[Variable], panel: Panel) -> list[Expression]:
+    """Return what a name in ``predetermined`` or ``endogenous`` refers to."""
+    expressions = [regressor.expression for regressor in regressors if regressor.name == name]
+    if not expressions and name in panel.columns:
+        expressions = [Column(name)]
+    if not expressions:
+        try:
+            expressions = [variable.expression for variable in bind_terms(syntax.parse_terms(name), panel)]
+        except JaxpanelError:
+            expressions = []
+    if not any(
+        _offset(r.expression, expression) is not None for r in regressors for expression in expressions
+    ):
+        known = [regressor.name for regressor in regressors]
+        raise OptionError(
+            f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}"
+        )
+    return expressions
+
+
+def _offset(expression: Expression, source: Expression) -> int | None:
+    """If the expression reads all the columns of ``source``, return by how many periods it lags it."""
+    names = {column.name for column in columns_of(source)}
+    read = [column for column in columns_of(expression) if column.name in names]
+    if not names or {column.name for column in read} != names:
+        return None
+    return min(column.lag for column in read) - date_of(source)

@@ -1,0 +1,143 @@
+"""Lay instruments out over equations: which product of an instrument and an error enters which moment."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.expressions import Expression, date_of
+from jaxpanel.data.instruments import Block
+from jaxpanel.errors import OptionError
+
+MAX_MOMENTS = 4000
+
+
+class Source(NamedTuple):
+    """One number for each unit: a variable in one period, or its mean over the periods."""
+
+    expression: Expression
+    period: int | Literal["mean"]
+
+
+class Moment(NamedTuple):
+    """A sum of products, each of a source and the error of an equation."""
+
+    name: str
+    cells: tuple[tuple[Source, int], ...]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Moments by index: cell c multiplies ``source[c]`` by the error of ``equation[c]`` and adds to ``moment[c]``."""
+
+    source: tuple[int, ...]
+    equation: tuple[int, ...]
+    moment: tuple[int, ...]
+
+    @property
+    def n_moments(self) -> int:
+        return self.moment[-1] + 1
+
+    @functools.cached_property
+    def pooling(self) -> np.ndarray | None:
+        """The (cells, moments) matrix that sums cells into moments, or None if each moment is one cell."""
+        if len(self.moment) == self.n_moments:
+            return None
+        return np.equal.outer(self.moment, np.arange(self.n_moments)).astype(float)
+
+
+def index_cells(moments: Sequence[Moment]) -> tuple[tuple[Source, ...], Cells]:
+    """Number the sources that the moments use."""
+    sources: dict[Source, int] = {}
+    cells = [
+        (sources.setdefault(source, len(sources)), equation, number)
+        for number, moment in enumerate(moments)
+        for source, equation in moment.cells
+    ]
+    return tuple(sources), Cells(*zip(*cells, strict=True))
+
+
+def lay_out(
+    blocks: Sequence[Block],
+    dates: Sequence[int],
+    labels: pd.Index,
+    observed: Callable[[Expression], Sequence[int]],
+    max_lags: int | None,
+    collapse: bool,
+    shared: bool,
+) -> list[Moment]:
+    """Return the moments that the blocks give, each once.
+
+    Args:
+        blocks: The instruments.
+        dates: Each equation's position on the calendar.
+        labels: The calendar's labels.
+        observed: Returns the positions at which some unit has a value of an expression.
+        max_lags: The most lags of a block to use, counted from its nearest.
+        collapse: Whether a ``gmm`` block has one moment for each lag, not one for each lag and equation.
+        shared: Whether every equation takes the first equation's instruments.
+    """
+    moments: dict[tuple[tuple[Source, int], ...], Moment] = {}
+    for block in blocks:
+        for moment in _moments(block, dates, labels, observed, max_lags, collapse, shared):
+            if moment.cells:
+                moments.setdefault(moment.cells, moment)
+            if len(moments) > MAX_MOMENTS:
+                raise OptionError(
+                    f"These instruments give more than {MAX_MOMENTS:,} moments, which is the limit. Use fewer: "
+                    "set max_lags, set collapse=True where the estimator has it, or keep fewer periods."
+                )
+    return list(moments.values())
+
+
+def _moments(
+    block: Block,
+    dates: Sequence[int],
+    labels: pd.Index,
+    observed: Callable[[Expression], Sequence[int]],
+    max_lags: int | None,
+    collapse: bool,
+    shared: bool,
+) -> Iterator[Moment]:
+    # L(x) in one period and x in the period before are one source.
+    shift = date_of(block.variable.expression)
+    base = block.variable.lag(-shift)
+    seen = observed(base.expression)
+    equations = list(enumerate(dates))
+
+    def pooled(lag: int) -> Moment:
+        cells = [(Source(base.expression, date - lag), row) for row, date in equations if date - lag in seen]
+        return Moment(base.lag(lag).name, tuple(cells))
+
+    def single(name: str, period: int | Literal["mean"], row: int) -> Moment:
+        return Moment(f"{name} in {labels[dates[row]]}", ((Source(base.expression, period), row),))
+
+    def wanted(lag: int) -> bool:
+        lag -= shift
+        nearest, farthest = block.nearest, block.farthest
+        if max_lags is not None and abs(lag - (nearest or 0)) >= max_lags:
+            return False
+        return (nearest is None or lag >= nearest) and (farthest is None or lag <= farthest)
+
+    if not seen:
+        return
+    if block.kind == "iv":
+        yield pooled(shift)
+    elif block.kind == "gmm" and collapse:
+        yield from map(pooled, filter(wanted, range(min(dates) - seen[-1], max(dates) - seen[0] + 1)))
+    elif block.kind in ("gmm", "every"):
+        for row, date in equations:
+            yield from (
+                single(f"{base.name}[{labels[p]}]", p, row)
+                for p in seen
+                if wanted((dates[0] if shared else date) - p)
+            )
+    elif block.kind in ("first", "last"):
+        period = seen[0] if block.kind == "first" else seen[-1]
+        yield from (single(f"{base.name}[{labels[period]}]", period, row) for row, _ in equations)
+    else:
+        name = f"mean({base.name})" if block.kind == "mean" else base.name
+        yield from (single(name, "mean", row) for row, _ in equations)

@@ -1,0 +1,160 @@
+"""The arrays behind a formula estimator, and their cross-products. This code runs under NumPy and JAX alike."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpanel._arrays import Tensor, leading, namespace
+from jaxpanel.data.expressions import Expression, Grids, evaluate
+from jaxpanel.data.formula import column_names
+from jaxpanel.data.layout import Cells, Source
+
+
+class Raw(NamedTuple):
+    """The data of the equations, NaN where missing."""
+
+    v: Tensor
+    """(units, equations, ..., 1 + regressors): the outcome, and then the regressors."""
+    z: Tensor
+    """(units, sources): the instruments."""
+
+
+class Rows(NamedTuple):
+    """The same arrays with zeros where they are unusable, and marks (1 or 0) of where they are usable."""
+
+    v: Tensor
+    z: Tensor
+    has_v: Tensor
+    has_z: Tensor
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the arrays follow from a panel's columns."""
+
+    terms: tuple[Expression, ...]
+    """The outcome, and then the regressors."""
+    periods: tuple[int, ...] | tuple[tuple[int, ...], ...]
+    """The calendar position of each equation, or all the positions that it combines."""
+    sources: tuple[Source, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return column_names([*self.terms, *(source.expression for source in self.sources)])
+
+    def arrays(self, grids: Grids) -> Raw:
+        like = next(iter(grids.values()))
+        xp = namespace(like)
+        v = xp.stack([evaluate(term, grids) for term in self.terms], axis=-1)[:, np.array(self.periods)]
+        if not self.sources:
+            return Raw(v, like[:, :0])
+        starts: dict[tuple[Expression, bool], int] = {}
+        parts, picks = [], []
+        for expression, period in self.sources:
+            if (expression, period == "mean") not in starts:
+                starts[expression, period == "mean"] = sum(part.shape[1] for part in parts)
+                values = evaluate(expression, grids)
+                parts.append(_unit_means(values) if period == "mean" else values)
+            picks.append(starts[expression, period == "mean"] + (0 if period == "mean" else period))
+        return Raw(v, xp.concatenate(parts, axis=1)[:, np.array(picks)])
+
+
+def _unit_means(values: Tensor) -> Tensor:
+    xp = namespace(values)
+    seen = ~xp.isnan(values)
+    counts = xp.asarray(seen, dtype=float).sum(axis=1, keepdims=True)
+    return xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.where(counts > 0, counts, np.nan)
+
+
+def prepare(raw: Raw, weights: Tensor, demean: bool, complete: bool) -> tuple[Rows, Tensor]:
+    """Fill missing cells with zeros, and give no weight to a unit that has nothing to contribute.
+
+    Args:
+        raw: The arrays.
+        weights: A weight for each unit.
+        demean: Whether to take out each period's mean, which is what period intercepts do.
+        complete: Whether a unit needs every cell, not only one whole equation.
+    """
+    xp = namespace(raw.v)
+    has_v = ~xp.isnan(raw.v).any(axis=tuple(range(2, raw.v.ndim)))
+    has_z = ~xp.isnan(raw.z)
+    used = has_v.all(axis=1) & has_z.all(axis=1) if complete else has_v.any(axis=1)
+    has_v, has_z = has_v & used[:, None], has_z & used[:, None]
+    weights = xp.where(used, weights, 0.0)
+
+    def clean(values: Tensor, present: Tensor) -> Tensor:
+        present = leading(present, values)
+        values = xp.where(present, values, 0.0)
+        if not demean:
+            return values
+        mass = xp.where(present, leading(weights, values), 0.0)
+        total = mass.sum(axis=0, keepdims=True)
+        means = (mass * values).sum(axis=0, keepdims=True) / xp.where(total > 0, total, 1.0)
+        return xp.where(present, values - means, 0.0)
+
+    marks = (xp.asarray(has_v, dtype=float), xp.asarray(has_z, dtype=float))
+    return Rows(clean(raw.v, has_v), clean(raw.z, has_z), *marks), weights
+
+
+class CrossProducts(NamedTuple):
+    """Means over units of products of the data. No built-in mean moment needs more."""
+
+    zv: Tensor
+    """(sources, equations, ..., 1 + regressors)."""
+    zz: Tensor
+    """(sources, sources)."""
+    vv: Tensor
+    """The shape of one unit's ``v``, twice over."""
+    share: Tensor
+    """(sources, equations): the share of the units that have both."""
+
+    def errors(self, beta: Tensor) -> Tensor:
+        """Return each source times each equation's error, ``y - x'beta``."""
+        return residuals(self.zv, beta)
+
+    def projection(self, coefficients: Tensor) -> Tensor:
+        """Return each source times each column of ``z' coefficients``."""
+        return self.zz @ coefficients
+
+
+class UnitProducts(NamedTuple):
+    """One unit's products, with the methods of CrossProducts, so that one formula serves for both."""
+
+    unit: Rows
+
+    @property
+    def share(self) -> Tensor:
+        return self.unit.has_z[:, None] * self.unit.has_v[None, :]
+
+    def errors(self, beta: Tensor) -> Tensor:
+        errors = residuals(self.unit.v, beta)[None]
+        return leading(self.unit.z, errors) * errors
+
+    def projection(self, coefficients: Tensor) -> Tensor:
+        return self.unit.z[:, None] * (self.unit.z @ coefficients)[None, :]
+
+
+def residuals(v: Tensor, beta: Tensor) -> Tensor:
+    """Return ``y - x'beta`` along the last axis of ``v``."""
+    return v[..., 0] - v[..., 1:] @ beta
+
+
+def sum_products(rows: Rows, weights: Tensor) -> CrossProducts:
+    """Return the weighted sums of the products over a block of units."""
+    shape = rows.v.shape[1:]
+    v, z = rows.v.reshape(len(weights), -1), weights[:, None] * rows.z
+    return CrossProducts(
+        zv=(z.T @ v).reshape(z.shape[1], *shape),
+        zz=z.T @ rows.z,
+        vv=((weights[:, None] * v).T @ v).reshape(*shape, *shape),
+        share=(weights[:, None] * rows.has_z).T @ rows.has_v,
+    )
+
+
+def sum_instrument_moments(rows: Rows, weights: Tensor, cells: Cells, coupling: np.ndarray) -> Tensor:
+    """Return the weighted sum of ``Z' H Z`` over a block of units, where H couples the equations' errors."""
+    equation = np.array(cells.equation)
+    z = rows.z[:, np.array(cells.source)] * rows.has_v[:, equation]
+    products = ((weights[:, None] * z).T @ z) * coupling[np.ix_(equation, equation)]
+    return products if cells.pooling is None else cells.pooling.T @ products @ cells.pooling
