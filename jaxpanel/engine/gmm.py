@@ -1,0 +1,77 @@
+"""GMM estimation from end to end: starts, weighting steps, covariance and J."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.inference import gmm as inference
+from jaxpanel.objectives.gmm import Moments
+from jaxpanel.objectives.models import MomentModel
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.objectives.weighting import Steps, minimise_in_steps
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.multistart import lowest, take
+
+
+@dataclass(frozen=True)
+class GMMProgram(Program):
+    """Estimates a moment model."""
+
+    model: MomentModel
+    weighting: str
+    centered: bool
+    cov: str
+    """One of "classical", "robust" and "windmeijer"."""
+    solver: Solver
+    n_starts: int
+    unidentified: tuple[int, ...] = ()
+
+    def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
+        model, k = self.model, self.model.n_reported
+        sample = model.prepare(raw)
+        moments = Moments(model, sample, model.summarise(sample), self.centered)
+        initial = (
+            linalg.inverse_root(model.instrument_moments(sample))
+            if inputs.whitener is None
+            else inputs.whitener
+        )
+        starts = self._starts(sample, moments.statistics, inputs, moments.searched)
+        steps = minimise_in_steps(moments, self.weighting, initial, starts, self._minimiser(inputs))
+        best = take(steps.solutions, lowest(steps.solutions))
+
+        fit = inference.linearise(moments, best.params, steps.whitener, self.loose)
+        cov = self._covariance(moments, fit, steps, initial) / sample.size
+        cov, status = self._checked(cov, fit.regular, self._interior(best.params, inputs), steps.status)
+        misfit = best.value
+        if self.weighting == "one-step":
+            efficient = linalg.inverse_root(moments.covariance(best.params))
+            misfit = inference.overidentification(
+                inference.linearise(moments, best.params, efficient, self.loose)
+            )
+        sensitivity = fit.sensitivity[:k]
+        return Estimate(
+            beta=best.params[:k],
+            cov=cov,
+            status=status,
+            criterion=sample.size * best.value,
+            misfit=sample.size * misfit,
+            theta=best.params,
+            minima=self._minima(steps.solutions, sample.size),
+            extras={
+                "weighted_at": steps.previous,
+                "scores": sample.map(lambda unit: sensitivity @ moments.of_unit(best.params, unit))
+                / sample.size,
+            },
+        )
+
+    def _covariance(self, moments: Moments, fit: inference.Linearised, steps: Steps, initial: Array) -> Array:
+        k = self.model.n_reported
+        if self.cov == "windmeijer":
+            return inference.windmeijer(
+                moments, inference.linearise(moments, steps.previous, initial, self.loose), fit, k
+            )
+        if self.cov == "robust":
+            return inference.sandwich(moments, fit, k)
+        return inference.efficient(fit, k)

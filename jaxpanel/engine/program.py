@@ -1,0 +1,108 @@
+"""A program is the static description of one estimation. It is compiled once for each shape of data."""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.objectives.models import Model, Shapes, flatten, size_of
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.lbfgs import minimise_within
+from jaxpanel.solvers.multistart import Minimiser, representatives
+from jaxpanel.solvers.problems import Solution
+from jaxpanel.solvers.status import Status
+
+
+class Inputs(NamedTuple):
+    """The numbers among an estimator's options. They are arguments, so changing them compiles nothing."""
+
+    starts: Tensor | None = None
+    """Rows of values of ``beta``, in place of the model's own starts."""
+    whitener: Tensor | None = None
+    """A root of the first-step weight."""
+    bounds: tuple[Tensor, Tensor] | None = None
+
+
+class Minima(NamedTuple):
+    """Where the last solve from each start ended."""
+
+    beta: Tensor
+    criterion: Tensor
+    status: Tensor
+    steps: Tensor
+    representative: Tensor
+
+
+class Estimate(NamedTuple):
+    """Everything that one estimation gives. A study keeps a few fields, and the rest is never computed."""
+
+    beta: Tensor
+    cov: Tensor
+    status: Tensor
+    criterion: Tensor
+    """N times the minimised criterion."""
+    misfit: Tensor
+    """J, or minus twice the log-likelihood."""
+    theta: Tensor
+    minima: Minima
+    extras: dict[str, Tensor]
+
+
+class Program(abc.ABC):
+    """A frozen dataclass that estimates one model with one set of options."""
+
+    model: Model
+    cov: str
+    solver: Solver
+    n_starts: int
+    unidentified: tuple[int, ...]
+    """Reported coefficients that the data are known not to determine. They get no standard error."""
+
+    @abc.abstractmethod
+    def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
+        """Estimate. This is pure, and traceable under jit and vmap."""
+
+    @property
+    def loose(self) -> np.ndarray:
+        """Marks the parameters that need not be identified."""
+        loose = np.arange(size_of(self.model.shapes)) >= self.model.n_reported
+        loose[list(self.unidentified)] = True
+        return loose
+
+    def _starts(self, sample: Sample, statistics: Tree, inputs: Inputs, searched: Shapes) -> Array:
+        if size_of(searched) == 0:
+            return jnp.zeros((1, 0))
+        betas = (
+            self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
+        )
+        return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas)
+
+    def _minimiser(self, inputs: Inputs) -> Minimiser:
+        if inputs.bounds is None:
+            return self.solver._minimise
+        return functools.partial(minimise_within, inputs.bounds, self.solver)
+
+    def _interior(self, theta: Array, inputs: Inputs) -> Array:
+        """Mark the parameters that are not on a bound."""
+        if inputs.bounds is None:
+            return jnp.ones(len(theta), dtype=bool)
+        return (inputs.bounds[0] < theta) & (theta < inputs.bounds[1])
+
+    def _minima(self, solutions: Solution, n_units: Array) -> Minima:
+        k = self.model.n_reported
+        criterion, index = n_units * solutions.value, representatives(solutions, k)
+        return Minima(solutions.params[:, :k], criterion, solutions.status, solutions.steps, index)
+
+    def _checked(self, cov: Array, regular: Array, interior: Array, status: Array) -> tuple[Array, Array]:
+        """Blank the covariance where it means nothing, and record that in the status."""
+        known = (interior & ~self.loose)[: len(cov)]
+        regular = regular & jnp.isfinite(cov.sum())
+        failed = (status == jnp.int32(Status.CONVERGED)) & ~regular
+        cov = jnp.where(regular & known[:, None] & known[None, :], (cov + cov.T) / 2, jnp.nan)
+        return cov, jnp.where(failed, jnp.int32(Status.SINGULAR_CURVATURE), status)

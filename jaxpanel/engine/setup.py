@@ -1,0 +1,71 @@
+"""What an estimator hands to the engine once it has checked its model against a panel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpanel._arrays import Tree
+from jaxpanel.engine.plan import DataRecipe, Plan, PlanInputs
+from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.inference.selection import Rule, SequentialTest
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Candidate:
+    """One model, checked against one panel and ready to run."""
+
+    recipe: DataRecipe
+    data: Tree
+    """The recipe's arrays for this panel."""
+    program: Program
+    inputs: Inputs
+    names: tuple[str, ...]
+    n_units: int
+    n_identified: int
+    """The number of identified parameters, nuisance included."""
+    n_moments: int | None = None
+    """None for a likelihood."""
+    n_factors: int | None = None
+    describe: Callable[[Estimate], dict[str, Any]]
+    """Returns the fields of the result that depend on the kind of model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The candidates that an estimator tries on a panel, and the rule that chooses among them."""
+
+    candidates: tuple[Candidate, ...]
+    rule: Rule | None = None
+    n_periods: int = 0
+    capped: bool = False
+    """Whether only the default limit kept more factors from being tried."""
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.candidates[0].n_moments is None
+
+    @property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of each candidate's misfit."""
+        most = self.candidates[-1].n_identified
+        return np.array(
+            [(most if c.n_moments is None else c.n_moments) - c.n_identified for c in self.candidates]
+        )
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(
+            recipes=tuple(candidate.recipe for candidate in self.candidates),
+            programs=tuple(candidate.program for candidate in self.candidates),
+            sequential=isinstance(self.rule, SequentialTest),
+            relative=self.is_likelihood,
+        )
+
+    @property
+    def inputs(self) -> PlanInputs:
+        thresholds = np.zeros(1)
+        if self.rule is not None:
+            thresholds = self.rule._thresholds(self.df, self.candidates[0].n_units, self.n_periods)
+        return PlanInputs(tuple(candidate.inputs for candidate in self.candidates), thresholds.astype(float))

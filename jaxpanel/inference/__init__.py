@@ -1,0 +1,1 @@
+"""Internal: covariances, test statistics and the choice of the number of factors."""

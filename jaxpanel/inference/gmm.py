@@ -1,0 +1,90 @@
+"""Covariances and the J statistic of a GMM estimate, by automatic differentiation of any moment function.
+
+Notation: g is the mean of the moments, G its Jacobian, S the moments' covariance and W = B'B the weight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.objectives.gmm import Moments
+from jaxpanel.solvers import linalg
+
+_RIDGE = 1e-8
+_FLAT = 1e-6
+"""The criterion is flat along a coefficient when the other parameters leave this little of its Jacobian."""
+
+
+class Linearised(NamedTuple):
+    """A GMM problem to first order around an estimate."""
+
+    theta: Array
+    whitener: Array
+    residual: Array
+    """B g."""
+    basis: Array
+    """Orthonormal rows that span B G."""
+    response: Array
+    """The generalised inverse of B G. The estimate's error is ``-response @ B @ g`` at the truth."""
+    regular: Array
+    """Whether every coefficient that should be identified is."""
+
+    @property
+    def sensitivity(self) -> Array:
+        """``inverse(G'WG) G'W``."""
+        return self.response @ self.whitener
+
+
+def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray) -> Linearised:
+    """Linearise at ``theta``. ``loose`` marks the parameters that need not be identified.
+
+    A vanishing ridge on those alone gives a generalised inverse. Any generalised inverse gives the same
+    covariance of the identified coefficients (Robertson and Sarafidis 2015, Theorem 3).
+    """
+    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ moments.mean(theta),) * 2, has_aux=True)(theta)
+    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
+    order = np.argsort(~loose, kind="stable")
+    scaled = (jacobian / length[None, :])[:, order]
+    factor = jnp.linalg.qr(jnp.vstack([scaled, _RIDGE * np.eye(loose.sum(), len(loose))]), mode="r").T
+    basis = linalg.forward(factor, scaled.T)
+    response = linalg.backward(factor, basis)[np.argsort(order)] / length[:, None]
+    regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
+    return Linearised(theta, whitener, residual, basis, response, regular)
+
+
+def efficient(fit: Linearised, k: int) -> Array:
+    """Return ``inverse(G'WG)``: N times the covariance of the first k parameters, if W is efficient."""
+    return fit.response[:k] @ fit.response[:k].T
+
+
+def sandwich(moments: Moments, fit: Linearised, k: int) -> Array:
+    """Return N times the covariance of the first k parameters under any weight, with S at the estimate."""
+    return moments.covariance(fit.theta, left=fit.response[:k] @ fit.whitener)
+
+
+def windmeijer(moments: Moments, first: Linearised, second: Linearised, k: int) -> Array:
+    """Return N times the two-step covariance, allowing for the estimated weight (Windmeijer 2005).
+
+    The second estimate responds to the first through the weight, by D = K2 (dS/dtheta) W g, where K is a
+    step's sensitivity. Its error is then -(K2 + D K1) g. With linear moments the variance of that is
+    Windmeijer's V2 + D V2 + V2 D' + D V1 D'. Unlike that sum, it stays positive semidefinite with nonlinear
+    moments, and does not depend on how either step normalised the factors.
+    """
+    direct, multiplier = second.response[:k] @ second.whitener, second.residual @ second.whitener
+    through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(
+        first.theta
+    )
+    return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
+
+
+def overidentification(fit: Linearised) -> Array:
+    """Return the least value of the linearised criterion.
+
+    Under an efficient weight, N times this is chi-squared at any consistent estimate (Newey 1985). With
+    linear moments it is exactly the two-step J.
+    """
+    left = fit.residual - (fit.basis @ fit.residual) @ fit.basis
+    return left @ left

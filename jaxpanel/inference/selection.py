@@ -1,0 +1,85 @@
+"""Rules that choose the number of factors.
+
+Each candidate has a misfit, which is J or a likelihood ratio, with its degrees of freedom. A rule turns the
+degrees of freedom into thresholds on the host, so the choice itself is simple enough to trace.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import chdtri
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tensor, namespace
+
+Schedule: TypeAlias = float | Callable[[int, int], float]
+
+
+@dataclass(frozen=True)
+class InformationCriterion(_options.Options):
+    """Choose the number of factors that minimises ``misfit - penalty * degrees of freedom``.
+
+    Args:
+        penalty: A positive number, or a function of the numbers of units and of periods that returns one.
+
+    Example:
+        >>> rule = InformationCriterion(penalty=lambda n_units, n_periods: math.log(n_units))
+    """
+
+    penalty: Schedule
+
+    def __post_init__(self) -> None:
+        if not callable(self.penalty):
+            _options.number("penalty", self.penalty, above=0)
+
+    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
+        return _options.number("penalty", _evaluate(self.penalty, n_units, n_periods), above=0) * df
+
+
+@dataclass(frozen=True)
+class SequentialTest(_options.Options):
+    """Choose the smallest number of factors that a chi-squared test does not reject.
+
+    Args:
+        level: The level of each test, or a function of the numbers of units and of periods that returns it.
+    """
+
+    level: Schedule
+
+    def __post_init__(self) -> None:
+        if not callable(self.level):
+            _options.number("level", self.level, above=0, below=1)
+
+    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
+        level = _options.number("level", _evaluate(self.level, n_units, n_periods), above=0, below=1)
+        return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
+
+
+Rule: TypeAlias = InformationCriterion | SequentialTest
+
+RULES: dict[str, Rule] = {
+    # Robertson and Sarafidis (2015), eq. 3.21 and section 5.
+    "bic-rs": InformationCriterion(lambda n, t: 0.75 * math.log(n) / t**0.3),
+    # Ahn, Lee and Schmidt (2006), section 4. Their levels pass one half only in samples of 20 units or so.
+    "aic": InformationCriterion(2.0),
+    "bic1": InformationCriterion(lambda n, t: 0.75 * math.log(n) / math.log(t)),
+    "bic2": InformationCriterion(lambda n, t: 0.75 * math.log(n) / math.log(5)),
+    "j1": SequentialTest(lambda n, t: min(2 * t / n, 0.5)),
+    "j2": SequentialTest(lambda n, t: min(10 / n, 0.5)),
+}
+
+
+def choose(misfit: Tensor, thresholds: Tensor, sequential: bool) -> Tensor:
+    """Return the index of the chosen candidate. One whose misfit is NaN loses to any other."""
+    xp = namespace(misfit)
+    excess = xp.where(xp.isnan(misfit), np.inf, misfit - thresholds)
+    if not sequential:
+        return xp.argmin(excess)
+    return xp.argmax(xp.concatenate([excess[:-1] <= 0, xp.ones(1, dtype=bool)]))
+
+
+def _evaluate(schedule: Schedule, n_units: int, n_periods: int) -> float:
+    return schedule(n_units, n_periods) if callable(schedule) else schedule

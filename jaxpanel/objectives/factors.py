@@ -1,0 +1,62 @@
+"""What the moment models with factors share: their shapes, and where their searches start."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.data.rows import CrossProducts
+from jaxpanel.objectives.instrumented import InstrumentedModel
+from jaxpanel.objectives.models import Params
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers import linalg
+
+
+@dataclass(frozen=True)
+class FactorModel(InstrumentedModel):
+    """Instrumented equations whose errors hold ``l_i'f_t``. The block ``f`` has a row for each equation."""
+
+    n_factors: int
+    unit_effects: bool
+
+    @property
+    def n_effects(self) -> int:
+        """The number of factors, with the known constant one."""
+        return self.n_factors + self.unit_effects
+
+    def all_factors(self, f: Array) -> Array:
+        """Put the known constant factor, if there is one, before the estimated ones."""
+        return jnp.hstack([jnp.ones((len(f), 1)), f]) if self.unit_effects else f
+
+    def starts(self, sample: Sample, statistics: CrossProducts, count: int) -> Array:
+        return trial_slopes(jnp.einsum("tatb->ab", statistics.vv), count)
+
+    def complete(self, beta: Array, statistics: CrossProducts) -> Params:
+        return {"beta": beta, "f": self.leading_factors(error_moments(statistics, beta))}
+
+    def leading_factors(self, second_moments: Array) -> Array:
+        """Return the principal components of a (periods, periods) matrix, apart from the constant factor."""
+        size = len(second_moments)
+        if self.unit_effects:
+            within = np.eye(size) - 1 / size
+            second_moments = within @ second_moments @ within
+        return jnp.linalg.eigh(second_moments)[1][:, size - self.n_factors :]
+
+
+def error_moments(statistics: CrossProducts, beta: Array) -> Array:
+    """Return the (periods, periods) second moments of the errors ``y - x'beta``."""
+    phi = jnp.concatenate([jnp.ones(1), -beta])
+    return jnp.einsum("sat,a->st", statistics.vv @ phi, phi)
+
+
+def trial_slopes(second_moments: Array, count: int) -> Array:
+    """Return least squares, then zero, then a fixed scatter of slopes. All follow the units of the data.
+
+    ``second_moments`` are those of the outcome and the regressors.
+    """
+    squares = linalg.diagonal(second_moments)
+    least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
+    unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)
+    scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit)))
+    return jnp.vstack([least_squares, jnp.zeros_like(unit), scatter * unit[None, :]])[:count]

@@ -1,0 +1,128 @@
+"""The GMM criterion ``g(params)' W g(params)``, with a fixed or a continuously updated weight."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import Tree
+from jaxpanel.objectives.models import MomentModel, Shapes, flatten, size_of, unflatten
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A model's moments on one sample, as functions of the vector of all its parameters."""
+
+    model: MomentModel
+    sample: Sample
+    statistics: Tree
+    centered: bool
+
+    @property
+    def searched(self) -> Shapes:
+        """The blocks that the solver moves."""
+        return {name: shape for name, shape in self.model.shapes.items() if name not in self.model.linear}
+
+    def mean(self, theta: Array) -> Array:
+        """Return g, the mean of the moments."""
+        return self.model.mean_moments(unflatten(theta, self.model.shapes), self.statistics)
+
+    def of_unit(self, theta: Array, unit: Tree) -> Array:
+        """Return one unit's moments."""
+        return self.model.unit_moments(unflatten(theta, self.model.shapes), unit)
+
+    def covariance(self, theta: Array, left: Array | None = None) -> Array:
+        """Return S, the moments' covariance, or ``left @ S @ left.T`` without forming S."""
+
+        def project(moments: Array) -> Array:
+            return moments if left is None else left @ moments
+
+        centre = self._centre(theta)
+        return self.sample.second_moments(lambda unit: project(self.of_unit(theta, unit) - centre))
+
+    def covariance_times(self, theta: Array, vector: Array) -> Array:
+        """Return ``S @ vector`` without forming S."""
+        centre = self._centre(theta)
+
+        def product(unit: Tree) -> Array:
+            moments = self.of_unit(theta, unit) - centre
+            return moments * (moments @ vector)
+
+        return self.sample.mean(product)
+
+    def _centre(self, theta: Array) -> Array | float:
+        return self.mean(theta) if self.centered else 0.0
+
+    def form(self, whitener: Array) -> LeastSquares:
+        """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares."""
+        model, searched = self.model, self.searched
+        linear = {name: model.shapes[name] for name in model.linear}
+
+        def params(x: Array, c: Array) -> dict[str, Array]:
+            return unflatten(x, searched) | unflatten(c, linear)
+
+        def terms(x: Array, c: Array) -> Array:
+            squares = model.squared_terms(params(x, c), self.statistics)
+            return jnp.zeros(()) if squares is None else jnp.sum(whitener**2 @ squares)
+
+        return LeastSquares(
+            residual=lambda x, c: whitener @ model.mean_moments(params(x, c), self.statistics),
+            n_linear=size_of(linear),
+            join=lambda x, c: flatten(params(x, c), model.shapes),
+            watched=model.n_reported,
+            terms=None if linear else terms,
+        )
+
+
+@dataclass(frozen=True)
+class ContinuouslyUpdated:
+    """The criterion ``g' inverse(S) g`` with S evaluated at the same parameters (Hansen, Heaton and Yaron 1996).
+
+    It equals the maximum over a multiplier m of ``2 m'g - m'S m``. Differentiating that form at the best m
+    costs one pass over the units for each parameter, and never passes through a matrix factorisation.
+    """
+
+    moments: Moments
+
+    @property
+    def watched(self) -> int:
+        return self.moments.model.n_reported
+
+    def _dual(self, theta: Array, multiplier: Array) -> Array:
+        return multiplier @ (2 * self.moments.mean(theta) - self.moments.covariance_times(theta, multiplier))
+
+    def _multiplier(self, theta: Array) -> tuple[Array, Array, Array]:
+        factor = linalg.checked_cholesky(self.moments.covariance(theta))
+        whitened = linalg.forward(factor, self.moments.mean(theta))
+        return whitened @ whitened, linalg.backward(factor, whitened), factor
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        value, multiplier, _ = self._multiplier(x)
+        return value, jax.grad(self._dual)(x, multiplier)
+
+    def expand(self, x: Array) -> Expansion:
+        value, multiplier, factor = self._multiplier(x)
+
+        def gradients(theta: Array) -> tuple[tuple[Array, Array], Array]:
+            both = jax.grad(self._dual, argnums=(0, 1))(theta, multiplier)
+            return both, both[0]
+
+        (direct, cross), gradient = jax.jacfwd(gradients, has_aux=True)(x)
+        through_multiplier = linalg.forward(factor, cross)
+        jacobian = linalg.forward(factor, jax.jacfwd(self.moments.mean)(x))
+        outer = 2 * jacobian.T @ jacobian
+        scale = linalg.diagonal(outer)
+        return Expansion(
+            value=value,
+            gradient=gradient,
+            hessian=direct + 0.5 * through_multiplier.T @ through_multiplier,
+            outer=outer,
+            scale=scale,
+            size=value,
+            floor=ROUNDING * (len(factor) + scale @ x**2),
+            params=x,
+        )

@@ -1,0 +1,85 @@
+"""Moments that are products of an instrument and an equation's error: the form of every built-in GMM estimator."""
+
+import abc
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.data.layout import Cells
+from jaxpanel.data.rows import (
+    CrossProducts,
+    Rows,
+    UnitProducts,
+    prepare,
+    sum_instrument_moments,
+    sum_products,
+)
+from jaxpanel.objectives.models import MomentModel, Params
+from jaxpanel.objectives.sample import Sample
+
+Products: TypeAlias = CrossProducts | UnitProducts
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The shape of a set of instrumented equations."""
+
+    n_slopes: int
+    dates: tuple[int, ...]
+    """Each equation's position on the calendar, counted from the first equation."""
+    cells: Cells
+    demean: bool
+    complete: bool
+
+    @property
+    def n_equations(self) -> int:
+        return len(self.dates)
+
+    @property
+    def n_sources(self) -> int:
+        return max(self.cells.source) + 1
+
+
+@dataclass(frozen=True)
+class InstrumentedModel(MomentModel):
+    """A model that states its moments once, in terms of products of the data.
+
+    The same formula then gives one unit's moments, and their mean from cross-products gathered in one pass.
+    """
+
+    structure: Structure
+
+    @abc.abstractmethod
+    def moments(self, params: Params, products: Products) -> Array:
+        """Return the (sources, equations) table of moments. The layout picks the valid cells from it."""
+
+    def coupling(self) -> np.ndarray:
+        """Return H, the covariance of the equations' errors that the first-step weight assumes."""
+        return np.eye(self.structure.n_equations)
+
+    def prepare(self, raw: Sample) -> Sample:
+        return Sample(*prepare(raw.units, raw.weights, self.structure.demean, self.structure.complete))
+
+    def summarise(self, sample: Sample) -> CrossProducts:
+        return CrossProducts(*sample.average(sum_products))
+
+    def unit_moments(self, params: Params, unit: Rows) -> Array:
+        return self._select(self.moments(params, UnitProducts(unit)))
+
+    def mean_moments(self, params: Params, statistics: CrossProducts) -> Array:
+        return self._select(self.moments(params, statistics))
+
+    def instrument_moments(self, sample: Sample) -> Array:
+        cells, coupling = self.structure.cells, self.coupling()
+        return jnp.asarray(
+            sample.average(lambda rows, weights: sum_instrument_moments(rows, weights, cells, coupling))
+        )
+
+    def _select(self, table: Array) -> Array:
+        cells = self.structure.cells
+        index = np.array(cells.source) * self.structure.n_equations + np.array(cells.equation)
+        chosen = jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return chosen if cells.pooling is None else chosen @ cells.pooling

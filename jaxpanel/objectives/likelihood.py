@@ -1,0 +1,42 @@
+"""The criterion of maximum likelihood: the mean negative log-likelihood."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import Tree
+from jaxpanel.objectives.models import LikelihoodModel, unflatten
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers.problems import Smooth
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A model's log-likelihood on one sample, as a function of the vector of all its parameters."""
+
+    model: LikelihoodModel
+    sample: Sample
+    statistics: Tree
+
+    def mean(self, theta: Array) -> Array:
+        """Return the mean log-likelihood."""
+        return self.model.mean_loglik(unflatten(theta, self.model.shapes), self.statistics)
+
+    def of_unit(self, theta: Array, unit: Tree) -> Array:
+        """Return one unit's log-likelihood."""
+        return self.model.unit_loglik(unflatten(theta, self.model.shapes), unit)
+
+    def score_products(self, theta: Array) -> Array:
+        """Return the mean outer product of the units' scores."""
+        return self.sample.second_moments(lambda unit: jax.grad(self.of_unit)(theta, unit))
+
+    def problem(self) -> Smooth:
+        """Return the criterion to minimise."""
+        return Smooth(
+            function=lambda theta: -self.mean(theta),
+            watched=self.model.n_reported,
+            outer=self.score_products,
+            size=lambda theta: self.sample.mean(lambda unit: jnp.abs(self.of_unit(theta, unit))),
+        )

@@ -1,0 +1,104 @@
+"""What an estimator must state. Everything else is derived from these few methods.
+
+A model is a frozen dataclass that holds shapes and never data, so it is the static part of a compiled program.
+"""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.objectives.sample import Sample
+
+Params: TypeAlias = dict[str, Tensor]
+Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
+
+
+def unflatten(vector: Tensor, shapes: Shapes) -> Params:
+    """Cut a vector into named arrays."""
+    params, start = {}, 0
+    for name, shape in shapes.items():
+        params[name] = vector[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return params
+
+
+def flatten(params: Params, shapes: Shapes) -> Array:
+    """Join the arrays that ``shapes`` names into one vector."""
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(params[name]) for name in shapes)])
+
+
+def size_of(shapes: Shapes) -> int:
+    """Count the numbers in the named arrays."""
+    return sum(map(math.prod, shapes.values()))
+
+
+class Model(abc.ABC):
+    """Parameters, data preparation and starting values."""
+
+    @property
+    @abc.abstractmethod
+    def shapes(self) -> Shapes:
+        """The shape of each block of parameters. The first, ``beta``, is reported; the rest are nuisance."""
+
+    @property
+    def n_reported(self) -> int:
+        """The length of ``beta``."""
+        return self.shapes["beta"][0]
+
+    def prepare(self, raw: Sample) -> Sample:
+        """Return the arrays that the objective reads, free of NaN. A unit with nothing to give gets no weight."""
+        return raw
+
+    def summarise(self, sample: Sample) -> Tree:
+        """Return what the criterion needs of the data. Sufficient statistics free the solver from N."""
+        return sample
+
+    def starts(self, sample: Sample, statistics: Tree, count: int) -> Array:
+        """Return ``count`` rows of values of ``beta`` from which to start."""
+        return jnp.zeros((count, self.n_reported))
+
+    def complete(self, beta: Array, statistics: Tree) -> Params:
+        """Return starting values for every parameter that is searched for, given those of ``beta``."""
+        return {"beta": beta}
+
+
+class MomentModel(Model):
+    """Moment conditions ``E[unit_moments(params, unit)] = 0``."""
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """Blocks in which the moments are jointly affine. They are solved exactly, not searched for."""
+        return ()
+
+    @abc.abstractmethod
+    def unit_moments(self, params: Params, unit: Tree) -> Array:
+        """Return one unit's vector of moments."""
+
+    def mean_moments(self, params: Params, statistics: Tree) -> Array:
+        """Return the mean of the moments."""
+        return statistics.mean(lambda unit: self.unit_moments(params, unit))
+
+    def squared_terms(self, params: Params, statistics: Tree) -> Array | None:
+        """Return the mean square of each moment, if that is cheap. It shows when the criterion is zero."""
+        return None
+
+    def instrument_moments(self, sample: Sample) -> Array:
+        """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
+        raise NotImplementedError
+
+
+class LikelihoodModel(Model):
+    """A log-likelihood that is a sum over units."""
+
+    @abc.abstractmethod
+    def unit_loglik(self, params: Params, unit: Tree) -> Array:
+        """Return one unit's log-likelihood."""
+
+    def mean_loglik(self, params: Params, statistics: Tree) -> Array:
+        """Return the mean log-likelihood."""
+        return statistics.mean(lambda unit: self.unit_loglik(params, unit))

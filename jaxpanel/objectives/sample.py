@@ -1,0 +1,75 @@
+"""Weighted means over units, gathered in blocks so that memory does not grow with the number of units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel._arrays import Tree, leading
+
+BLOCK = 4096
+
+
+class Sample(NamedTuple):
+    """Arrays whose leading axis runs over units, and a weight for each unit."""
+
+    units: Tree
+    weights: Array
+
+    @property
+    def size(self) -> Array:
+        """The number of units, counted by weight."""
+        return self.weights.sum()
+
+    def average(self, total: Callable[[Tree, Array], Tree]) -> Tree:
+        """Average a statistic, given a function that returns its weighted sum over a block of units."""
+        n_units = len(self.weights)
+        if n_units <= BLOCK:
+            sums = total(self.units, self.weights)
+        else:
+
+            @jax.checkpoint
+            def block_total(start: Array) -> Tree:
+                # The last block slides back to fit, and gives no weight to the units already counted.
+                begin = jnp.minimum(start, n_units - BLOCK)
+                units, weights = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, BLOCK), self)
+                return total(units, jnp.where(begin + jnp.arange(BLOCK) >= start, weights, 0.0))
+
+            starts = jnp.arange(0, n_units, BLOCK)
+            zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(block_total, starts[0]))
+            sums, _ = lax.scan(
+                lambda sums, at: (jax.tree.map(jnp.add, sums, block_total(at)), None), zeros, starts
+            )
+        return jax.tree.map(lambda leaf: leaf / self.size, sums)
+
+    def mean(self, function: Callable[[Tree], Tree]) -> Tree:
+        """Average a function of one unit."""
+
+        def total(units: Tree, weights: Array) -> Tree:
+            return jax.tree.map(
+                lambda leaf: (leading(weights, leaf) * leaf).sum(0), jax.vmap(function)(units)
+            )
+
+        return self.average(total)
+
+    def second_moments(self, function: Callable[[Tree], Array]) -> Array:
+        """Average the outer product of a vector function of one unit."""
+
+        def total(units: Tree, weights: Array) -> Array:
+            rows = jax.vmap(function)(units)
+            return (weights[:, None] * rows).T @ rows
+
+        return self.average(total)
+
+    def map(self, function: Callable[[Tree], Tree]) -> Tree:
+        """Apply a function to each unit."""
+        if len(self.weights) <= BLOCK:
+            return jax.vmap(function)(self.units)
+        return lax.map(function, self.units, batch_size=BLOCK)
+
+
+def equally_weighted(units: Tree) -> Sample:
+    """Give each unit the weight one."""
+    return Sample(units, jnp.ones(len(jax.tree.leaves(units)[0])))

@@ -1,0 +1,1 @@
+"""Internal: minimisers that run under jit and vmap. They know no econometrics."""

@@ -1,0 +1,165 @@
+"""Damped Newton and Gauss-Newton steps, in the manner of Levenberg and Marquardt.
+
+Each step solves ``(H + damping * diag(scale)) step = -gradient``. The damping follows the ratio of the
+actual to the predicted fall in the criterion (Nielsen 1999), and never quite reaches zero, so a Hessian that
+is singular along unnormalised factors does no harm.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.problems import Expansion, Problem, Solution
+from jaxpanel.solvers.status import Status
+
+Bounds: TypeAlias = tuple[Array, Array]
+
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
+_SADDLE_MARGIN = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(Solver):
+    """Damped Newton steps with the exact Hessian: the default solver.
+
+    Where the Hessian is not positive definite, the step uses the Gauss-Newton matrix instead, or for a
+    likelihood the outer product of the scores.
+
+    Args:
+        max_steps: The most steps from each start.
+        tol: The precision sought in the parameters, relative to the square root of the criterion.
+    """
+
+    def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
+        return descend(problem, start, active, self.max_steps, self.tol)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton(Solver):
+    """Damped Gauss-Newton steps. They need first derivatives alone, but more of them are needed.
+
+    Args:
+        max_steps: The most steps from each start.
+        tol: The precision sought in the parameters, relative to the square root of the criterion.
+    """
+
+    max_steps: int = 1000
+
+    def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
+        return descend(problem, start, active, self.max_steps, self.tol, newton=False)
+
+
+class _State(NamedTuple):
+    x: Array
+    here: Expansion
+    step: Array
+    fall: Array
+    """The fall in the criterion that the step is predicted to bring."""
+    damping: Array
+    growth: Array
+    steps: Array
+    status: Array
+
+
+def descend(
+    problem: Problem,
+    start: Array,
+    active: Array,
+    max_steps: int,
+    tol: float,
+    newton: bool = True,
+    bounds: Bounds | None = None,
+) -> Solution:
+    """Take damped steps until the criterion and the watched parameters settle."""
+    # Traced once, and evaluated in the loop alone, so that it is compiled once: step zero has no length.
+    expand = jax.jit(problem.expand, inline=True)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(expand, start))
+
+    def advance(state: _State) -> _State:
+        first = state.steps < 0
+        trial = state.x + state.step if bounds is None else jnp.clip(state.x + state.step, *bounds)
+        there = expand(trial)
+        finite = jnp.isfinite(there.value + there.gradient.sum() + there.outer.sum())
+        fell = state.here.value - there.value
+        hidden = 1e-13 * state.here.size
+        accepted = finite & (first | (fell >= -hidden))
+        ratio = jnp.where(state.fall > hidden, fell / state.fall, 1.0)
+        change = jnp.where(accepted, jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2.0), state.growth)
+        damping = jnp.where(first, state.damping, jnp.maximum(state.damping * change, _LEAST_DAMPING))
+        x, here = jax.tree.map(
+            lambda new, old: jnp.where(accepted | first, new, old), (trial, there), (state.x, state.here)
+        )
+        step, fall = _propose(_on_free(here, x, bounds), damping, newton)
+
+        watched, before = here.params[: problem.watched], state.here.params[: problem.watched]
+        at_rest = jnp.all(jnp.abs(watched - before) <= 10 * tol * jnp.abs(watched))
+        # A drifting parameter lowers the criterion ever more slowly; a true minimum ends the fall abruptly.
+        abrupt = (fall <= tol**2 * here.size) & (fall <= 1e-2 * state.fall)
+        # In a narrow valley the fall is small only until the damping has come down, so it must not be growing.
+        flat = (fall <= 1e4 * tol**2 * here.size) & (fall <= state.fall)
+        settled = (fall <= here.floor) | (~first & (abrupt | (flat & at_rest)))
+        status = jnp.select(
+            [
+                first & ~finite,
+                settled & (damping <= 1),
+                damping > _MOST_DAMPING,
+                state.steps + 1 >= max_steps,
+            ],
+            [_code(s) for s in (Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS)],
+            _code(Status.RUNNING),
+        )
+        growth = jnp.where(accepted, 4.0, 2 * state.growth)
+        return _State(x, here, step, fall, damping, growth, state.steps + 1, status)
+
+    initial = _State(
+        x=start,
+        here=blank._replace(value=jnp.full((), jnp.inf, dtype=float)),
+        step=jnp.zeros_like(start),
+        fall=jnp.zeros(()),
+        damping=jnp.full((), _FIRST_DAMPING, dtype=float),
+        growth=jnp.full((), 4.0, dtype=float),
+        steps=_code(-1),
+        status=jnp.where(active, _code(Status.RUNNING), _code(Status.SKIPPED)),
+    )
+    end = lax.while_loop(lambda state: state.status == _code(Status.RUNNING), advance, initial)
+    status = end.status
+    if newton:
+        here = _on_free(end.here, end.x, bounds)
+        margin = _SADDLE_MARGIN * linalg.positive(here.scale)
+        convex = jnp.isfinite(linalg.cholesky(linalg.add_diagonal(here.hessian, margin)).sum())
+        saddle = (status == _code(Status.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
+        status = jnp.where(saddle, _code(Status.SADDLE), status)
+    return Solution(end.x, end.here.params, end.here.value, end.here.floor, status, jnp.maximum(end.steps, 0))
+
+
+def _propose(here: Expansion, damping: Array, newton: bool) -> tuple[Array, Array]:
+    """Return the damped step and the fall that it is predicted to bring."""
+    ridge = damping * linalg.positive(here.scale)
+    factor = linalg.cholesky(linalg.add_diagonal(here.outer, ridge))
+    if newton:
+        exact = linalg.cholesky(linalg.add_diagonal(here.hessian, ridge))
+        factor = jnp.where(jnp.isfinite(exact.sum()), exact, factor)
+    step = -linalg.solve(factor, here.gradient)
+    return step, 0.5 * jnp.sum(step * (ridge * step - here.gradient))
+
+
+def _on_free(here: Expansion, x: Array, bounds: Bounds | None) -> Expansion:
+    """Hold fixed the coordinates that the gradient presses against a bound."""
+    if bounds is None:
+        return here
+    free = ~(((x <= bounds[0]) & (here.gradient > 0)) | ((x >= bounds[1]) & (here.gradient < 0)))
+    both, held = free[:, None] & free[None, :], jnp.diag(here.scale)
+    return here._replace(
+        gradient=jnp.where(free, here.gradient, 0.0),
+        hessian=jnp.where(both, here.hessian, held),
+        outer=jnp.where(both, here.outer, held),
+    )
+
+
+def _code(value: int) -> Array:
+    return jnp.int32(value)

@@ -1,0 +1,60 @@
+"""Dense linear algebra that lowers to any device and signals failure through NaN."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+PIVOT_TOLERANCE = 1e-13
+"""A variable counts as redundant when the earlier ones leave less than this share of its variance."""
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor, reading the lower triangle alone. NaN unless positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def forward(factor: Array, right: Array) -> Array:
+    """Solve ``factor @ x = right`` for a lower triangular factor."""
+    return _triangular(factor, right, transpose=False)
+
+
+def backward(factor: Array, right: Array) -> Array:
+    """Solve ``factor.T @ x = right`` for a lower triangular factor."""
+    return _triangular(factor, right, transpose=True)
+
+
+def solve(factor: Array, right: Array) -> Array:
+    """Solve ``factor @ factor.T @ x = right``."""
+    return backward(factor, forward(factor, right))
+
+
+def _triangular(factor: Array, right: Array, transpose: bool) -> Array:
+    columns = right[:, None] if right.ndim == 1 else right
+    solved = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True, transpose_a=transpose)
+    return solved.reshape(right.shape)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """Return ``matrix + diag(diagonal)``."""
+    return matrix + jnp.eye(len(matrix)) * diagonal[None, :]
+
+
+def diagonal(matrix: Array) -> Array:
+    """Return the diagonal of a square matrix, by a masked sum that fuses with its neighbours."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
+
+
+def positive(scale: Array) -> Array:
+    """Replace the zeros of a scale by one."""
+    return jnp.where(scale > 0, scale, 1.0)
+
+
+def checked_cholesky(matrix: Array) -> Array:
+    """Return the lower factor, or NaN if the matrix is singular to working precision."""
+    factor = cholesky(matrix)
+    regular = jnp.all(diagonal(factor) ** 2 > PIVOT_TOLERANCE * diagonal(matrix))
+    return jnp.where(regular, factor, jnp.nan)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return B with ``B.T @ B = inverse(matrix)``, or NaN if the matrix is singular."""
+    return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))

@@ -1,0 +1,65 @@
+"""Solve from several starts, keep the lowest minimum, and tell the distinct minima apart."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.solvers.problems import Problem, Solution
+from jaxpanel.solvers.status import Status
+
+Minimiser: TypeAlias = Callable[[Problem, Array, Array], Solution]
+
+_SAME_VALUE = 1e-7
+_SAME_POINT = 1e-3
+
+
+def solve_from(minimise: Minimiser, problem: Problem, starts: Array, active: Array) -> Solution:
+    """Solve from each row of ``starts`` in turn. The solutions are stacked along a leading axis."""
+    if starts.shape[1] == 0:
+        here = problem.expand(starts[0])
+        status = jnp.where(
+            jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE)
+        )
+        only = Solution(starts[0], here.params, here.value, here.floor, status, jnp.int32(0))
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
+    return lax.map(lambda job: minimise(problem, *job), (starts, active))
+
+
+def lowest(solutions: Solution) -> Array:
+    """Return the index of the lowest criterion.
+
+    Among ties, a converged solve comes first and then the earliest, so rounding never decides. A solve that
+    failed but went clearly lower still wins: the converged ones are then known not to be the minimum.
+    """
+    values = _values(solutions)
+    tied = values <= values.min() + _tolerance(solutions)
+    converged = solutions.status == jnp.int32(Status.CONVERGED)
+    return jnp.argmax(tied.astype(int) + (tied & converged).astype(int))
+
+
+def representatives(solutions: Solution, watched: int) -> Array:
+    """For each solve, return the index of the one that stands for its minimum, or -1 if it found none."""
+    values, points, best = _values(solutions), solutions.params[:, :watched], lowest(solutions)
+    gaps = jnp.abs(points[:, None, :] - points[None, :, :]).sum(axis=-1)
+    same = (jnp.abs(values[:, None] - values[None, :]) <= _tolerance(solutions)[None, :]) & (
+        gaps <= _SAME_POINT * jnp.abs(points).sum(axis=-1)[None, :]
+    )
+    first = jnp.where(same[:, best], best, jnp.argmax(same, axis=1))
+    return jnp.where(jnp.isfinite(values), first, -1)
+
+
+def take(solutions: Solution, index: Array) -> Solution:
+    """Return one of the stacked solutions."""
+    return jax.tree.map(lambda leaf: leaf[index], solutions)
+
+
+def _values(solutions: Solution) -> Array:
+    usable = jnp.isfinite(solutions.value) & (solutions.status != jnp.int32(Status.NOT_FINITE))
+    return jnp.where(usable, solutions.value, jnp.inf)
+
+
+def _tolerance(solutions: Solution) -> Array:
+    return jnp.nan_to_num(_SAME_VALUE * jnp.abs(solutions.value) + 100 * solutions.floor, posinf=0.0)

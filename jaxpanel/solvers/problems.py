@@ -1,0 +1,151 @@
+"""What a solver is given and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.solvers import linalg
+
+ROUNDING = 1e-26
+"""A sum of squares is zero once it falls to this share of the squares of the terms that cancel in it."""
+
+_RIDGE = 1e-12
+"""Keeps a linear block solvable when some of its parameters are redundant."""
+
+
+class Expansion(NamedTuple):
+    """A criterion to second order around one point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    outer: Array
+    """A positive semidefinite stand-in for the Hessian: Gauss-Newton's, or the scores' outer product."""
+    scale: Array
+    """The curvature that is typical of each coordinate. Damping in these units frees a solve from units."""
+    size: Array
+    """The magnitude against which a fall in the criterion is judged."""
+    floor: Array
+    """A fall in the criterion that rounding would hide."""
+    params: Array
+    """Every parameter, with those that were concentrated out."""
+
+
+class Solution(NamedTuple):
+    """Where one solve ended."""
+
+    x: Array
+    params: Array
+    value: Array
+    floor: Array
+    status: Array
+    steps: Array
+
+
+class Problem(Protocol):
+    """A criterion to minimise over a vector."""
+
+    @property
+    def watched(self) -> int:
+        """How many leading parameters must settle. The rest may drift once the criterion has."""
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """Return the criterion and its gradient."""
+
+    def expand(self, x: Array) -> Expansion:
+        """Return the criterion to second order."""
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Any twice differentiable criterion."""
+
+    function: Callable[[Array], Array]
+    watched: int
+    outer: Callable[[Array], Array] | None = None
+    """A positive semidefinite stand-in for the Hessian. Without one, its absolute diagonal serves."""
+    size: Callable[[Array], Array] | None = None
+    """The magnitude of the terms that the criterion sums. Without one, its absolute value serves."""
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.function)(x)
+
+    def expand(self, x: Array) -> Expansion:
+        def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = self.value_and_gradient(x)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+        curvature = jnp.abs(linalg.diagonal(hessian))
+        outer = jnp.diag(curvature) if self.outer is None else self.outer(x)
+        scale = jnp.where(curvature > 0, curvature, linalg.diagonal(outer))
+        size = jnp.abs(value) if self.size is None else self.size(x)
+        return Expansion(value, slope, hessian, outer, scale, size, ROUNDING * (scale @ x**2), x)
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The sum of squares of ``residual(x, c)``, where the residual is affine in ``c``.
+
+    The solver moves ``x`` alone, and ``c`` is solved exactly at each point: the variable projection of Golub
+    and Pereyra (1973). Either block may be empty.
+    """
+
+    residual: Callable[[Array, Array], Array]
+    n_linear: int
+    join: Callable[[Array, Array], Array]
+    """Assembles every parameter from ``x`` and ``c``."""
+    watched: int
+    terms: Callable[[Array, Array], Array] | None = None
+    """The sum of squares of the terms that cancel in the residual, where the residual does not show it."""
+
+    def _project(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the best ``c``, its Jacobian, the factor of their cross-products, and the residual at zero."""
+        zero = jnp.zeros(self.n_linear)
+        jacobian, offset = jax.jacfwd(lambda c: (self.residual(x, c),) * 2, has_aux=True)(zero)
+        gram = jacobian.T @ jacobian
+        factor = linalg.cholesky(linalg.add_diagonal(gram, _RIDGE * linalg.positive(linalg.diagonal(gram))))
+        c = -linalg.solve(factor, offset @ jacobian)
+        # Refinement undoes the ridge and the rounding of the normal equations. A solve with nothing to search
+        # is final, so it pays for more.
+        for _ in range(1 if x.size else 3):
+            c = c - linalg.solve(factor, (offset + jacobian @ c) @ jacobian)
+        return c, jacobian, factor, offset
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        c = self._project(x)[0] if self.n_linear else jnp.zeros(0)
+        return jax.value_and_grad(lambda x: jnp.sum(self.residual(x, c) ** 2))(x)
+
+    def expand(self, x: Array) -> Expansion:
+        c, cancelled = jnp.zeros(0), jnp.zeros(())
+        if self.n_linear:
+            c, linear, factor, offset = self._project(x)
+            cancelled = offset @ offset
+        jacobian, residual = jax.jacfwd(lambda x: (self.residual(x, c),) * 2, has_aux=True)(x)
+        # The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual.
+        bend, cross_bend = jax.jacfwd(lambda x: jax.vjp(self.residual, x, c)[1](residual))(x)
+        outer = jacobian.T @ jacobian
+        hessian, own = outer + bend, linalg.diagonal(outer)
+        if self.n_linear:
+            cross = linear.T @ jacobian
+            absorbed, bent = jnp.split(
+                linalg.forward(factor, jnp.hstack([cross, cross + cross_bend])), 2, axis=1
+            )
+            outer, hessian = outer - absorbed.T @ absorbed, hessian - bent.T @ bent
+        if self.terms is not None:
+            cancelled = self.terms(x, c)
+        value = residual @ residual
+        return Expansion(
+            value=value,
+            gradient=2 * residual @ jacobian,
+            hessian=2 * hessian,
+            outer=2 * outer,
+            scale=2 * (jnp.abs(linalg.diagonal(outer)) + 1e-4 * own),
+            size=value,
+            floor=ROUNDING * (cancelled + own @ x**2),
+            params=self.join(x, c),
+        )
