@@ -1,0 +1,91 @@
+"""The design of Hayakawa (2012), section 4.1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tree
+from jaxpanel.designs.burn_in import covariance_root, impulse_responses
+from jaxpanel.errors import OptionError
+from jaxpanel.montecarlo.design import BuiltInDesign
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hayakawa(BuiltInDesign):
+    """The design of Hayakawa (2012). It has the columns ``y`` and ``x``, for periods 0 to T.
+
+    ::
+
+        y_it = alpha y_i,t-1 + beta x_it + l_i'f_t + v_it
+        x_it = l_i'f_t + sum(l_i) + sum(f_t) + w_it,   w_it = rho w_i,t-1 + e_it
+
+    The loadings and both errors are standard normal. The factors equal one in the 50 periods before 0.
+
+    Args:
+        n_units: N.
+        n_periods: T, so that the panel has T + 1 periods.
+        case: 1 for the factor ``1 - 0.6 t + 0.1 t^2``, 2 for ``1 - sqrt(0.25 t / T)``, and 3 for both.
+        alpha: The coefficient ``L1.y``.
+        beta: The coefficient ``x``.
+        rho: The persistence of the regressor's own part.
+    """
+
+    n_units: int = 100
+    n_periods: int = 5
+    case: int = 1
+    alpha: float = 0.4
+    beta: float = 1.0
+    rho: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name in ("n_units", "n_periods", "case"):
+            self._set(name, _options.count(name, getattr(self, name), 1))
+        if self.case > 3:
+            raise OptionError(f"case must be 1, 2 or 3, not {self.case}.")
+        for name in ("alpha", "rho"):
+            self._set(name, _options.number(name, getattr(self, name), above=-1, below=1))
+        self._set("beta", _options.number("beta", self.beta))
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"L1.y": self.alpha, "x": self.beta}
+
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+        t = np.arange(self.n_periods + 1)
+        both = np.column_stack([1 - 0.6 * t + 0.1 * t**2, 1 - np.sqrt(0.25 * t / self.n_periods)])
+        transition = np.array([[self.alpha, self.beta * self.rho], [0, self.rho]])  # of (y, w)
+        by_v, by_e = (
+            impulse_responses(transition, np.array(impact)) for impact in ([1.0, 0.0], [self.beta, 1.0])
+        )
+        numbers = {
+            "slopes": np.array([self.alpha, self.beta, self.rho]),
+            "factors": both[:, {1: [0], 2: [1], 3: [0, 1]}[self.case]],
+            "root": covariance_root(by_v, by_e),
+            "accumulated": by_v[:, 0].sum(),
+        }
+        return _draw, (self.n_units,), numbers
+
+
+def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
+    (alpha, beta, rho), factors = numbers["slopes"], numbers["factors"]
+    length, n_factors = factors.shape
+    normals = jax.random.normal(key, (n_factors + 2 + 2 * length, *sizes), dtype=float)
+    loadings, initial, v, e = jnp.split(normals, np.cumsum([n_factors, 2, length]))
+    total = loadings.sum(axis=0)
+    y, w = numbers["root"].T @ initial
+    y += numbers["accumulated"] * (beta * (2 * total + n_factors) + total)
+
+    def period(state: tuple[Array, Array], shocks: tuple[Array, ...]) -> tuple[Tree, Tree]:
+        (y, w), (f, v, e) = state, shocks
+        w = rho * w + e
+        x = f @ loadings + total + f.sum() + w
+        y = alpha * y + beta * x + f @ loadings + v
+        return (y, w), (y, x)
+
+    _, (ys, xs) = lax.scan(period, (y, w), (factors, v, e))
+    return {"y": ys.T, "x": xs.T}

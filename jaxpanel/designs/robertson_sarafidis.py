@@ -1,0 +1,136 @@
+"""The design of Robertson and Sarafidis (2015), section 5."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tree
+from jaxpanel.designs.burn_in import BURN_IN, covariance_root, impulse_responses
+from jaxpanel.errors import OptionError
+from jaxpanel.montecarlo.design import BuiltInDesign
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobertsonSarafidis(BuiltInDesign):
+    """The design of Robertson and Sarafidis (2015). It has the columns ``y`` and ``x``, for T periods.
+
+    ::
+
+        y_it = alpha y_i,t-1 + beta x_it + l_i'f_t + e_it
+        x_it = rho x_i,t-1 + g_i'f_t + n_it + phi e_i,t-1
+
+    So ``x`` is predetermined. The variances of the errors and of the loadings differ between units, and each
+    replication draws new standard normal factors. The process starts from zero, 50 periods before the panel.
+
+    Args:
+        n_units: N.
+        n_periods: T, the number of periods in the panel.
+        alpha: The coefficient ``L1.y``.
+        beta: The coefficient ``x``; ``1 - alpha`` unless given.
+        rho: The persistence of the regressor.
+        snr: The signal-to-noise ratio, which sets the variance of ``n_it`` through eq. 5.8.
+        factor_share: The factors' share of the variance of the error.
+        n_factors: The number of factors.
+        phi: The feedback from the last error to the regressor.
+        loading_correlation: The correlation between the loadings ``l_i`` and ``g_i``.
+    """
+
+    n_units: int = 150
+    n_periods: int = 10
+    alpha: float = 0.5
+    beta: float | None = None
+    rho: float = 0.5
+    snr: float = 3.0
+    factor_share: float = 0.25
+    n_factors: int = 1
+    phi: float = 0.5
+    loading_correlation: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name in ("n_units", "n_periods", "n_factors"):
+            self._set(name, _options.count(name, getattr(self, name), 1))
+        limits = {
+            "alpha": (-1, 1),
+            "rho": (-1, 1),
+            "loading_correlation": (-1, 1),
+            "factor_share": (0, 1),
+            "snr": (0,),
+            "phi": (),
+        }
+        for name, limit in limits.items():
+            self._set(name, _options.number(name, getattr(self, name), *limit))
+        if self.beta is not None and _options.number("beta", self.beta) == 0:
+            raise OptionError(
+                "beta must not be zero, or the regressor's variance could not set the signal-to-noise ratio."
+            )
+        if self._noise_variance <= 0:
+            raise OptionError(
+                f"snr={self.snr:g} is out of reach with alpha={self.alpha:g} and rho={self.rho:g}: eq. 5.8 of Robertson "
+                "and Sarafidis (2015) gives the regressor's noise a negative variance. Raise snr, or lower alpha or rho."
+            )
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"L1.y": self.alpha, "x": 1 - self.alpha if self.beta is None else float(self.beta)}
+
+    @property
+    def _noise_variance(self) -> float:
+        """Eq. 5.8."""
+        alpha, beta, rho, phi = self.alpha, self.truth["x"], self.rho, self.phi
+        damping = (1 - alpha**2) * (1 - rho**2)
+        feedback = beta**2 * phi**2 + (1 - alpha * rho) * (1 - rho**2) + 2 * beta * alpha * phi * (1 - rho**2)
+        return (self.snr + 1 - feedback / (damping * (1 - alpha * rho))) * damping / beta**2
+
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+        alpha, beta, rho, phi = self.alpha, self.truth["x"], self.rho, self.phi
+        transition = np.array([[alpha, beta * rho, beta * phi], [0, rho, phi], [0, 0, 0]])  # of (y, x, e)
+        by_y, by_x, by_e = (
+            impulse_responses(transition, np.array(i)) for i in ([1.0, 0, 0], [beta, 1, 0], [1.0, 0, 1])
+        )
+        # The factors' share is n c2 / (n c2 + 1); the paper misprints it.
+        c2 = self.factor_share / (1 - self.factor_share) / self.n_factors
+        numbers = {
+            "scalars": np.array(
+                [alpha, beta, rho, phi, np.sqrt(self._noise_variance), c2, self.loading_correlation]
+            ),
+            "responses": (by_y, by_x),
+            "roots": (covariance_root(by_x)[:2], covariance_root(by_e)),
+        }
+        return _draw, (self.n_units, self.n_periods, self.n_factors), numbers
+
+
+def _draw(sizes: tuple[int, int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+    n_units, length, n_factors = sizes
+    alpha, beta, rho, phi, noise_sd, c2, correlation = numbers["scalars"]
+    keys = jax.random.split(key, 3)
+    error_sd, loading_sd = jnp.sqrt(jax.random.uniform(keys[0], (2, 1, n_units), dtype=float, maxval=2.0))
+    past, factors = jnp.split(
+        jax.random.normal(keys[1], (BURN_IN + length, n_factors), dtype=float), [BURN_IN]
+    )
+    normals = jax.random.normal(keys[2], (2 * n_factors + 5 + 2 * length, n_units), dtype=float)
+    own, other, by_noise, by_error, noise, errors = jnp.split(
+        normals, np.cumsum([n_factors, n_factors, 2, 3, length])
+    )
+    in_y = jnp.sqrt(c2) * loading_sd * own
+    in_x = correlation * in_y + jnp.sqrt((1 - correlation**2) * c2) * loading_sd * other
+    (through_y, through_x), (noise_root, error_root) = numbers["responses"], numbers["roots"]
+    initial = (
+        through_y.T @ past @ in_y
+        + through_x.T @ past @ in_x
+        + noise_sd * (noise_root.T @ by_noise)
+        + error_sd * (error_root.T @ by_error)
+    )
+
+    def period(state: tuple[Array, ...], shocks: tuple[Array, ...]) -> tuple[Tree, Tree]:
+        (y, x, last_error), (f, noise, error) = state, shocks
+        x = rho * x + f @ in_x + noise + phi * last_error
+        y = alpha * y + beta * x + f @ in_y + error
+        return (y, x, error), (y, x)
+
+    _, (ys, xs) = lax.scan(period, tuple(initial), (factors, noise_sd * noise, error_sd * errors))
+    return {"y": ys.T, "x": xs.T}

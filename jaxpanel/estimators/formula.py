@@ -1,0 +1,92 @@
+"""What the estimators that take a formula share."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel import _options
+from jaxpanel.data import syntax
+from jaxpanel.data.equations import Equations
+from jaxpanel.data.expressions import columns_of
+from jaxpanel.data.formula import Variable
+from jaxpanel.data.instruments import Role, assign_roles, parse_instruments
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.rows import residuals
+from jaxpanel.errors import OptionError
+from jaxpanel.estimators.base import Estimator
+from jaxpanel.estimators.gmm_options import GMMEstimator
+from jaxpanel.objectives.instrumented import Structure
+from jaxpanel.results.dropped import Dropped
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormulaEstimator(Estimator):
+    """An estimator of the linear model that a formula states."""
+
+    formula: str = field(kw_only=False)
+    time_effects: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.formula, str):
+            raise OptionError(f'The formula must be text, such as "y ~ L(y) + x", not {self.formula!r}.')
+        syntax.parse_formula(self.formula)
+        self._set("time_effects", _options.flag("time_effects", self.time_effects))
+
+    def _describe(self, equations: Equations, beta: np.ndarray) -> dict[str, Any]:
+        """Return the fields of the result that follow from the equations."""
+        return {
+            "formula": self.formula,
+            "nobs": int(equations.rows.has_v.sum()),
+            "resids": equations.by_observation(residuals(equations.rows.v, beta), "residual"),
+            "instruments": [moment.name for moment in equations.moments],
+            "dropped": _dropped(equations),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentedEstimator(FormulaEstimator, GMMEstimator):
+    """A GMM estimator whose instruments follow from the regressors' roles, or are listed."""
+
+    predetermined: Any = ()
+    endogenous: Any = ()
+    instruments: str | None = None
+    max_lags: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("predetermined", _options.names("predetermined", self.predetermined))
+        self._set("endogenous", _options.names("endogenous", self.endogenous))
+        if both := sorted(set(self.predetermined) & set(self.endogenous)):
+            raise OptionError(f"{both[0]!r} is both predetermined and endogenous. Choose one.")
+        if self.instruments is not None:
+            self._set("instruments", " + ".join(_options.names("instruments", self.instruments)))
+            parse_instruments(self.instruments)
+        if self.max_lags is not None:
+            self._set("max_lags", _options.count("max_lags", self.max_lags, 1))
+
+    def _roles(self, outcome: Variable, regressors: list[Variable], panel: Panel) -> list[Role]:
+        return assign_roles(outcome, regressors, self.predetermined, self.endogenous, panel)
+
+
+def structure_of(equations: Equations) -> Structure:
+    """Return the shape of the equations, without their data or names."""
+    dates = tuple(date - equations.dates[0] for date in equations.dates)
+    return Structure(len(equations.regressors), dates, equations.cells, equations.demean, equations.complete)
+
+
+def _dropped(equations: Equations) -> Dropped:
+    panel, used = equations.panel, equations.used
+    reason = "incomplete" if equations.complete else "no period has the outcome and every regressor"
+    units = dict.fromkeys(panel.units[~used], reason) | dict.fromkeys(panel._empty_units, "no data")
+    depth = max(column.lag for term in equations.recipe.terms for column in columns_of(term))
+    unused = np.zeros((panel.n_units, panel.n_periods), dtype=bool)
+    unused[panel._unit_codes, panel._period_codes] = True
+    unused &= np.arange(panel.n_periods) >= unused.argmax(axis=1)[:, None] + depth
+    unused[:, list(equations.dates)] &= equations.rows.has_v == 0
+    rows, periods = np.nonzero(unused & used[:, None])
+    index = pd.MultiIndex.from_arrays([panel.units[rows], panel.periods[periods]])
+    lost = pd.Series("a value is missing, or a lag falls in a gap", index=index, dtype=object, name="reason")
+    return Dropped(units, dict(equations.removed), lost)

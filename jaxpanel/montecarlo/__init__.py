@@ -1,0 +1,1 @@
+"""Internal: running and summarising Monte Carlo studies."""

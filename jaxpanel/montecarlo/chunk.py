@@ -1,0 +1,89 @@
+"""The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
+from jaxpanel.montecarlo.design import Sampler
+from jaxpanel.solvers import linalg
+
+_CHUNK = 64
+"""The most replications in one call, unless a single batch is wider."""
+
+
+class Experiment(NamedTuple):
+    """All that a study's compiled program depends on."""
+
+    sampler: Sampler
+    plans: tuple[Plan, ...]
+    batch_size: int
+
+    @property
+    def most_batches(self) -> int:
+        """How many batches one call can hold."""
+        return max(_CHUNK // self.batch_size, 1)
+
+
+class Arguments(NamedTuple):
+    """A study's numbers. Changing them compiles nothing."""
+
+    design: Tree
+    plans: tuple[PlanInputs, ...]
+    seed: Tensor
+
+
+class Record(NamedTuple):
+    """What a study keeps of one estimator in one replication."""
+
+    beta: Tensor
+    std_error: Tensor
+    criterion: Tensor
+    misfit: Tensor
+    status: Tensor
+    candidate: Tensor
+
+
+def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
+    """Draw one panel, and run every estimator on it."""
+    grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
+    records = []
+    for plan, inputs in zip(experiment.plans, arguments.plans, strict=True):
+        estimates, chosen = trace_plan(plan, inputs, grids)
+        candidates = [
+            Record(
+                e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(index)
+            )
+            for index, e in enumerate(estimates)
+        ]
+        records.append(jax.tree.map(lambda *leaves, chosen=chosen: jnp.stack(leaves)[chosen], *candidates))
+    return tuple(records)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_chunk(
+    experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array
+) -> tuple[Record, ...]:
+    """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
+    width = experiment.batch_size
+
+    @functools.partial(jax.jit, inline=True)
+    def batch(start: Array) -> Tree:
+        if width == 1:
+            return jax.tree.map(lambda leaf: leaf[None], replicate(experiment, arguments, start))
+        return jax.vmap(functools.partial(replicate, experiment, arguments))(start + jnp.arange(width))
+
+    def store(index: Array, outputs: Tree) -> Tree:
+        return jax.tree.map(
+            lambda output, leaf: output.at[index].set(leaf), outputs, batch(first + index * width)
+        )
+
+    shapes = jax.eval_shape(batch, first)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((experiment.most_batches, *leaf.shape), leaf.dtype), shapes)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.fori_loop(0, n_batches, store, blank)
+    )

@@ -1,0 +1,162 @@
+"""A design: a way to draw a panel from a random key, and the true coefficients."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._runtime import float64
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.fingerprint import Fingerprinted, digest
+from jaxpanel.errors import FunctionError, JaxpanelError, OptionError
+
+
+class Sampler(NamedTuple):
+    """A design's static part. Designs that differ only in their numbers share one, and so one compiled program."""
+
+    draw: Fingerprinted
+    """Takes the design's numbers and a key."""
+
+    def columns(self, numbers: Tree, seed: Array, replication: Array) -> dict[str, Array]:
+        """Draw one replication. Its key depends on the seed and its number alone."""
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
+        return _checked(self.draw.function(numbers, key))
+
+    def grids(self, numbers: Tree, seed: Array, replication: Array) -> dict[str, Array]:
+        """Draw one replication as (units, periods) arrays, with the columns ``unit`` and ``time`` of a Panel."""
+        columns = self.columns(numbers, seed, replication)
+        n_units = len(next(iter(columns.values())))
+        shape = next((array.shape for array in columns.values() if array.ndim == 2), (n_units, 1))
+        keys = {"unit": jnp.arange(n_units, dtype=float), "time": jnp.arange(shape[1], dtype=float)[None, :]}
+        return {
+            name: jnp.broadcast_to(array.reshape(len(array), -1), shape)
+            for name, array in (keys | columns).items()
+        }
+
+
+class Design:
+    """A data-generating process for a Monte Carlo study.
+
+    Args:
+        draw: Takes a JAX random key and returns a dict of columns, written with ``jax.numpy``. Each column has
+            shape (units, periods), or (units,) if it is constant over time. NaN marks a missing cell.
+        truth: The true value of each coefficient, under the name that results give it.
+
+    Example:
+        >>> def draw(key):
+        ...     x, error = jax.random.normal(key, (2, 100, 4))
+        ...     return {"x": x, "y": 0.5 * x + error}
+        >>> Design(draw, truth={"x": 0.5}).sample(seed=0, replication=7)
+        <Panel: 100 units (unit), 4 periods (time 0 to 3), balanced; columns: x, y>
+    """
+
+    def __init__(self, draw: Callable[[Array], Mapping[str, Tensor]], truth: Mapping[str, float]) -> None:
+        if not callable(draw):
+            raise OptionError(f"Design takes a function draw(key), not {draw!r}.")
+        if not isinstance(truth, Mapping):
+            raise OptionError(f'truth must be a dict of true values, such as {{"x": 0.5}}, not {truth!r}.')
+        self._draw = draw
+        self._truth = {
+            str(name): _options.number(f"truth[{name!r}]", _scalar(value)) for name, value in truth.items()
+        }
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The true value of each coefficient."""
+        return dict(self._truth)
+
+    def draw(self, key: Array) -> Mapping[str, Tensor]:
+        """Return the columns that a key gives."""
+        with float64():
+            return self._draw(key)
+
+    def sample(self, seed: int = 0, replication: int = 0) -> Panel:
+        """Return the panel that a study with this seed draws in this replication."""
+        seed, replication = check_seed(seed), _options.count("replication", replication, 0)
+        with float64():
+            grids, columns = jax.tree.map(
+                np.asarray, _sample(*self._sampler(), np.int64(seed), np.int64(replication))
+            )
+        return Panel._from_arrays(
+            {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
+        )
+
+    def _sampler(self) -> tuple[Sampler, Tree]:
+        """Return the static part of the design, and its numbers."""
+        draw = self._draw
+        try:
+            with float64():
+                key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+                fingerprint = digest(lambda key: _checked(draw(key)), key)
+        except JaxpanelError:
+            raise
+        except Exception as error:
+            raise FunctionError(
+                f"The draw function failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} It takes "
+                "one JAX random key, and must be written with jax.random and jax.numpy."
+            ) from error
+        return Sampler(Fingerprinted(lambda _, key: draw(key), fingerprint)), ()
+
+
+class BuiltInDesign(Design, _options.Options):
+    """A design from one of the papers: a frozen dataclass whose parameters are arguments of the compiled draw."""
+
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[Hashable, ...], Tree]:
+        """Return a function of (sizes, numbers, key), the sizes that fix its shapes, and the numbers."""
+        raise NotImplementedError
+
+    def draw(self, key: Array) -> Mapping[str, Tensor]:
+        sampler, numbers = self._sampler()
+        with float64():
+            return sampler.draw.function(numbers, key)
+
+    def _sampler(self) -> tuple[Sampler, Tree]:
+        function, sizes, numbers = self._recipe()
+        return Sampler(
+            Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")
+        ), numbers
+
+
+def check_seed(seed: object) -> int:
+    """Require a seed that fits a key."""
+    if (seed := _options.count("seed", seed, 0)) >= 2**63:
+        raise OptionError(f"seed must be below 2**63, not {seed}.")
+    return seed
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(sampler: Sampler, numbers: Tree, seed: Array, replication: Array) -> Tree:
+    return sampler.grids(numbers, seed, replication), sampler.columns(numbers, seed, replication)
+
+
+def _scalar(value: Any) -> object:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _checked(columns: object) -> dict[str, Array]:
+    if not isinstance(columns, Mapping) or not columns or not all(isinstance(name, str) for name in columns):
+        raise FunctionError(
+            f'The draw function must return a dict of columns, such as {{"y": y}}, not a {type(columns).__name__}.'
+        )
+    if reserved := {"unit", "time"} & set(columns):
+        raise FunctionError(
+            f"A design's panel numbers its own units and periods. Rename the column {reserved.pop()!r}."
+        )
+    arrays = {name: jnp.asarray(values).astype(float) for name, values in columns.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    full = max(shapes.values(), key=len)
+    if (
+        len(full) not in (1, 2)
+        or 0 in full
+        or any(shape not in (full, full[:1]) for shape in shapes.values())
+    ):
+        raise FunctionError(
+            f"Every drawn column must have the shape (units, periods) or (units,), but the shapes are {shapes}."
+        )
+    return arrays

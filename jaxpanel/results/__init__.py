@@ -1,0 +1,1 @@
+"""Internal: results, their tests and their tables."""

@@ -1,0 +1,144 @@
+"""Turn the engine's arrays into a Result, with the errors and warnings that they call for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxpanel.data import rank
+from jaxpanel.engine.gmm import GMMProgram
+from jaxpanel.engine.identification import probe
+from jaxpanel.engine.plan import misfits
+from jaxpanel.engine.program import Estimate
+from jaxpanel.engine.setup import Candidate, Setup
+from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
+from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.results.result import Result
+from jaxpanel.solvers.status import Status
+
+
+def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) -> Result:
+    """Describe the chosen candidate."""
+    candidate, estimate = setup.candidates[chosen], estimates[chosen]
+    program, status = candidate.program, Status(int(estimate.status))
+    _raise_if_unusable(name, candidate, estimate, status)
+    if status != Status.CONVERGED:
+        warn(f"{name} did not converge: {status.message}.", ConvergenceWarning)
+    index = pd.Index(candidate.names)
+    minima = _minima(candidate, estimate)
+    j_stat = _j_test(candidate, estimate)
+    details = candidate.describe(estimate)
+    notes = [*details.pop("notes", ()), *_rival_notes(minima)]
+    fields: dict[str, Any] = {"method": "maximum likelihood", "loglik": -float(estimate.criterion)}
+    if isinstance(program, GMMProgram):
+        fields = {"method": program.weighting, "tests": {"j": j_stat, **details.pop("tests", {})}}
+    if setup.rule is not None:
+        fields["selection"] = _selection(setup, estimates, chosen)
+        notes += _selection_notes(setup, fields["selection"], chosen)
+    return Result(
+        estimator=name,
+        params=pd.Series(np.array(estimate.beta), index=index, name="parameter"),
+        cov=pd.DataFrame(np.array(estimate.cov), index=index, columns=index),
+        cov_type=program.cov,
+        n_units=candidate.n_units,
+        n_moments=candidate.n_moments,
+        n_factors=candidate.n_factors,
+        criterion=float(estimate.criterion),
+        converged=status == Status.CONVERGED,
+        status=status.message,
+        minima=minima,
+        j_stat=j_stat,
+        notes=tuple(notes),
+        **fields | details,
+    )
+
+
+def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, status: Status) -> None:
+    if status == Status.NOT_FINITE:
+        raise EstimationError(f"{name} failed: {status.message}.")
+    if status == Status.SINGULAR_WEIGHT:
+        assert isinstance(candidate.program, GMMProgram)
+        at = probe(
+            candidate.program.model,
+            candidate.data,
+            estimate.extras["weighted_at"],
+            candidate.program.centered,
+        )
+        found = int(rank.independent(at.covariance).sum()) if np.isfinite(at.covariance).all() else 0
+        raise EstimationError(singular_weight(found, len(at.covariance), candidate.n_units))
+
+
+def singular_weight(found: int, n_moments: int, n_units: int, bound: bool = False) -> str:
+    """Explain a moment covariance that cannot be inverted."""
+    return (
+        f"The moments' covariance is singular: {n_moments:,} moments from {n_units:,} units have rank "
+        f"{'at most ' if bound else ''}{found:,}, so there is no efficient weight. Use fewer moments (max_lags, "
+        'or collapse where the estimator has it), drop periods that few units have, or set weighting="one-step".'
+    )
+
+
+def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
+    name, null = "Hansen J", "the overidentifying restrictions hold"
+    if candidate.n_moments is None:
+        return HypothesisTest._unavailable(name, null, "a likelihood has no overidentifying restrictions")
+    df = candidate.n_moments - candidate.n_identified
+    if df == 0:
+        return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
+    if not np.isfinite(estimate.misfit):
+        reason = (
+            f"the covariance of {candidate.n_moments:,} moments from {candidate.n_units:,} units is singular"
+        )
+        return HypothesisTest._unavailable(name, null, reason, df)
+    return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
+
+
+def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
+    found = estimate.minima
+    rows = np.unique(found.representative[found.representative >= 0])
+    rows = rows[np.argsort(found.criterion[rows], kind="stable")]
+    facts = {"criterion": found.criterion[rows], "converged": found.status[rows] == Status.CONVERGED}
+    return pd.concat(
+        [pd.DataFrame(found.beta[rows], columns=list(candidate.names)), pd.DataFrame(facts)], axis=1
+    )
+
+
+def _rival_notes(minima: pd.DataFrame) -> list[str]:
+    if len(minima) < 2:
+        return []
+    lowest, second = minima.iloc[:2, -2]
+    return [
+        f"The starts reached {len(minima)} distinct points, the best two with criteria of {lowest:.4g} and "
+        f"{second:.4g}; see result.minima."
+    ]
+
+
+def _selection(setup: Setup, estimates: Sequence[Estimate], chosen: int) -> pd.DataFrame:
+    misfit, df = misfits(setup.plan, estimates), setup.df
+    columns: dict[str, Any] = {"j": misfit}
+    if setup.is_likelihood:
+        columns = {"loglik": [-float(estimate.criterion) for estimate in estimates], "lr": misfit}
+    columns |= {"df": df, "pval": np.where(df > 0, chdtrc(np.maximum(df, 1), np.maximum(misfit, 0)), np.nan)}
+    if setup.plan.sequential:
+        columns["critical_value"] = setup.inputs.thresholds
+    else:
+        columns["criterion"] = misfit - setup.inputs.thresholds
+    columns["converged"] = [int(estimate.status) == Status.CONVERGED for estimate in estimates]
+    columns["chosen"] = np.arange(len(estimates)) == chosen
+    return pd.DataFrame(columns, index=pd.Index([c.n_factors for c in setup.candidates], name="n_factors"))
+
+
+def _selection_notes(setup: Setup, selection: pd.DataFrame, chosen: int) -> list[str]:
+    counts = list(selection.index)
+    notes = [f"The number of factors was chosen from {counts[0]} to {counts[-1]}; see result.selection."]
+    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"]])
+    if doubtful:
+        notes.append(f"The fit with {listing(doubtful)} factors did not converge, so the choice is in doubt.")
+        warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)
+    if setup.capped and chosen == len(counts) - 1:
+        notes.append(
+            f"The rule chose the most factors that it tried ({counts[-1]}). Raise max_factors to try more."
+        )
+        warn(notes[-1])
+    return notes

@@ -1,0 +1,34 @@
+"""Plain-text tables."""
+
+import math
+from collections.abc import Sequence
+
+
+class Text(str):
+    """A string that shows as itself at a prompt and in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def number(value: float) -> str:
+    """Show four decimals, or an exponent where those would hide the digits."""
+    if math.isnan(value):
+        return "."
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def table(sections: Sequence[Sequence[Sequence[str]]]) -> list[str]:
+    """Lay sections of rows out between rules, with the first column to the left and the rest to the right."""
+    rows = [row for section in sections for row in section]
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
+    lines = [rule]
+    for section in sections:
+        for first, *rest in section:
+            cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+            lines.append("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+        lines.append(rule)
+    return lines
