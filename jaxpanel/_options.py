@@ -19,9 +19,7 @@ class Options:
             known = [field.name for field in dataclasses.fields(cls) if field.init]
             for name in options:
                 if name not in known:
-                    raise OptionError(
-                        f"{cls.__name__} has no option {name!r}. {suggestion(name, known, 'options')}"
-                    )
+                    raise OptionError(f"{cls.__name__} has no option {name!r}. {suggestion(name, known, 'options')}")
         return object.__new__(cls)
 
     def _set(self, name: str, value: object) -> None:

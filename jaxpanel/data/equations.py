@@ -51,9 +51,7 @@ class Equations:
     """The regressors and instruments that were dropped, each with the reason."""
 
     @classmethod
-    def of(
-        cls, panel: Panel, outcome: Variable, regressors: Sequence[Variable], demean: bool = False
-    ) -> Self:
+    def of(cls, panel: Panel, outcome: Variable, regressors: Sequence[Variable], demean: bool = False) -> Self:
         """Make an equation of each period in which some unit has the outcome and every regressor."""
         if not regressors:
             raise OptionError("The formula has no regressor to estimate.")
@@ -68,9 +66,7 @@ class Equations:
                     f"period(s), {panel.periods[0]} to {panel.periods[-1]}: use shorter lags or more periods, "
                     "and check for gaps and missing values."
                 )
-        return cls(
-            panel, outcome, tuple(regressors), tuple(np.flatnonzero(present.any(axis=0)).tolist()), demean
-        )
+        return cls(panel, outcome, tuple(regressors), tuple(np.flatnonzero(present.any(axis=0)).tolist()), demean)
 
     @property
     def dates(self) -> tuple[int, ...]:
@@ -155,9 +151,7 @@ class Equations:
         if keep.all():
             return self
         if not keep.any():
-            raise IdentificationError(
-                "Every instrument is zero, missing or absorbed by the period intercepts."
-            )
+            raise IdentificationError("Every instrument is zero, missing or absorbed by the period intercepts.")
         empty = "instrument is zero, missing or absorbed by the period intercepts"
         removed = [
             (moment.name, "instrument is collinear with earlier ones" if size > 0 else empty)

@@ -206,9 +206,7 @@ class _Binder:
         function = ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
         known = sorted(_FUNCTIONS | {"C", "D", "I", "L"})
         if function not in (*known, "lag"):
-            raise FormulaError(
-                f"Formulas have no function {function!r}. {suggestion(function, known, 'functions')}"
-            )
+            raise FormulaError(f"Formulas have no function {function!r}. {suggestion(function, known, 'functions')}")
         is_lag = function in ("L", "lag")
         if node.keywords or not 1 <= len(node.args) <= 1 + is_lag or function == "C":
             raise FormulaError(
@@ -218,9 +216,7 @@ class _Binder:
         if function in ("L", "lag", "D"):
             variables = self.variables(ast.Call(ast.Name(function), node.args, []))
             if len(variables) != 1:
-                raise FormulaError(
-                    "A range of lags must be outermost: write L(log(x), 1:2), not log(L(x, 1:2))."
-                )
+                raise FormulaError("A range of lags must be outermost: write L(log(x), 1:2), not log(L(x, 1:2)).")
             return ast.Name(variables[0].name), variables[0].expression
         shown, argument = self._numeric(node.args[0])
         return ast.Call(node.func, [shown], []), argument if function == "I" else Call(function, (argument,))

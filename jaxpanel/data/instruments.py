@@ -53,9 +53,7 @@ def parse_instruments(text: str) -> tuple[_Parsed, ...]:
 def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
     match = _LAGS.fullmatch(text)
     if not match or not (match[2] or (match[1] and not match[3])):
-        raise FormulaError(
-            f"Cannot read the lags in {part!r}. Write 2: for lag 2 and beyond, or 2:4 for a range."
-        )
+        raise FormulaError(f"Cannot read the lags in {part!r}. Write 2: for lag 2 and beyond, or 2:4 for a range.")
     nearest, farthest = (None if lag is None else int(lag) for lag in (match[1], match[3]))
     if nearest is not None and farthest is not None and nearest > farthest:
         raise FormulaError(f"The lags in {part!r} run backwards. Write {farthest}:{nearest}.")
@@ -123,13 +121,9 @@ def _declared(option: str, name: str, regressors: Sequence[Variable], panel: Pan
             expressions = [variable.expression for variable in bind_terms(syntax.parse_terms(name), panel)]
         except JaxpanelError:
             expressions = []
-    if not any(
-        _offset(r.expression, expression) is not None for r in regressors for expression in expressions
-    ):
+    if not any(_offset(r.expression, expression) is not None for r in regressors for expression in expressions):
         known = [regressor.name for regressor in regressors]
-        raise OptionError(
-            f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}"
-        )
+        raise OptionError(f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}")
     return expressions
 
 

@@ -131,9 +131,7 @@ def _moments(
     elif block.kind in ("gmm", "every"):
         for row, date in equations:
             yield from (
-                single(f"{base.name}[{labels[p]}]", p, row)
-                for p in seen
-                if wanted((dates[0] if shared else date) - p)
+                single(f"{base.name}[{labels[p]}]", p, row) for p in seen if wanted((dates[0] if shared else date) - p)
             )
     elif block.kind in ("first", "last"):
         period = seen[0] if block.kind == "first" else seen[-1]

@@ -144,9 +144,7 @@ class Panel:
         if self._cross_section:
             return frame.set_axis(self._units)
         codes = [self._unit_codes[order], self._period_codes[order]]
-        return frame.set_axis(
-            pd.MultiIndex([self._units, self._periods], codes, names=[self.unit, self.time])
-        )
+        return frame.set_axis(pd.MultiIndex([self._units, self._periods], codes, names=[self.unit, self.time]))
 
     def __repr__(self) -> str:
         return (
@@ -168,17 +166,13 @@ class Panel:
     def _series(self, name: str) -> pd.Series:
         matches = [column for column in self._frame.columns if str(column) == name]
         if len(matches) > 1:
-            raise DataError(
-                f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one."
-            )
+            raise DataError(f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one.")
         if matches:
             return self._frame[matches[0]]
         for labels, codes in ((self._units, self._unit_codes), (self._periods, self._period_codes)):
             if name == labels.name:
                 return pd.Series(labels[codes], name=name)
-        raise DataError(
-            f"The data have no column {name!r}. {suggestion(name, self._frame.columns, 'columns')}"
-        )
+        raise DataError(f"The data have no column {name!r}. {suggestion(name, self._frame.columns, 'columns')}")
 
     def _locate(self, cells: np.ndarray) -> str:
         """Describe the cells that a (units, periods) mask selects."""
@@ -213,22 +207,17 @@ def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: 
 
 def _require_frame(frame: object) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"Expected a pandas DataFrame, not {type(frame).__name__}. To read a file, use jp.read_panel."
-        )
+        raise DataError(f"Expected a pandas DataFrame, not {type(frame).__name__}. To read a file, use jp.read_panel.")
     if frame.empty:
         raise DataError("The data frame is empty.")
     return frame
 
 
-def _with_key_columns(
-    frame: pd.DataFrame, unit: Hashable, time: Hashable
-) -> tuple[pd.DataFrame, Hashable, Hashable]:
+def _with_key_columns(frame: pd.DataFrame, unit: Hashable, time: Hashable) -> tuple[pd.DataFrame, Hashable, Hashable]:
     _require_frame(frame)
     if unit is None and time is None and frame.index.nlevels == 2:
         unit, time = (
-            default if name is None else name
-            for name, default in zip(frame.index.names, ("unit", "time"), strict=True)
+            default if name is None else name for name, default in zip(frame.index.names, ("unit", "time"), strict=True)
         )
         frame = frame.rename_axis([unit, time])
         frame = frame.drop(columns=[unit, time], errors="ignore")

@@ -83,9 +83,7 @@ def _read_text(path: Path, encoding: str | None) -> str:
             'encoding="cp1252" for Western European Windows; otherwise save it as CSV.'
         ) from error
     if "\0" in text:
-        raise DataError(
-            f'{path} is not {codec} text. Save it as CSV, or name its encoding, such as "utf-16-le".'
-        )
+        raise DataError(f'{path} is not {codec} text. Save it as CSV, or name its encoding, such as "utf-16-le".')
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -93,14 +91,10 @@ def _header(text: str, unit: str, time: str) -> tuple[str, list[str]]:
     """Return the delimiter, and the column names. The delimiter is the one that reveals unit and time."""
     line = text.partition("\n")[0]
     headers = {
-        delimiter: [
-            name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        delimiter: [name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
         for delimiter in _DELIMITERS
     }
-    delimiter, header = max(
-        headers.items(), key=lambda item: (unit in item[1], time in item[1], len(item[1]))
-    )
+    delimiter, header = max(headers.items(), key=lambda item: (unit in item[1], time in item[1], len(item[1])))
     for role, key in (("unit", unit), ("time", time)):
         if key not in header:
             raise DataError(

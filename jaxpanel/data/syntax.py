@@ -59,9 +59,7 @@ def parse_formula(text: str) -> tuple[ast.expr, Terms]:
         raise FormulaError(f'A formula reads "outcome ~ regressors", as in "y ~ L(y) + x"; got {text!r}.')
     outcome = parse_terms(sides[0]).products
     if len(outcome) != 1 or len(outcome[0]) != 1:
-        raise FormulaError(
-            f"The left of {text!r} must be one outcome. Wrap arithmetic in I(), as in I(a - b)."
-        )
+        raise FormulaError(f"The left of {text!r} must be one outcome. Wrap arithmetic in I(), as in I(a - b).")
     return outcome[0][0], parse_terms(sides[1])
 
 
@@ -83,9 +81,7 @@ def parse_terms(text: str) -> Terms:
     )
     plain = re.sub(r",\s*(-?\d+)\s*:\s*(-?\d+)\s*\)", rf", {RANGE}(\1, \2))", plain)
     if len(split(plain, "|~")) > 1:
-        raise FormulaError(
-            f"Cannot read {text!r}: '|' and '~' do not belong here. Give instruments= separately."
-        )
+        raise FormulaError(f"Cannot read {text!r}: '|' and '~' do not belong here. Give instruments= separately.")
     if any(not part.endswith(")") for part in split(plain.replace("**", "^"), "^")[:-1]):
         raise FormulaError(f"In {text!r}, write a power inside I(), as in I(x**2).")
     try:

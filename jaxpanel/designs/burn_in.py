@@ -11,9 +11,7 @@ BURN_IN = 50
 
 def impulse_responses(transition: np.ndarray, impact: np.ndarray, length: int = BURN_IN) -> np.ndarray:
     """Return the effect on the final state of a shock in each period, earliest first: (length, states)."""
-    return np.array(
-        [np.linalg.matrix_power(transition, length - 1 - period) @ impact for period in range(length)]
-    )
+    return np.array([np.linalg.matrix_power(transition, length - 1 - period) @ impact for period in range(length)])
 
 
 def covariance_root(*responses: np.ndarray) -> np.ndarray:

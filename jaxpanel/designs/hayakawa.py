@@ -59,9 +59,7 @@ class Hayakawa(BuiltInDesign):
         t = np.arange(self.n_periods + 1)
         both = np.column_stack([1 - 0.6 * t + 0.1 * t**2, 1 - np.sqrt(0.25 * t / self.n_periods)])
         transition = np.array([[self.alpha, self.beta * self.rho], [0, self.rho]])  # of (y, w)
-        by_v, by_e = (
-            impulse_responses(transition, np.array(impact)) for impact in ([1.0, 0.0], [self.beta, 1.0])
-        )
+        by_v, by_e = (impulse_responses(transition, np.array(impact)) for impact in ([1.0, 0.0], [self.beta, 1.0]))
         numbers = {
             "slopes": np.array([self.alpha, self.beta, self.rho]),
             "factors": both[:, {1: [0], 2: [1], 3: [0, 1]}[self.case]],

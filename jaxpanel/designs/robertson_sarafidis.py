@@ -95,9 +95,7 @@ class RobertsonSarafidis(BuiltInDesign):
         # The factors' share is n c2 / (n c2 + 1); the paper misprints it.
         c2 = self.factor_share / (1 - self.factor_share) / self.n_factors
         numbers = {
-            "scalars": np.array(
-                [alpha, beta, rho, phi, np.sqrt(self._noise_variance), c2, self.loading_correlation]
-            ),
+            "scalars": np.array([alpha, beta, rho, phi, np.sqrt(self._noise_variance), c2, self.loading_correlation]),
             "responses": (by_y, by_x),
             "roots": (covariance_root(by_x)[:2], covariance_root(by_e)),
         }
@@ -109,13 +107,9 @@ def _draw(sizes: tuple[int, int, int], numbers: Tree, key: Array) -> dict[str, A
     alpha, beta, rho, phi, noise_sd, c2, correlation = numbers["scalars"]
     keys = jax.random.split(key, 3)
     error_sd, loading_sd = jnp.sqrt(jax.random.uniform(keys[0], (2, 1, n_units), dtype=float, maxval=2.0))
-    past, factors = jnp.split(
-        jax.random.normal(keys[1], (BURN_IN + length, n_factors), dtype=float), [BURN_IN]
-    )
+    past, factors = jnp.split(jax.random.normal(keys[1], (BURN_IN + length, n_factors), dtype=float), [BURN_IN])
     normals = jax.random.normal(keys[2], (2 * n_factors + 5 + 2 * length, n_units), dtype=float)
-    own, other, by_noise, by_error, noise, errors = jnp.split(
-        normals, np.cumsum([n_factors, n_factors, 2, 3, length])
-    )
+    own, other, by_noise, by_error, noise, errors = jnp.split(normals, np.cumsum([n_factors, n_factors, 2, 3, length]))
     in_y = jnp.sqrt(c2) * loading_sd * own
     in_x = correlation * in_y + jnp.sqrt((1 - correlation**2) * c2) * loading_sd * other
     (through_y, through_x), (noise_root, error_root) = numbers["responses"], numbers["roots"]

@@ -32,11 +32,7 @@ class GMMProgram(Program):
         model, k = self.model, self.model.n_reported
         sample = model.prepare(raw)
         moments = Moments(model, sample, model.summarise(sample), self.centered)
-        initial = (
-            linalg.inverse_root(model.instrument_moments(sample))
-            if inputs.whitener is None
-            else inputs.whitener
-        )
+        initial = linalg.inverse_root(model.instrument_moments(sample)) if inputs.whitener is None else inputs.whitener
         starts = self._starts(sample, moments.statistics, inputs, moments.searched)
         steps = minimise_in_steps(moments, self.weighting, initial, starts, self._minimiser(inputs))
         best = take(steps.solutions, lowest(steps.solutions))
@@ -47,9 +43,7 @@ class GMMProgram(Program):
         misfit = best.value
         if self.weighting == "one-step":
             efficient = linalg.inverse_root(moments.covariance(best.params))
-            misfit = inference.overidentification(
-                inference.linearise(moments, best.params, efficient, self.loose)
-            )
+            misfit = inference.overidentification(inference.linearise(moments, best.params, efficient, self.loose))
         sensitivity = fit.sensitivity[:k]
         return Estimate(
             beta=best.params[:k],
@@ -61,8 +55,7 @@ class GMMProgram(Program):
             minima=self._minima(steps.solutions, sample.size),
             extras={
                 "weighted_at": steps.previous,
-                "scores": sample.map(lambda unit: sensitivity @ moments.of_unit(best.params, unit))
-                / sample.size,
+                "scores": sample.map(lambda unit: sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
             },
         )
 

@@ -78,9 +78,7 @@ class Program(abc.ABC):
     def _starts(self, sample: Sample, statistics: Tree, inputs: Inputs, searched: Shapes) -> Array:
         if size_of(searched) == 0:
             return jnp.zeros((1, 0))
-        betas = (
-            self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
-        )
+        betas = self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
         return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas)
 
     def _minimiser(self, inputs: Inputs) -> Minimiser:

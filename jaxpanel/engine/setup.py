@@ -50,9 +50,7 @@ class Setup:
     def df(self) -> np.ndarray:
         """The degrees of freedom of each candidate's misfit."""
         most = self.candidates[-1].n_identified
-        return np.array(
-            [(most if c.n_moments is None else c.n_moments) - c.n_identified for c in self.candidates]
-        )
+        return np.array([(most if c.n_moments is None else c.n_moments) - c.n_identified for c in self.candidates])
 
     @property
     def plan(self) -> Plan:

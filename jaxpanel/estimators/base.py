@@ -29,9 +29,7 @@ class Estimator(_options.Options, abc.ABC):
 
     def __post_init__(self) -> None:
         if self.solver is not None and not isinstance(self.solver, Solver):
-            raise OptionError(
-                f"solver must be jp.Newton(), jp.GaussNewton() or jp.LBFGS(), not {self.solver!r}."
-            )
+            raise OptionError(f"solver must be jp.Newton(), jp.GaussNewton() or jp.LBFGS(), not {self.solver!r}.")
 
     def fit(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Result:
         """Estimate the model.
@@ -42,9 +40,7 @@ class Estimator(_options.Options, abc.ABC):
             time: The frame's time column, likewise.
         """
         setup = self._set_up(as_panel(data, unit, time, self._fits_cross_sections))
-        estimates, chosen = run_plan(
-            setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates]
-        )
+        estimates, chosen = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
         return report(type(self).__name__, setup, estimates, chosen)
 
     @abc.abstractmethod

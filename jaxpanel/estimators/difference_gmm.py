@@ -70,9 +70,7 @@ class DifferenceGMM(InstrumentedEstimator):
         super().__post_init__()
         self._set("collapse", _options.flag("collapse", self.collapse))
         if self.solver is not None and self.weighting != "cue":
-            raise OptionError(
-                'DifferenceGMM has a closed form, so it takes a solver only with weighting="cue".'
-            )
+            raise OptionError('DifferenceGMM has a closed form, so it takes a solver only with weighting="cue".')
 
     def _set_up(self, panel: Panel) -> Setup:
         equations = self._equations(panel)
@@ -105,9 +103,7 @@ class DifferenceGMM(InstrumentedEstimator):
         outcome, regressors = bind_formula(self.formula, panel)
         require_defined([outcome, *regressors], panel)
         roles = self._roles(outcome, regressors, panel)
-        differences = [
-            Variable(variable.name, variable.difference().expression) for variable in (outcome, *regressors)
-        ]
+        differences = [Variable(variable.name, variable.difference().expression) for variable in (outcome, *regressors)]
         equations = Equations.of(panel, differences[0], differences[1:])
         dummies = [
             Variable(f"{panel.time}_{panel.periods[date]}", PeriodDummy(date))
@@ -116,17 +112,13 @@ class DifferenceGMM(InstrumentedEstimator):
         equations = _without_redundant_regressors(equations, dummies)
         if self.instruments is None:
             kept = [
-                role
-                for role, regressor in zip(roles, regressors, strict=True)
-                if regressor.name in equations.names
+                role for role, regressor in zip(roles, regressors, strict=True) if regressor.name in equations.names
             ]
             blocks = [Block("iv", x) if lag is None else Block("gmm", x, lag + 1) for x, lag in kept]
         else:
             blocks = bind_instruments(self.instruments, panel)
         blocks = [Block("iv", dummy) for dummy in dummies] + blocks
-        blocks = [
-            Block("iv", block.variable.difference()) if block.kind == "iv" else block for block in blocks
-        ]
+        blocks = [Block("iv", block.variable.difference()) if block.kind == "iv" else block for block in blocks]
         equations = equations.instrumented(blocks, self.max_lags, self.collapse)
         return equations.without_redundant_moments(difference_covariance(equations.dates))
 
@@ -161,9 +153,7 @@ def _require_identified(equations: Equations) -> None:
     jacobian = equations.standardised_products.zv[cells.source, cells.equation, 1:]
     jacobian = jacobian if cells.pooling is None else cells.pooling.T @ jacobian
     if rank.rank(jacobian) < len(equations.names):
-        free = [
-            name for name, loose in zip(equations.names, rank.undetermined(jacobian), strict=True) if loose
-        ]
+        free = [name for name, loose in zip(equations.names, rank.undetermined(jacobian), strict=True) if loose]
         raise IdentificationError(
             f"The {len(jacobian)} moments do not identify the {len(equations.names)} coefficients; undetermined: "
             f"{listing(free)}. Add instruments or periods, or remove regressors."
@@ -177,9 +167,7 @@ def _serial_tests(equations: Equations, estimate: Estimate) -> dict[str, Hypothe
         if not pairs[apart == order].any():
             tests[f"ar{order}"] = serial_test(order, reason=too_short(order))
             continue
-        stat = serial_correlation(
-            rows.v, dates, estimate.beta, estimate.cov, estimate.extras["scores"], order
-        )
+        stat = serial_correlation(rows.v, dates, estimate.beta, estimate.cov, estimate.extras["scores"], order)
         tests[f"ar{order}"] = serial_test(
             order, stat, None if np.isfinite(stat) else "its estimated variance is not positive"
         )

@@ -68,9 +68,7 @@ class FactorGMM(FactorEstimator, InstrumentedEstimator):
             f = np.array(unflatten(estimate.theta, model.shapes)["f"])
             f[~_identified_periods(model, jacobian)] = np.nan
             errors = residuals(equations.rows.v, estimate.beta)
-            return self._describe(equations, estimate.beta) | describe_factors(
-                equations, errors, f, self.unit_effects
-            )
+            return self._describe(equations, estimate.beta) | describe_factors(equations, errors, f, self.unit_effects)
 
         return Candidate(
             recipe=equations.recipe,

@@ -51,9 +51,7 @@ class FactorEstimator(FormulaEstimator):
         if self.start is not None:
             self._set("start", _frozen_start(self.start))
             if self.n_starts not in (None, 1):
-                raise OptionError(
-                    "start is used alone, so n_starts cannot be honoured. Give one or the other."
-                )
+                raise OptionError("start is used alone, so n_starts cannot be honoured. Give one or the other.")
 
     @abc.abstractmethod
     def _equations(self, panel: Panel) -> Equations:
@@ -111,9 +109,7 @@ class FactorEstimator(FormulaEstimator):
                     f"absorbed by the {'period intercepts' if self.time_effects else 'unit effects'}",
                 ),
             )
-        equations = Equations.of(panel, outcome, regressors, demean=self.time_effects).replace(
-            removed=removed
-        )
+        equations = Equations.of(panel, outcome, regressors, demean=self.time_effects).replace(removed=removed)
         for index, vanishes in equations.redundant_regressors().items():
             name = equations.names[index]
             if vanishes and self.time_effects:
@@ -167,9 +163,7 @@ def _require_time_variation(equations: Equations) -> None:
             raise IdentificationError(
                 f"{name} is time-invariant, so the unit effects (a constant factor) absorb it. Remove it."
             )
-    changes = [
-        Variable(x.name, x.difference().expression) for x in (equations.outcome, *equations.regressors)
-    ]
+    changes = [Variable(x.name, x.difference().expression) for x in (equations.outcome, *equations.regressors)]
     differenced = Equations.of(equations.panel, changes[0], changes[1:], equations.demean)
     for index in differenced.redundant_regressors():
         raise IdentificationError(
@@ -189,6 +183,4 @@ def _frozen_start(start: object) -> tuple[tuple[str, float], ...]:
         start = dict(start)
     if not isinstance(start, Mapping):
         raise OptionError(f'start must be a dict of starting values, such as {{"x": 0.5}}, not {start!r}.')
-    return tuple(
-        sorted((str(name), _options.number(f"start[{name!r}]", value)) for name, value in start.items())
-    )
+    return tuple(sorted((str(name), _options.number(f"start[{name!r}]", value)) for name, value in start.items()))

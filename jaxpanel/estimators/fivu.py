@@ -31,9 +31,7 @@ class FIVUModel(FactorModel):
         return ("beta", "g")
 
     def moments(self, params: Params, products: Products) -> Array:
-        return products.errors(params["beta"]) - products.share * (
-            params["g"] @ self.all_factors(params["f"]).T
-        )
+        return products.errors(params["beta"]) - products.share * (params["g"] @ self.all_factors(params["f"]).T)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,9 +41,7 @@ class GMMEstimator(Estimator):
                 'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
             )
 
-    def _program(
-        self, model: MomentModel, n_starts: int = 1, unidentified: tuple[int, ...] = ()
-    ) -> GMMProgram:
+    def _program(self, model: MomentModel, n_starts: int = 1, unidentified: tuple[int, ...] = ()) -> GMMProgram:
         cov = self.cov if self.cov != "auto" else "windmeijer" if self.weighting == "two-step" else "robust"
         return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts, unidentified)
 
@@ -84,14 +82,7 @@ def _frozen_weight(value: object) -> tuple[tuple[float, ...], ...]:
         matrix = np.array(value, dtype=float)
     except (TypeError, ValueError):
         matrix = np.zeros(0)
-    if (
-        matrix.ndim != 2
-        or matrix.shape[0] != matrix.shape[1]
-        or not matrix.size
-        or not np.isfinite(matrix).all()
-    ):
-        raise OptionError(
-            'first_step must be "instruments", "identity", or a square matrix of finite numbers.'
-        )
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
+        raise OptionError('first_step must be "instruments", "identity", or a square matrix of finite numbers.')
     weight_root(matrix)
     return tuple(map(tuple, matrix.tolist()))

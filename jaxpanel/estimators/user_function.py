@@ -113,9 +113,7 @@ class UserEstimator(Estimator):
         self._set("start", self._parameters.frozen_start)
         self._set("bounds", self._parameters.frozen_bounds)
         if self.bounds is not None and not isinstance(self._solver, Newton):
-            raise OptionError(
-                "bounds are served by L-BFGS-B and Newton steps. Leave solver out, or use jp.Newton()."
-            )
+            raise OptionError("bounds are served by L-BFGS-B and Newton steps. Leave solver out, or use jp.Newton().")
 
     def _bind(self, function: Callable[[Params, Unit], Any], panel: Panel) -> Bound:
         """Trace the function to learn which columns it reads, and check those."""
@@ -147,32 +145,16 @@ class UserEstimator(Estimator):
             fingerprint = Fingerprinted(call, digest(call, theta, (pair,) * len(columns)))
         recipe = ColumnRecipe(tuple(columns), panel._cross_section)
         used, nobs = self._usable_units(columns, panel)
-        return Bound(
-            fingerprint, returned.shape, recipe, recipe.arrays({c: panel[c] for c in columns}), used, nobs
-        )
+        return Bound(fingerprint, returned.shape, recipe, recipe.arrays({c: panel[c] for c in columns}), used, nobs)
 
     def _as_array(self, value: object) -> Array:
         parts = list(value) if isinstance(value, list | tuple) else [value]
-        arrays = [
-            jnp.asarray(part) for part in parts if isinstance(part, jax.Array | np.ndarray | int | float)
-        ]
-        if (
-            len(arrays) < len(parts)
-            or not sum(array.size for array in arrays)
-            or any(map(jnp.iscomplexobj, arrays))
-        ):
-            found = (
-                f"an array of shape {arrays[0].shape}" if len(arrays) == 1 else f"a {type(value).__name__}"
-            )
-            raise FunctionError(
-                f"The {self._noun} must return an array of real numbers, but it returned {found}."
-            )
+        arrays = [jnp.asarray(part) for part in parts if isinstance(part, jax.Array | np.ndarray | int | float)]
+        if len(arrays) < len(parts) or not sum(array.size for array in arrays) or any(map(jnp.iscomplexobj, arrays)):
+            found = f"an array of shape {arrays[0].shape}" if len(arrays) == 1 else f"a {type(value).__name__}"
+            raise FunctionError(f"The {self._noun} must return an array of real numbers, but it returned {found}.")
         arrays = [array.astype(float) for array in arrays]
-        return (
-            jnp.concatenate([array.ravel() for array in arrays])
-            if isinstance(value, list | tuple)
-            else arrays[0]
-        )
+        return jnp.concatenate([array.ravel() for array in arrays]) if isinstance(value, list | tuple) else arrays[0]
 
     def _explain(self, error: Exception, shape: tuple[int, ...]) -> str:
         hint = f"It is called as f(params, unit) for one unit, and each column has shape {shape}."
@@ -180,9 +162,7 @@ class UserEstimator(Estimator):
             hint = "Write it with jax.numpy, not numpy or math, and with jnp.where in place of if or a boolean index."
         elif isinstance(error, KeyError):
             hint = f"The parameters in start are: {listing(list(self._parameters.shapes), 30)}."
-        return (
-            f"The {self._noun} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} {hint}"
-        )
+        return f"The {self._noun} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} {hint}"
 
     def _usable_units(self, columns: list[str], panel: Panel) -> tuple[np.ndarray, int]:
         absent = np.stack([np.isnan(panel[name]) for name in columns])
@@ -224,22 +204,16 @@ class UserEstimator(Estimator):
             )
         return probes
 
-    def _describe(
-        self, bound: Bound, panel: Panel, estimate: Estimate, removed: Mapping[str, str]
-    ) -> dict[str, Any]:
+    def _describe(self, bound: Bound, panel: Panel, estimate: Estimate, removed: Mapping[str, str]) -> dict[str, Any]:
         lower, upper = self._parameters.limits
         names = self._parameters.names
         notes = []
         if held := [
-            name
-            for name, low, b, high in zip(names, lower, estimate.beta, upper, strict=True)
-            if not low < b < high
+            name for name, low, b, high in zip(names, lower, estimate.beta, upper, strict=True) if not low < b < high
         ]:
             notes.append(
                 f"The estimate of {listing(held)} is on its bound, where the usual standard errors and tests fail."
             )
             warn(notes[0])
-        units = dict.fromkeys(panel.units[~bound.used], "missing values") | dict.fromkeys(
-            panel._empty_units, "no data"
-        )
+        units = dict.fromkeys(panel.units[~bound.used], "missing values") | dict.fromkeys(panel._empty_units, "no data")
         return {"formula": None, "nobs": bound.nobs, "dropped": Dropped(units, dict(removed)), "notes": notes}

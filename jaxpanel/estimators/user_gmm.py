@@ -91,19 +91,13 @@ class GMM(UserEstimator, GMMEstimator):
         if size <= n_units:
             self._check_moment_count(n_moments, n_units)
 
-        if (
-            n_moments == n_identified
-            or (self.weighting in ("iterated", "cue")
-            and self.first_step == "identity")
-        ):
+        if n_moments == n_identified or (self.weighting in ("iterated", "cue") and self.first_step == "identity"):
             # The first weight cannot affect the estimate, so take one that suits the moments' units.
             whitener = solve_triangular(root, np.eye(n_moments), lower=True)
         elif self.first_step == "identity":
             whitener = np.eye(n_moments)
         else:
-            spanning = (
-                np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep]).T if not keep.all() else np.eye(size)
-            )
+            spanning = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep]).T if not keep.all() else np.eye(size)
             whitener = np.linalg.qr(whitener @ spanning, mode="r")
 
         labels = [f"moment[{','.join(map(str, index or (0,)))}]" for index in np.ndindex(bound.shape)]
@@ -153,7 +147,5 @@ class GMM(UserEstimator, GMMEstimator):
         if free.all():
             raise IdentificationError(f"{message} Add moments, or remove parameters.")
         if free.any():
-            warn(
-                f"{message} Those estimates are arbitrary and have no standard errors; the others are valid."
-            )
+            warn(f"{message} Those estimates are arbitrary and have no standard errors; the others are valid.")
         return tuple(np.flatnonzero(free).tolist())

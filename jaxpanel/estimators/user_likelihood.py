@@ -54,9 +54,7 @@ class MaximumLikelihood(UserEstimator):
         super().__post_init__()
         _options.one_of("cov", self.cov, ("auto", "classical", "robust"))
         if not callable(self.loglik):
-            raise OptionError(
-                f"MaximumLikelihood takes a function loglik(params, unit), not {self.loglik!r}."
-            )
+            raise OptionError(f"MaximumLikelihood takes a function loglik(params, unit), not {self.loglik!r}.")
 
     def _set_up(self, panel: Panel) -> Setup:
         bound, parameters = self._bind(self.loglik, panel), self._parameters
@@ -66,9 +64,7 @@ class MaximumLikelihood(UserEstimator):
                 "for each period; check for an unintended broadcast."
             )
         model = UserLikelihood(bound.call, parameters.size, self.missing)
-        informative = max(
-            (rank.independent(p.covariance) for p in self._probes(model, bound, panel)), key=np.sum
-        )
+        informative = max((rank.independent(p.covariance) for p in self._probes(model, bound, panel)), key=np.sum)
         if not informative.all():
             raise IdentificationError(
                 f"The log-likelihood does not identify {listing(list(np.array(parameters.names)[~informative]))}: "
@@ -77,9 +73,7 @@ class MaximumLikelihood(UserEstimator):
         candidate = Candidate(
             recipe=bound.recipe,
             data=bound.data,
-            program=LikelihoodProgram(
-                model, "robust" if self.cov == "auto" else self.cov, self._solver, n_starts=1
-            ),
+            program=LikelihoodProgram(model, "robust" if self.cov == "auto" else self.cov, self._solver, n_starts=1),
             inputs=Inputs(parameters.starts, bounds=None if self.bounds is None else parameters.limits),
             names=parameters.names,
             n_units=int(bound.used.sum()),

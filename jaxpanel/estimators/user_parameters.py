@@ -41,11 +41,7 @@ class Parameters:
 
     @classmethod
     def of(cls, start: object, bounds: object) -> Self:
-        starts = (
-            tuple(map(_freeze_start, start))
-            if isinstance(start, list | tuple) and start
-            else _freeze_start(start)
-        )
+        starts = tuple(map(_freeze_start, start)) if isinstance(start, list | tuple) and start else _freeze_start(start)
         parameters = cls(starts, None if bounds is None else _freeze_bounds(bounds))
         for other in parameters._all_starts:
             if {name: np.shape(value) for name, value in other.items()} != parameters.shapes:
@@ -81,9 +77,7 @@ class Parameters:
     @property
     def starts(self) -> np.ndarray:
         """A row for each start."""
-        return np.array(
-            [np.concatenate([np.ravel(start[name]) for name in self.shapes]) for start in self._all_starts]
-        )
+        return np.array([np.concatenate([np.ravel(start[name]) for name in self.shapes]) for start in self._all_starts])
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -124,12 +118,8 @@ def _freeze_start(start: object) -> FrozenMapping:
 
 
 def _freeze_bounds(bounds: object) -> FrozenMapping:
-    if not isinstance(bounds, Mapping) or not all(
-        isinstance(p, tuple | list) and len(p) == 2 for p in bounds.values()
-    ):
-        raise OptionError(
-            f'bounds must be a dict of (lower, upper) pairs, such as {{"s": (0, None)}}, not {bounds!r}.'
-        )
+    if not isinstance(bounds, Mapping) or not all(isinstance(p, tuple | list) and len(p) == 2 for p in bounds.values()):
+        raise OptionError(f'bounds must be a dict of (lower, upper) pairs, such as {{"s": (0, None)}}, not {bounds!r}.')
     return FrozenMapping(
         {
             name: tuple(

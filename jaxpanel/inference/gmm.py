@@ -74,9 +74,7 @@ def windmeijer(moments: Moments, first: Linearised, second: Linearised, k: int) 
     moments, and does not depend on how either step normalised the factors.
     """
     direct, multiplier = second.response[:k] @ second.whitener, second.residual @ second.whitener
-    through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(
-        first.theta
-    )
+    through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(first.theta)
     return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
 
 

@@ -11,9 +11,7 @@ from jaxpanel.solvers import linalg
 _RIDGE = 1e-9
 
 
-def covariance(
-    likelihood: Likelihood, theta: Array, hessian: Array, loose: np.ndarray, robust: bool
-) -> Array:
+def covariance(likelihood: Likelihood, theta: Array, hessian: Array, loose: np.ndarray, robust: bool) -> Array:
     """Return N times the covariance of every parameter: the inverse Hessian, or White's (1982) sandwich.
 
     ``hessian`` is that of the mean negative log-likelihood. ``loose`` marks the parameters that need not be

@@ -55,9 +55,7 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
     for plan, inputs in zip(experiment.plans, arguments.plans, strict=True):
         estimates, chosen = trace_plan(plan, inputs, grids)
         candidates = [
-            Record(
-                e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(index)
-            )
+            Record(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(index))
             for index, e in enumerate(estimates)
         ]
         records.append(jax.tree.map(lambda *leaves, chosen=chosen: jnp.stack(leaves)[chosen], *candidates))
@@ -65,9 +63,7 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run_chunk(
-    experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array
-) -> tuple[Record, ...]:
+def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array) -> tuple[Record, ...]:
     """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
     width = experiment.batch_size
 
@@ -78,12 +74,8 @@ def run_chunk(
         return jax.vmap(functools.partial(replicate, experiment, arguments))(start + jnp.arange(width))
 
     def store(index: Array, outputs: Tree) -> Tree:
-        return jax.tree.map(
-            lambda output, leaf: output.at[index].set(leaf), outputs, batch(first + index * width)
-        )
+        return jax.tree.map(lambda output, leaf: output.at[index].set(leaf), outputs, batch(first + index * width))
 
     shapes = jax.eval_shape(batch, first)
     blank = jax.tree.map(lambda leaf: jnp.zeros((experiment.most_batches, *leaf.shape), leaf.dtype), shapes)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.fori_loop(0, n_batches, store, blank)
-    )
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.fori_loop(0, n_batches, store, blank))

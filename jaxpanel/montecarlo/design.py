@@ -35,8 +35,7 @@ class Sampler(NamedTuple):
         shape = next((array.shape for array in columns.values() if array.ndim == 2), (n_units, 1))
         keys = {"unit": jnp.arange(n_units, dtype=float), "time": jnp.arange(shape[1], dtype=float)[None, :]}
         return {
-            name: jnp.broadcast_to(array.reshape(len(array), -1), shape)
-            for name, array in (keys | columns).items()
+            name: jnp.broadcast_to(array.reshape(len(array), -1), shape) for name, array in (keys | columns).items()
         }
 
 
@@ -62,9 +61,7 @@ class Design:
         if not isinstance(truth, Mapping):
             raise OptionError(f'truth must be a dict of true values, such as {{"x": 0.5}}, not {truth!r}.')
         self._draw = draw
-        self._truth = {
-            str(name): _options.number(f"truth[{name!r}]", _scalar(value)) for name, value in truth.items()
-        }
+        self._truth = {str(name): _options.number(f"truth[{name!r}]", _scalar(value)) for name, value in truth.items()}
 
     @property
     def truth(self) -> dict[str, float]:
@@ -80,9 +77,7 @@ class Design:
         """Return the panel that a study with this seed draws in this replication."""
         seed, replication = check_seed(seed), _options.count("replication", replication, 0)
         with float64():
-            grids, columns = jax.tree.map(
-                np.asarray, _sample(*self._sampler(), np.int64(seed), np.int64(replication))
-            )
+            grids, columns = jax.tree.map(np.asarray, _sample(*self._sampler(), np.int64(seed), np.int64(replication)))
         return Panel._from_arrays(
             {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
         )
@@ -118,9 +113,7 @@ class BuiltInDesign(Design, _options.Options):
 
     def _sampler(self) -> tuple[Sampler, Tree]:
         function, sizes, numbers = self._recipe()
-        return Sampler(
-            Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")
-        ), numbers
+        return Sampler(Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")), numbers
 
 
 def check_seed(seed: object) -> int:
@@ -151,11 +144,7 @@ def _checked(columns: object) -> dict[str, Array]:
     arrays = {name: jnp.asarray(values).astype(float) for name, values in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     full = max(shapes.values(), key=len)
-    if (
-        len(full) not in (1, 2)
-        or 0 in full
-        or any(shape not in (full, full[:1]) for shape in shapes.values())
-    ):
+    if len(full) not in (1, 2) or 0 in full or any(shape not in (full, full[:1]) for shape in shapes.values()):
         raise FunctionError(
             f"Every drawn column must have the shape (units, periods) or (units,), but the shapes are {shapes}."
         )

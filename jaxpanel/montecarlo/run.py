@@ -58,14 +58,8 @@ def monte_carlo(
             f"design must be a jp.Design or one of jp.designs, called with its parameters; got {design!r}."
         )
     named = {type(estimators).__name__: estimators} if isinstance(estimators, Estimator) else estimators
-    if (
-        not isinstance(named, Mapping)
-        or not named
-        or not all(isinstance(e, Estimator) for e in named.values())
-    ):
-        raise OptionError(
-            'estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.'
-        )
+    if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
+        raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
     replications, seed = _options.count("replications", replications, 1), check_seed(seed)
     threads = available_cores() if threads is None else _options.count("threads", threads, 1)
     if batch_size is None:

@@ -35,6 +35,11 @@ class FactorModel(InstrumentedModel):
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
         return {"beta": beta, "f": self.leading_factors(error_moments(statistics, beta))}
 
+    def normalisation(self, params: Params) -> list[Params]:
+        # Adding one factor to another changes nothing that the loadings cannot undo.
+        columns = np.eye(self.n_factors)
+        return [{"f": jnp.outer(factor, column)} for factor in self.all_factors(params["f"]).T for column in columns]
+
     def leading_factors(self, second_moments: Array) -> Array:
         """Return the principal components of a (periods, periods) matrix, apart from the constant factor."""
         size = len(second_moments)
@@ -51,12 +56,14 @@ def error_moments(statistics: CrossProducts, beta: Array) -> Array:
 
 
 def trial_slopes(second_moments: Array, count: int) -> Array:
-    """Return least squares, then zero, then a fixed scatter of slopes. All follow the units of the data.
+    """Return least squares, the best regressor alone, zero, and then a fixed scatter of slopes.
 
-    ``second_moments`` are those of the outcome and the regressors.
+    All follow the units of the data. ``second_moments`` are those of the outcome and the regressors.
     """
     squares = linalg.diagonal(second_moments)
     least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
     unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)
-    scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit)))
-    return jnp.vstack([least_squares, jnp.zeros_like(unit), scatter * unit[None, :]])[:count]
+    alone = second_moments[1:, 0] / squares[1:]
+    best = jnp.where(jnp.arange(len(unit)) == jnp.argmax(alone**2 * squares[1:]), alone, 0.0)
+    scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit))) * unit[None, :]
+    return jnp.vstack([least_squares, best, jnp.zeros_like(unit), scatter])[:count]

@@ -92,6 +92,10 @@ class ContinuouslyUpdated:
     def watched(self) -> int:
         return self.moments.model.n_reported
 
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return False
+
     def _dual(self, theta: Array, multiplier: Array) -> Array:
         return multiplier @ (2 * self.moments.mean(theta) - self.moments.covariance_times(theta, multiplier))
 

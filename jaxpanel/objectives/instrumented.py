@@ -74,9 +74,7 @@ class InstrumentedModel(MomentModel):
 
     def instrument_moments(self, sample: Sample) -> Array:
         cells, coupling = self.structure.cells, self.coupling()
-        return jnp.asarray(
-            sample.average(lambda rows, weights: sum_instrument_moments(rows, weights, cells, coupling))
-        )
+        return jnp.asarray(sample.average(lambda rows, weights: sum_instrument_moments(rows, weights, cells, coupling)))
 
     def _select(self, table: Array) -> Array:
         cells = self.structure.cells

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers.problems import Normalised, Problem
 
 Params: TypeAlias = dict[str, Tensor]
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
@@ -65,6 +66,21 @@ class Model(abc.ABC):
     def complete(self, beta: Array, statistics: Tree) -> Params:
         """Return starting values for every parameter that is searched for, given those of ``beta``."""
         return {"beta": beta}
+
+    def normalisation(self, params: Params) -> list[Params]:
+        """Return directions in which the solver need not step, since they only rotate or rescale the factors."""
+        return []
+
+    def normalised(self, problem: Problem, searched: Shapes) -> Problem:
+        """Apply the normalisation to a problem over the blocks ``searched``."""
+
+        def directions(x: Array) -> Array:
+            params = unflatten(x, searched)
+            zeros = {name: jnp.zeros(shape) for name, shape in searched.items()}
+            rows = [flatten(zeros | direction, searched) for direction in self.normalisation(params)]
+            return jnp.stack(rows) if rows else jnp.zeros((0, len(x)))
+
+        return Normalised(problem, directions)
 
 
 class MomentModel(Model):

@@ -39,18 +39,14 @@ class Sample(NamedTuple):
 
             starts = jnp.arange(0, n_units, BLOCK)
             zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(block_total, starts[0]))
-            sums, _ = lax.scan(
-                lambda sums, at: (jax.tree.map(jnp.add, sums, block_total(at)), None), zeros, starts
-            )
+            sums, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, block_total(at)), None), zeros, starts)
         return jax.tree.map(lambda leaf: leaf / self.size, sums)
 
     def mean(self, function: Callable[[Tree], Tree]) -> Tree:
         """Average a function of one unit."""
 
         def total(units: Tree, weights: Array) -> Tree:
-            return jax.tree.map(
-                lambda leaf: (leading(weights, leaf) * leaf).sum(0), jax.vmap(function)(units)
-            )
+            return jax.tree.map(lambda leaf: (leading(weights, leaf) * leaf).sum(0), jax.vmap(function)(units))
 
         return self.average(total)
 

@@ -33,9 +33,7 @@ class Steps(NamedTuple):
     count: Array
 
 
-def minimise_in_steps(
-    moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser
-) -> Steps:
+def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
@@ -54,10 +52,8 @@ def minimise_in_steps(
             )
         is_best = jnp.arange(len(active)) == lowest(before.solutions)
         active = jnp.where(before.count == 0, True, jnp.where(before.count == 1, active, is_best))
-        solutions = solve_from(minimise, moments.form(root), before.solutions.x, active)
-        return Steps(
-            solutions, root, previous, _first_failure(before.status, solutions, root), before.count + 1
-        )
+        solutions = solve_from(minimise, model.normalised(moments.form(root), moments.searched), before.solutions.x, active)
+        return Steps(solutions, root, previous, _first_failure(before.status, solutions, root), before.count + 1)
 
     count = len(starts)
     blank = Solution(
@@ -82,7 +78,7 @@ def minimise_in_steps(
         return steps
     # The two-step estimates only start this search, so their convergence is beside the point.
     _, active = _continuation(steps.solutions, model.n_reported)
-    solutions = solve_from(minimise, ContinuouslyUpdated(moments), steps.solutions.params, active)
+    solutions = solve_from(minimise, model.normalised(ContinuouslyUpdated(moments), model.shapes), steps.solutions.params, active)
     theta = take(solutions, lowest(solutions)).params
     root = linalg.inverse_root(moments.covariance(theta))
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
@@ -103,9 +99,7 @@ def _first_failure(earlier: Array, solutions: Solution, whitener: Array) -> Arra
 
 def _is_moving(moments: Moments, steps: Steps) -> Array:
     theta, k = take(steps.solutions, lowest(steps.solutions)).params, moments.model.n_reported
-    slopes = steps.whitener @ jax.jacfwd(lambda beta: moments.mean(jnp.concatenate([beta, theta[k:]])))(
-        theta[:k]
-    )
+    slopes = steps.whitener @ jax.jacfwd(lambda beta: moments.mean(jnp.concatenate([beta, theta[k:]])))(theta[:k])
     error = lax.rsqrt(moments.sample.size * (slopes**2).sum(axis=0))
     moved = jnp.abs(theta[:k] - steps.previous[:k]) > _SETTLED * (jnp.abs(theta[:k]) + error)
     return jnp.any(moved) & (steps.status == jnp.int32(Status.CONVERGED))

@@ -8,9 +8,7 @@ import pandas as pd
 from jaxpanel.data.equations import Equations
 
 
-def describe_factors(
-    equations: Equations, errors: np.ndarray, f: np.ndarray, unit_effects: bool
-) -> dict[str, Any]:
+def describe_factors(equations: Equations, errors: np.ndarray, f: np.ndarray, unit_effects: bool) -> dict[str, Any]:
     """Return the ``factors`` and ``loadings`` of a result.
 
     The factors are orthogonal with mean square one (and mean zero beside unit effects), ordered by the second

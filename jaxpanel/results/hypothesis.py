@@ -69,9 +69,7 @@ def wald_test(restrictions: str | Sequence[str], params: pd.Series, cov: pd.Data
         raise FormulaError(f"{text!r} restricts nothing.")
     scale = np.sqrt(np.diag(variance)[keep])
     gaps, variance = gaps[keep] / scale, variance[np.ix_(keep, keep)] / np.outer(scale, scale)
-    return HypothesisTest._chi_squared(
-        "Wald test", text, gaps @ np.linalg.solve(variance, gaps), int(keep.sum())
-    )
+    return HypothesisTest._chi_squared("Wald test", text, gaps @ np.linalg.solve(variance, gaps), int(keep.sum()))
 
 
 def linear_restrictions(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -85,28 +83,18 @@ def linear_restrictions(text: str, names: Sequence[str]) -> tuple[np.ndarray, np
         lambda match: f" p{names.index(match[1] or match[2])}_ ",
         re.sub(r"(?<![\w.])([LF])\.", r"\g<1>1.", text),
     )
-    plain = re.sub(
-        r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0])), plain
-    )
+    plain = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0])), plain)
     for word in re.findall(r"[^\W\d][\w.]*", plain):
         if not re.fullmatch(r"p\d+_", word):
-            raise FormulaError(
-                f"{word!r} in {text!r} is not a coefficient. {suggestion(word, names, 'coefficients')}"
-            )
+            raise FormulaError(f"{word!r} in {text!r} is not a coefficient. {suggestion(word, names, 'coefficients')}")
     # "a = b = 0" is two restrictions.
     chains = [[side for side in re.split("==?", part)] for part in plain.replace(";", ",").split(",")]
-    pairs = [
-        f"{side} = {chain[-1]}" if len(chain) > 1 else side
-        for chain in chains
-        for side in chain[:-1] or chain
-    ]
+    pairs = [f"{side} = {chain[-1]}" if len(chain) > 1 else side for chain in chains for side in chain[:-1] or chain]
     try:
         parsed = LinearConstraints.from_spec(", ".join(pairs), [f"p{i}_" for i in range(len(names))])
         matrix, values = np.array(parsed.constraint_matrix, float), np.array(parsed.constraint_values, float)
     except Exception as error:  # formulaic lets several built-in error types through
-        raise FormulaError(
-            f'Cannot read {text!r} as linear restrictions, such as "a + b = 1, c = 0".'
-        ) from error
+        raise FormulaError(f'Cannot read {text!r} as linear restrictions, such as "a + b = 1, c = 0".') from error
     if not matrix.any() or not np.isfinite(matrix).all():
         raise FormulaError(f"{text!r} restricts no coefficient.")
     return matrix, values

@@ -87,9 +87,7 @@ def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
     if df == 0:
         return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
     if not np.isfinite(estimate.misfit):
-        reason = (
-            f"the covariance of {candidate.n_moments:,} moments from {candidate.n_units:,} units is singular"
-        )
+        reason = f"the covariance of {candidate.n_moments:,} moments from {candidate.n_units:,} units is singular"
         return HypothesisTest._unavailable(name, null, reason, df)
     return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
 
@@ -99,9 +97,7 @@ def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
     rows = np.unique(found.representative[found.representative >= 0])
     rows = rows[np.argsort(found.criterion[rows], kind="stable")]
     facts = {"criterion": found.criterion[rows], "converged": found.status[rows] == Status.CONVERGED}
-    return pd.concat(
-        [pd.DataFrame(found.beta[rows], columns=list(candidate.names)), pd.DataFrame(facts)], axis=1
-    )
+    return pd.concat([pd.DataFrame(found.beta[rows], columns=list(candidate.names)), pd.DataFrame(facts)], axis=1)
 
 
 def _rival_notes(minima: pd.DataFrame) -> list[str]:
@@ -137,8 +133,6 @@ def _selection_notes(setup: Setup, selection: pd.DataFrame, chosen: int) -> list
         notes.append(f"The fit with {listing(doubtful)} factors did not converge, so the choice is in doubt.")
         warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)
     if setup.capped and chosen == len(counts) - 1:
-        notes.append(
-            f"The rule chose the most factors that it tried ({counts[-1]}). Raise max_factors to try more."
-        )
+        notes.append(f"The rule chose the most factors that it tried ({counts[-1]}). Raise max_factors to try more.")
         warn(notes[-1])
     return notes

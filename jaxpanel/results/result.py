@@ -135,9 +135,7 @@ class Result:
             lines += textwrap.wrap(f"NOT CONVERGED: {self.status}.", 100)
         lines += text.table([[header], rows])
         for remark in remarks:
-            lines += textwrap.wrap(
-                remark, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-            )
+            lines += textwrap.wrap(remark, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
         return text.Text("\n".join(lines))
 
     def __repr__(self) -> str:
@@ -155,8 +153,4 @@ def serial_test(order: int, stat: float = np.nan, reason: str | None = None) -> 
         f"Arellano-Bond AR({order})",
         f"no serial correlation of order {order} in the differenced errors",
     )
-    return (
-        HypothesisTest._unavailable(name, null, reason)
-        if reason
-        else HypothesisTest._normal(name, null, stat)
-    )
+    return HypothesisTest._unavailable(name, null, reason) if reason else HypothesisTest._normal(name, null, stat)

@@ -94,7 +94,9 @@ def descend(
         x, here = jax.tree.map(
             lambda new, old: jnp.where(accepted | first, new, old), (trial, there), (state.x, state.here)
         )
-        step, fall = _propose(_on_free(here, x, bounds), damping, newton)
+        # While the criterion falls fast, the residuals' curvature misleads (Fletcher and Xu 1987).
+        near = ~(problem.is_sum_of_squares & (fell > 0.1 * here.value))
+        step, fall = _propose(_on_free(here, x, bounds), damping, near if newton else None)
 
         watched, before = here.params[: problem.watched], state.here.params[: problem.watched]
         at_rest = jnp.all(jnp.abs(watched - before) <= 10 * tol * jnp.abs(watched))
@@ -137,13 +139,13 @@ def descend(
     return Solution(end.x, end.here.params, end.here.value, end.here.floor, status, jnp.maximum(end.steps, 0))
 
 
-def _propose(here: Expansion, damping: Array, newton: bool) -> tuple[Array, Array]:
-    """Return the damped step and the fall that it is predicted to bring."""
+def _propose(here: Expansion, damping: Array, newton: Array | None) -> tuple[Array, Array]:
+    """Return the damped step and its predicted fall. ``newton`` says whether to try the exact Hessian."""
     ridge = damping * linalg.positive(here.scale)
     factor = linalg.cholesky(linalg.add_diagonal(here.outer, ridge))
-    if newton:
+    if newton is not None:
         exact = linalg.cholesky(linalg.add_diagonal(here.hessian, ridge))
-        factor = jnp.where(jnp.isfinite(exact.sum()), exact, factor)
+        factor = jnp.where(newton & jnp.isfinite(exact.sum()), exact, factor)
     step = -linalg.solve(factor, here.gradient)
     return step, 0.5 * jnp.sum(step * (ridge * step - here.gradient))
 

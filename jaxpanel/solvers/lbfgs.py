@@ -41,9 +41,7 @@ class LBFGS(Solver):
         def advance(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
             z, state, steps, _ = carry
             value, gradient = value_and_gradient(z, state=state)
-            update, state = optimiser.update(
-                gradient, state, z, value=value, grad=gradient, value_fn=function
-            )
+            update, state = optimiser.update(gradient, state, z, value=value, grad=gradient, value_fn=function)
             fell = value - optax.tree.get(state, "value")
             return jnp.where(fell > 0, z + update, z), state, steps + 1, fell > 1e-13 * jnp.abs(value)
 
@@ -58,9 +56,7 @@ class LBFGS(Solver):
         return solution._replace(status=status, steps=solution.steps + steps)
 
 
-def minimise_within(
-    bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array
-) -> Solution:
+def minimise_within(bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array) -> Solution:
     """Find the binding bounds with jaxopt's L-BFGS-B, then finish with Newton steps on the free parameters."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces that it is unmaintained
@@ -72,9 +68,7 @@ def minimise_within(
     z = search.run(jnp.zeros_like(start), bounds=(lower, upper)).params
     # Its line search can step onto a bound where the criterion is undefined.
     z = jnp.where(function(z) <= function(jnp.zeros_like(z)), z, 0.0)
-    return descend(
-        problem, jnp.clip(start + unit * z, *bounds), active, solver.max_steps, solver.tol, bounds=bounds
-    )
+    return descend(problem, jnp.clip(start + unit * z, *bounds), active, solver.max_steps, solver.tol, bounds=bounds)
 
 
 def _rescaled(problem: Problem, start: Array) -> tuple[Any, Array]:

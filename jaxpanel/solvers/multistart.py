@@ -20,9 +20,7 @@ def solve_from(minimise: Minimiser, problem: Problem, starts: Array, active: Arr
     """Solve from each row of ``starts`` in turn. The solutions are stacked along a leading axis."""
     if starts.shape[1] == 0:
         here = problem.expand(starts[0])
-        status = jnp.where(
-            jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE)
-        )
+        status = jnp.where(jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
         only = Solution(starts[0], here.params, here.value, here.floor, status, jnp.int32(0))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
     return lax.map(lambda job: minimise(problem, *job), (starts, active))

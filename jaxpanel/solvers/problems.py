@@ -16,6 +16,8 @@ ROUNDING = 1e-26
 _RIDGE = 1e-12
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
+_STIFFNESS = 100.0
+
 
 class Expansion(NamedTuple):
     """A criterion to second order around one point."""
@@ -53,6 +55,10 @@ class Problem(Protocol):
     def watched(self) -> int:
         """How many leading parameters must settle. The rest may drift once the criterion has."""
 
+    @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether ``outer`` is Gauss-Newton's matrix, which steps better than the Hessian far from a minimum."""
+
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """Return the criterion and its gradient."""
 
@@ -70,6 +76,7 @@ class Smooth:
     """A positive semidefinite stand-in for the Hessian. Without one, its absolute diagonal serves."""
     size: Callable[[Array], Array] | None = None
     """The magnitude of the terms that the criterion sums. Without one, its absolute value serves."""
+    is_sum_of_squares: bool = False
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.function)(x)
@@ -102,6 +109,7 @@ class LeastSquares:
     watched: int
     terms: Callable[[Array, Array], Array] | None = None
     """The sum of squares of the terms that cancel in the residual, where the residual does not show it."""
+    is_sum_of_squares: bool = True
 
     def _project(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return the best ``c``, its Jacobian, the factor of their cross-products, and the residual at zero."""
@@ -110,8 +118,7 @@ class LeastSquares:
         gram = jacobian.T @ jacobian
         factor = linalg.cholesky(linalg.add_diagonal(gram, _RIDGE * linalg.positive(linalg.diagonal(gram))))
         c = -linalg.solve(factor, offset @ jacobian)
-        # Refinement undoes the ridge and the rounding of the normal equations. A solve with nothing to search
-        # is final, so it pays for more.
+        # Refinement undoes the ridge, and the rounding of the normal equations.
         for _ in range(1 if x.size else 3):
             c = c - linalg.solve(factor, (offset + jacobian @ c) @ jacobian)
         return c, jacobian, factor, offset
@@ -132,9 +139,7 @@ class LeastSquares:
         hessian, own = outer + bend, linalg.diagonal(outer)
         if self.n_linear:
             cross = linear.T @ jacobian
-            absorbed, bent = jnp.split(
-                linalg.forward(factor, jnp.hstack([cross, cross + cross_bend])), 2, axis=1
-            )
+            absorbed, bent = jnp.split(linalg.forward(factor, jnp.hstack([cross, cross + cross_bend])), 2, axis=1)
             outer, hessian = outer - absorbed.T @ absorbed, hessian - bent.T @ bent
         if self.terms is not None:
             cancelled = self.terms(x, c)
@@ -149,3 +154,33 @@ class LeastSquares:
             floor=ROUNDING * (cancelled + own @ x**2),
             params=self.join(x, c),
         )
+
+
+@dataclass(frozen=True)
+class Normalised:
+    """A problem whose steps avoid the directions in which they would only renormalise the parameters.
+
+    Away from a minimum, such an invariance makes the Hessian indefinite, and Newton's method slow. Stiffening
+    those directions halves the number of steps, moves no minimum, and singles out no parameter to be fixed.
+    """
+
+    problem: Problem
+    directions: Callable[[Array], Array]
+    """Returns a row for each direction to avoid at a point."""
+
+    @property
+    def watched(self) -> int:
+        return self.problem.watched
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.problem.is_sum_of_squares
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.problem.value_and_gradient(x)
+
+    def expand(self, x: Array) -> Expansion:
+        here, rows = self.problem.expand(x), self.directions(x)
+        curvature = (rows**2 * here.scale[None, :]).sum(axis=1) / linalg.positive((rows**2).sum(axis=1)) ** 2
+        stiffness = _STIFFNESS * (curvature[:, None] * rows).T @ rows
+        return here._replace(hessian=here.hessian + stiffness, outer=here.outer + stiffness)
