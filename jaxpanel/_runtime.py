@@ -1,6 +1,7 @@
 """The JAX settings under which jaxpanel computes. They never outlive a call."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -33,6 +34,17 @@ def float64() -> Iterator[None]:
     # A failed solve is reported through NaN and a status code, so JAX must not raise on NaN.
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
+
+
+@functools.cache
+def single_threaded() -> dict[str, str | bool]:
+    """Return the compiler options that keep a program on one core, if this release of XLA knows them."""
+    options: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def available_cores() -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -169,20 +170,13 @@ class Equations:
         gram = (v.T @ v)[np.ix_(columns, columns)]
         keep = rank.independent(gram)
         if not keep[-1]:
-            twins = [
-                self.names[order[i]]
-                for i in np.flatnonzero(gram[-1, :-1] ** 2 >= (1 - 1e-10) * gram[-1, -1] * np.diag(gram)[:-1])
-                if keep[i]
-            ]
-            cause = (
-                f"equals the regressor {twins[0]}, up to scale"
-                if twins
-                else "is an exact combination of the regressors"
-            )
-            raise IdentificationError(
-                f"The outcome {self.outcome.name} {cause if gram[-1, -1] > 0 else 'does not vary'}, so the model "
-                "has no error. Check the formula."
-            )
+            twins = keep[:-1] & (gram[-1, :-1] ** 2 >= (1 - 1e-10) * gram[-1, -1] * np.diag(gram)[:-1])
+            cause = "is an exact combination of the regressors"
+            if gram[-1, -1] == 0:
+                cause = "does not vary"
+            elif twins.any():
+                cause = f"equals the regressor {self.names[order[twins.argmax()]]}, up to scale"
+            raise IdentificationError(f"The outcome {self.outcome.name} {cause}, so the model has no error to fit.")
         return {index: bool(gram[i, i] == 0) for i, index in enumerate(order) if not keep[i]}
 
     @functools.cached_property
@@ -209,12 +203,9 @@ class Equations:
         return pd.Series(values[units, equations], index=index, name=name)
 
     def _total(self, total: Callable[[Rows, np.ndarray], Tensor]) -> Tensor:
-        result = None
-        for start in range(0, self.panel.n_units, _BLOCK):
-            block = Rows(*(array[start : start + _BLOCK] for array in self.rows))
-            part = total(block, np.ones(len(block.v)))
-            if result is None:
-                result = part
-            else:
-                result = type(part)(*map(np.add, result, part)) if isinstance(part, tuple) else result + part
-        return result
+        blocks = [
+            Rows(*(array[start : start + _BLOCK] for array in self.rows))
+            for start in range(0, self.panel.n_units, _BLOCK)
+        ]
+        parts = (total(block, np.ones(len(block.v))) for block in blocks)
+        return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)

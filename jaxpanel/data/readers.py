@@ -52,7 +52,6 @@ def read_panel(
             skipinitialspace=True,
             skip_blank_lines=False,
             decimal=decimal,
-            float_precision="round_trip",
             low_memory=False,
         )
     except (pd.errors.ParserError, ValueError) as error:

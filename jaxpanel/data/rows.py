@@ -50,7 +50,8 @@ class Recipe:
         if not self.sources:
             return Raw(v, like[:, :0])
         starts: dict[tuple[Expression, bool], int] = {}
-        parts, picks = [], []
+        parts: list[Tensor] = []
+        picks = []
         for expression, period in self.sources:
             if (expression, period == "mean") not in starts:
                 starts[expression, period == "mean"] = sum(part.shape[1] for part in parts)

@@ -16,5 +16,5 @@ def impulse_responses(transition: np.ndarray, impact: np.ndarray, length: int = 
 
 def covariance_root(*responses: np.ndarray) -> np.ndarray:
     """Return R such that ``standard_normals @ R`` is distributed like the state that these shocks leave."""
-    root = np.linalg.qr(np.vstack(responses), mode="r")
+    root = np.linalg.qr(np.vstack(responses)).R
     return root * np.where(np.diag(root) < 0, -1.0, 1.0)[:, None]

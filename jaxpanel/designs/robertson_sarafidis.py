@@ -70,8 +70,8 @@ class RobertsonSarafidis(BuiltInDesign):
             )
         if self._noise_variance <= 0:
             raise OptionError(
-                f"snr={self.snr:g} is out of reach with alpha={self.alpha:g} and rho={self.rho:g}: eq. 5.8 of Robertson "
-                "and Sarafidis (2015) gives the regressor's noise a negative variance. Raise snr, or lower alpha or rho."
+                f"snr={self.snr:g} is out of reach with alpha={self.alpha:g} and rho={self.rho:g}: eq. 5.8 "
+                "gives the regressor's noise a negative variance. Raise snr, or lower alpha or rho."
             )
 
     @property

@@ -27,6 +27,8 @@ class GMMProgram(Program):
     solver: Solver
     n_starts: int
     unidentified: tuple[int, ...] = ()
+    refresh_weight: bool = False
+    """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         model, k = self.model, self.model.n_reported
@@ -40,10 +42,10 @@ class GMMProgram(Program):
         fit = inference.linearise(moments, best.params, steps.whitener, self.loose)
         cov = self._covariance(moments, fit, steps, initial) / sample.size
         cov, status = self._checked(cov, fit.regular, self._interior(best.params, inputs), steps.status)
-        misfit = best.value
+        misfit = at_estimate = best.value
         if self.weighting == "one-step":
-            efficient = linalg.inverse_root(moments.covariance(best.params))
-            misfit = inference.overidentification(inference.linearise(moments, best.params, efficient, self.loose))
+            reweighted = self._reweighted(moments, best.params)
+            misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
         sensitivity = fit.sensitivity[:k]
         return Estimate(
             beta=best.params[:k],
@@ -55,7 +57,8 @@ class GMMProgram(Program):
             minima=self._minima(steps.solutions, sample.size),
             extras={
                 "weighted_at": steps.previous,
-                "scores": sample.map(lambda unit: sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
+                "j_at_estimate": sample.size * at_estimate,
+                "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
             },
         )
 
@@ -67,4 +70,8 @@ class GMMProgram(Program):
             )
         if self.cov == "robust":
             return inference.sandwich(moments, fit, k)
-        return inference.efficient(fit, k)
+        return inference.efficient(self._reweighted(moments, fit.theta) if self.refresh_weight else fit, k)
+
+    def _reweighted(self, moments: Moments, theta: Array) -> inference.Linearised:
+        """Linearise with the efficient weight at the estimate itself."""
+        return inference.linearise(moments, theta, linalg.inverse_root(moments.covariance(theta)), self.loose)

@@ -30,7 +30,12 @@ class LikelihoodProgram(Program):
         sample = model.prepare(raw)
         likelihood = Likelihood(model, sample, model.summarise(sample))
         starts = self._starts(sample, likelihood.statistics, inputs, model.shapes)
-        solutions = solve_from(self._minimiser(inputs), model.normalised(likelihood.problem(), model.shapes), starts, jnp.ones(len(starts), dtype=bool))
+        solutions = solve_from(
+            self._minimiser(inputs),
+            model.normalised(likelihood.problem(), model.shapes),
+            starts,
+            jnp.ones(len(starts), dtype=bool),
+        )
         best = take(solutions, lowest(solutions))
 
         # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.

@@ -20,7 +20,7 @@ from jaxpanel.estimators.formula import InstrumentedEstimator, structure_of
 from jaxpanel.inference.serial import serial_correlation
 from jaxpanel.objectives.instrumented import InstrumentedModel, Products
 from jaxpanel.objectives.models import Params, Shapes
-from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import serial_test, too_short
 
 
@@ -84,7 +84,12 @@ class DifferenceGMM(InstrumentedEstimator):
         self._check_moment_count(n_moments, n_units)
 
         def describe(estimate: Estimate) -> dict[str, Any]:
-            return self._describe(equations, estimate.beta) | {"tests": _serial_tests(equations, estimate)}
+            tests = _serial_tests(equations, estimate)
+            if self.weighting == "one-step" and n_moments > n_slopes and np.isfinite(estimate.misfit):
+                tests["j_at_estimate"] = HypothesisTest._chi_squared(
+                    "J at the one-step estimate", OVERIDENTIFIED, estimate.extras["j_at_estimate"], n_moments - n_slopes
+                )
+            return self._describe(equations, estimate.beta) | {"tests": tests}
 
         candidate = Candidate(
             recipe=equations.recipe,

@@ -14,7 +14,7 @@ from jaxpanel.data.rows import residuals
 from jaxpanel.engine.identification import generic_jacobian
 from jaxpanel.engine.program import Estimate, Inputs
 from jaxpanel.engine.setup import Candidate, Setup
-from jaxpanel.errors import OptionError
+from jaxpanel.errors import OptionError, warn
 from jaxpanel.estimators.factor_options import FactorEstimator
 from jaxpanel.estimators.formula import InstrumentedEstimator
 from jaxpanel.objectives.factors import FactorModel
@@ -34,7 +34,14 @@ class FactorGMM(FactorEstimator, InstrumentedEstimator):
 
     def _set_up(self, panel: Panel) -> Setup:
         setup = super()._set_up(panel)
-        self._check_moment_count(max(c.n_moments or 0 for c in setup.candidates), setup.candidates[0].n_units)
+        n_moments, n_units = max(c.n_moments or 0 for c in setup.candidates), setup.candidates[0].n_units
+        self._check_moment_count(n_moments, n_units)
+        if setup.rule is not None and 2 * n_moments > n_units:
+            warn(
+                f"With {n_moments:,} moments for {n_units:,} units, J has little power and the rule tends to choose "
+                "too few factors, which biases the coefficients. Compare the fits with more factors, or use fewer "
+                "moments."
+            )
         return setup
 
     def _blocks(self, equations: Equations) -> list[Block]:

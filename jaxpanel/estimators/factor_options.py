@@ -152,7 +152,8 @@ def require_complete(equations: Equations, estimator: str, missing: str) -> Equa
         remedy = 'Set missing="drop" to leave them out, keep' if equations.used.any() else "Keep"
         raise DataError(
             f"{estimator} needs complete units, but {len(short):,} of {panel.n_units:,} have gaps or missing "
-            f"values: {panel.unit} {listing(short)}. {remedy} fewer periods, or use FIVU, which takes unbalanced panels."
+            f"values: {panel.unit} {listing(short)}. {remedy} fewer periods, or use FIVU, "
+            "which takes unbalanced panels."
         )
     return equations
 

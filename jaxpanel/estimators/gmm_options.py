@@ -41,9 +41,9 @@ class GMMEstimator(Estimator):
                 'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
             )
 
-    def _program(self, model: MomentModel, n_starts: int = 1, unidentified: tuple[int, ...] = ()) -> GMMProgram:
+    def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
         cov = self.cov if self.cov != "auto" else "windmeijer" if self.weighting == "two-step" else "robust"
-        return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts, unidentified)
+        return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts)
 
     def _first_whitener(self, n_moments: int) -> np.ndarray | None:
         """Return a root of the first-step weight, or None if the engine computes it from the instruments."""

@@ -170,9 +170,9 @@ class UserEstimator(Estimator):
             first = int(absent.any(axis=(1, 2)).argmax())
             raise DataError(
                 f'Column {columns[first]!r} is missing at {panel._locate(absent[first])}. Set missing="drop" to '
-                f'leave those units out, or missing="mask" to get zeros there and use unit.observed({columns[first]!r}).'
+                f'leave those units out, or missing="mask" to get zeros, with unit.observed({columns[first]!r}).'
             )
-        used = ~(absent.all(axis=(0, 2)) if self.missing == "mask" else absent.any(axis=(0, 2)))
+        used = ~np.asarray(absent.all(axis=(0, 2)) if self.missing == "mask" else absent.any(axis=(0, 2)))
         if not used.any():
             raise DataError(
                 f'No unit has every value of {listing(columns)}. Keep fewer periods, or use missing="mask".'

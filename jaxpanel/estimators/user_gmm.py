@@ -1,5 +1,6 @@
 """GMM for a user's own moment function: Hansen (1982)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +28,11 @@ class UserMoments(UserModel, MomentModel):
     """The user's moments, flattened, less the redundant ones."""
 
     kept: tuple[int, ...] | None = None
+    spare: tuple[int, ...] = ()
+    """Parameters whose effect on the moments the ones before them can have."""
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return [{"beta": np.eye(self.size)[index]} for index in self.spare]
 
     def unit_moments(self, params: Params, unit: Tree) -> Array:
         moments = jnp.ravel(self.call.function(params["beta"], unit))
@@ -82,7 +88,7 @@ class GMM(UserEstimator, GMMEstimator):
             self._check_moment_count(size, n_units)
         probes = self._probes(UserMoments(bound.call, parameters.size, self.missing), bound, panel)
         # A moment is redundant only if the same combination of the others gives it at every point.
-        gram = sum(probe.covariance for probe in probes)
+        gram = np.sum([probe.covariance for probe in probes], axis=0)
         keep = rank.independent(gram)
         root = np.linalg.cholesky(gram[np.ix_(keep, keep)])
         jacobian = max((solve_triangular(root, p.jacobian[keep], lower=True) for p in probes), key=rank.rank)
@@ -98,7 +104,7 @@ class GMM(UserEstimator, GMMEstimator):
             whitener = np.eye(n_moments)
         else:
             spanning = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep]).T if not keep.all() else np.eye(size)
-            whitener = np.linalg.qr(whitener @ spanning, mode="r")
+            whitener = np.linalg.qr(whitener @ spanning).R
 
         labels = [f"moment[{','.join(map(str, index or (0,)))}]" for index in np.ndindex(bound.shape)]
         removed = {
@@ -112,16 +118,13 @@ class GMM(UserEstimator, GMMEstimator):
                 "instruments": [x for x in labels if x not in removed]
             }
 
-        model = UserMoments(
-            bound.call,
-            parameters.size,
-            self.missing,
-            tuple(np.flatnonzero(keep).tolist()) if removed else None,
-        )
+        kept = tuple(np.flatnonzero(keep).tolist()) if removed else None
+        spare = tuple(j for j in unidentified if rank.rank(jacobian[:, : j + 1]) == rank.rank(jacobian[:, :j]))
+        model = UserMoments(bound.call, parameters.size, self.missing, kept, spare)
         candidate = Candidate(
             recipe=bound.recipe,
             data=bound.data,
-            program=self._program(model, unidentified=unidentified),
+            program=dataclasses.replace(self._program(model), unidentified=unidentified, refresh_weight=True),
             inputs=Inputs(parameters.starts, whitener, None if self.bounds is None else parameters.limits),
             names=parameters.names,
             n_units=n_units,

@@ -14,7 +14,7 @@ from jaxpanel._runtime import available_cores, float64
 from jaxpanel.data.panel import as_panel
 from jaxpanel.errors import ConvergenceWarning, JaxpanelError, OptionError, warn
 from jaxpanel.estimators.base import Estimator
-from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, run_chunk
+from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, compiled_chunk
 from jaxpanel.montecarlo.design import Design, check_seed
 from jaxpanel.montecarlo.study import Study, tabulate
 
@@ -99,7 +99,7 @@ def _run(
     def chunk(first: int) -> tuple[Record, ...]:
         count = min(size, replications - first)
         with float64():
-            records = run_chunk(
+            records = compiled_chunk()(
                 experiment, arguments, np.int64(first), np.int64(math.ceil(count / experiment.batch_size))
             )
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], records)

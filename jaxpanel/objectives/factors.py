@@ -37,14 +37,14 @@ class FactorModel(InstrumentedModel):
 
     def normalisation(self, params: Params) -> list[Params]:
         # Adding one factor to another changes nothing that the loadings cannot undo.
-        columns = np.eye(self.n_factors)
+        columns = jnp.eye(self.n_factors)
         return [{"f": jnp.outer(factor, column)} for factor in self.all_factors(params["f"]).T for column in columns]
 
     def leading_factors(self, second_moments: Array) -> Array:
         """Return the principal components of a (periods, periods) matrix, apart from the constant factor."""
         size = len(second_moments)
         if self.unit_effects:
-            within = np.eye(size) - 1 / size
+            within = jnp.eye(size) - 1 / size
             second_moments = within @ second_moments @ within
         return jnp.linalg.eigh(second_moments)[1][:, size - self.n_factors :]
 

@@ -30,7 +30,8 @@ class Steps(NamedTuple):
     """The estimate at which that weight was evaluated."""
     status: Array
     """The first failure among the steps' best solves, if there was one."""
-    count: Array
+    number: Array
+    """How many steps have been taken."""
 
 
 def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser) -> Steps:
@@ -46,14 +47,16 @@ def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts:
         root = before.whitener
         if weighting != "one-step":
             root = lax.cond(
-                before.count == 0,
+                before.number == 0,
                 lambda: before.whitener,
                 lambda: linalg.inverse_root(moments.covariance(previous)),
             )
         is_best = jnp.arange(len(active)) == lowest(before.solutions)
-        active = jnp.where(before.count == 0, True, jnp.where(before.count == 1, active, is_best))
-        solutions = solve_from(minimise, model.normalised(moments.form(root), moments.searched), before.solutions.x, active)
-        return Steps(solutions, root, previous, _first_failure(before.status, solutions, root), before.count + 1)
+        active = jnp.where(before.number == 0, True, jnp.where(before.number == 1, active, is_best))
+        solutions = solve_from(
+            minimise, model.normalised(moments.form(root), moments.searched), before.solutions.x, active
+        )
+        return Steps(solutions, root, previous, _first_failure(before.status, solutions, root), before.number + 1)
 
     count = len(starts)
     blank = Solution(
@@ -69,26 +72,29 @@ def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts:
         return step(steps)
     if weighting == "iterated":
         steps = lax.while_loop(
-            lambda s: (s.count < 2) | ((s.count < MAX_ITERATIONS) & _is_moving(moments, s)), step, steps
+            lambda s: (s.number < 2) | ((s.number < MAX_ITERATIONS) & _is_moving(moments, s)), step, steps
         )
-        unsettled = (steps.count >= MAX_ITERATIONS) & (steps.status == jnp.int32(Status.CONVERGED))
+        unsettled = (steps.number >= MAX_ITERATIONS) & (steps.status == jnp.int32(Status.CONVERGED))
         return steps._replace(status=jnp.where(unsettled, jnp.int32(Status.WEIGHTS_UNSETTLED), steps.status))
-    steps = lax.while_loop(lambda s: s.count < 2, step, steps)
+    steps = lax.while_loop(lambda s: s.number < 2, step, steps)
     if weighting == "two-step":
         return steps
     # The two-step estimates only start this search, so their convergence is beside the point.
     _, active = _continuation(steps.solutions, model.n_reported)
-    solutions = solve_from(minimise, model.normalised(ContinuouslyUpdated(moments), model.shapes), steps.solutions.params, active)
+    solutions = solve_from(
+        minimise, model.normalised(ContinuouslyUpdated(moments), model.shapes), steps.solutions.params, active
+    )
     theta = take(solutions, lowest(solutions)).params
     root = linalg.inverse_root(moments.covariance(theta))
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return Steps(solutions, root, theta, _first_failure(fatal, solutions, root), steps.count + 1)
+    return Steps(solutions, root, theta, _first_failure(fatal, solutions, root), steps.number + 1)
 
 
 def _continuation(solutions: Solution, watched: int) -> tuple[Array, Array]:
-    """Return the best estimate, and which solves stand for a distinct minimum."""
-    distinct = representatives(solutions, watched) == jnp.arange(len(solutions.value))
-    return take(solutions, lowest(solutions)).params, distinct
+    """Return the best estimate, and which solves go on: the best, and one for each other minimum."""
+    index, best = jnp.arange(len(solutions.value)), lowest(solutions)
+    distinct = (representatives(solutions, watched) == index) & (solutions.status == jnp.int32(Status.CONVERGED))
+    return take(solutions, best).params, distinct | (index == best)
 
 
 def _first_failure(earlier: Array, solutions: Solution, whitener: Array) -> Array:

@@ -13,6 +13,8 @@ from scipy.special import chdtrc, ndtr
 from jaxpanel.data import rank
 from jaxpanel.errors import FormulaError, suggestion
 
+OVERIDENTIFIED = "the overidentifying restrictions hold"
+
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
@@ -88,7 +90,7 @@ def linear_restrictions(text: str, names: Sequence[str]) -> tuple[np.ndarray, np
         if not re.fullmatch(r"p\d+_", word):
             raise FormulaError(f"{word!r} in {text!r} is not a coefficient. {suggestion(word, names, 'coefficients')}")
     # "a = b = 0" is two restrictions.
-    chains = [[side for side in re.split("==?", part)] for part in plain.replace(";", ",").split(",")]
+    chains = [re.split("==?", part) for part in plain.replace(";", ",").split(",")]
     pairs = [f"{side} = {chain[-1]}" if len(chain) > 1 else side for chain in chains for side in chain[:-1] or chain]
     try:
         parsed = LinearConstraints.from_spec(", ".join(pairs), [f"p{i}_" for i in range(len(names))])

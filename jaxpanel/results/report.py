@@ -14,7 +14,7 @@ from jaxpanel.engine.plan import misfits
 from jaxpanel.engine.program import Estimate
 from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
-from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import Result
 from jaxpanel.solvers.status import Status
 
@@ -80,7 +80,7 @@ def singular_weight(found: int, n_moments: int, n_units: int, bound: bool = Fals
 
 
 def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
-    name, null = "Hansen J", "the overidentifying restrictions hold"
+    name, null = "Hansen J", OVERIDENTIFIED
     if candidate.n_moments is None:
         return HypothesisTest._unavailable(name, null, "a likelihood has no overidentifying restrictions")
     df = candidate.n_moments - candidate.n_identified
@@ -128,7 +128,12 @@ def _selection(setup: Setup, estimates: Sequence[Estimate], chosen: int) -> pd.D
 def _selection_notes(setup: Setup, selection: pd.DataFrame, chosen: int) -> list[str]:
     counts = list(selection.index)
     notes = [f"The number of factors was chosen from {counts[0]} to {counts[-1]}; see result.selection."]
-    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"]])
+    # An unfinished solve overstates its misfit. That matters only if a misfit of zero would change the choice.
+    if setup.plan.sequential:
+        could_win = np.arange(len(counts)) < chosen
+    else:
+        could_win = -setup.inputs.thresholds < selection["criterion"].iloc[chosen]
+    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"] & (could_win | setup.is_likelihood)])
     if doubtful:
         notes.append(f"The fit with {listing(doubtful)} factors did not converge, so the choice is in doubt.")
         warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)

@@ -13,6 +13,8 @@ from jaxpanel.results import text
 from jaxpanel.results.dropped import Dropped
 from jaxpanel.results.hypothesis import HypothesisTest, wald_test
 
+_SUMMARISED_TESTS = ("j", "ar1", "ar2")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
@@ -120,15 +122,10 @@ class Result:
         title = f"{self.estimator} ({self.method})" + (f": {self.formula}" if self.formula else "")
         header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]"]
         rows = [
-            [
-                str(name),
-                *map(text.number, (b, se)),
-                *(("." if np.isnan(z) else f"{z:.2f}"), "." if np.isnan(p) else f"{p:.3f}"),
-                *map(text.number, interval),
-            ]
-            for name, b, se, z, p, *interval in self.tidy().itertuples()
+            [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
+            for name, b, se, z, p, *ends in self.tidy().itertuples()
         ]
-        tests = [repr(test) for key, test in self.tests.items() if key[:2] != "ar" or key in ("ar1", "ar2")]
+        tests = [repr(self.tests[key]) for key in _SUMMARISED_TESTS if key in self.tests]
         remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *self.dropped._lines(most=4)]
         lines = [title, "   ".join(facts)]
         if not self.converged:

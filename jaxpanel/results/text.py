@@ -15,9 +15,12 @@ class Text(str):
 
 def number(value: float) -> str:
     """Show four decimals, or an exponent where those would hide the digits."""
-    if math.isnan(value):
-        return "."
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+    return f"{value:.3e}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else fixed(value, 4)
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Show a fixed number of decimals, and a dot for NaN."""
+    return "." if math.isnan(value) else f"{value:.{decimals}f}"
 
 
 def table(sections: Sequence[Sequence[Sequence[str]]]) -> list[str]:

@@ -13,7 +13,7 @@ from jaxpanel.solvers.problems import Problem, Solution
 class Solver(_options.Options, abc.ABC):
     """A minimiser's settings: immutable and hashable, so that it can be a static argument."""
 
-    max_steps: int = 200
+    max_steps: int = 500
     tol: float = 1e-8
 
     def __post_init__(self) -> None:

@@ -48,7 +48,7 @@ class GaussNewton(Solver):
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
-    max_steps: int = 1000
+    max_steps: int = 2000
 
     def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
         return descend(problem, start, active, self.max_steps, self.tol, newton=False)
@@ -62,6 +62,8 @@ class _State(NamedTuple):
     """The fall in the criterion that the step is predicted to bring."""
     damping: Array
     growth: Array
+    peak: Array
+    """The largest scale that each coordinate has had."""
     steps: Array
     status: Array
 
@@ -105,6 +107,11 @@ def descend(
         # In a narrow valley the fall is small only until the damping has come down, so it must not be growing.
         flat = (fall <= 1e4 * tol**2 * here.size) & (fall <= state.fall)
         settled = (fall <= here.floor) | (~first & (abrupt | (flat & at_rest)))
+        peak = jnp.maximum(state.peak, here.scale)
+        if len(x) == len(here.params):
+            # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
+            creeping = (step**2 * peak > tol * here.size + 1e4 * here.floor) & (jnp.abs(step) > 1e3 * tol * jnp.abs(x))
+            settled &= ~jnp.any(creeping[: problem.watched])
         status = jnp.select(
             [
                 first & ~finite,
@@ -116,7 +123,7 @@ def descend(
             _code(Status.RUNNING),
         )
         growth = jnp.where(accepted, 4.0, 2 * state.growth)
-        return _State(x, here, step, fall, damping, growth, state.steps + 1, status)
+        return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status)
 
     initial = _State(
         x=start,
@@ -125,6 +132,7 @@ def descend(
         fall=jnp.zeros(()),
         damping=jnp.full((), _FIRST_DAMPING, dtype=float),
         growth=jnp.full((), 4.0, dtype=float),
+        peak=jnp.zeros_like(start),
         steps=_code(-1),
         status=jnp.where(active, _code(Status.RUNNING), _code(Status.SKIPPED)),
     )

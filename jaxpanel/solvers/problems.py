@@ -13,7 +13,7 @@ from jaxpanel.solvers import linalg
 ROUNDING = 1e-26
 """A sum of squares is zero once it falls to this share of the squares of the terms that cancel in it."""
 
-_RIDGE = 1e-12
+_RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
 _STIFFNESS = 100.0
@@ -135,21 +135,26 @@ class LeastSquares:
         jacobian, residual = jax.jacfwd(lambda x: (self.residual(x, c),) * 2, has_aux=True)(x)
         # The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual.
         bend, cross_bend = jax.jacfwd(lambda x: jax.vjp(self.residual, x, c)[1](residual))(x)
-        outer = jacobian.T @ jacobian
-        hessian, own = outer + bend, linalg.diagonal(outer)
+        own = (jacobian**2).sum(axis=0)
         if self.n_linear:
-            cross = linear.T @ jacobian
-            absorbed, bent = jnp.split(linalg.forward(factor, jnp.hstack([cross, cross + cross_bend])), 2, axis=1)
-            outer, hessian = outer - absorbed.T @ absorbed, hessian - bent.T @ bent
+            # Take out what c absorbs before squaring. Near a degenerate x, a difference of squares is all rounding.
+            absorbed, bent = jnp.split(linalg.solve(factor, jnp.hstack([linear.T @ jacobian, cross_bend])), 2, axis=1)
+            jacobian = jacobian - linear @ absorbed
+            coupling = cross_bend.T @ (absorbed + bent / 2)
+            bend = bend - coupling - coupling.T
+        outer = jacobian.T @ jacobian
+        if self.n_linear:
+            # Where c absorbs a direction of x entirely, rounding is all the curvature that would be left.
+            outer = linalg.add_diagonal(outer, _RIDGE * own)
         if self.terms is not None:
             cancelled = self.terms(x, c)
         value = residual @ residual
         return Expansion(
             value=value,
             gradient=2 * residual @ jacobian,
-            hessian=2 * hessian,
+            hessian=2 * (outer + bend),
             outer=2 * outer,
-            scale=2 * (jnp.abs(linalg.diagonal(outer)) + 1e-4 * own),
+            scale=2 * (linalg.diagonal(outer) + 1e-6 * own),
             size=value,
             floor=ROUNDING * (cancelled + own @ x**2),
             params=self.join(x, c),

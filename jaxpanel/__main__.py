@@ -1,0 +1,5 @@
+"""``python -m jaxpanel`` runs the command."""
+
+from jaxpanel.cli.main import main
+
+main()

@@ -1,0 +1,47 @@
+"""What ``jaxpanel demo`` shows."""
+
+import sys
+import time
+
+import click
+
+import jaxpanel as jp
+from jaxpanel.results.comparison import side_by_side
+
+
+def run_demo(replications: int) -> None:
+    """Compare difference GMM with the factor estimators, on real data and then on simulated data."""
+    panel, formula = jp.datasets.wages(), "lwage ~ L(lwage) + union"
+    click.echo(f"Wages of {panel.n_units} young men, 1980-87 (Vella and Verbeek 1998): {formula}")
+    click.echo("Compiling and fitting...", err=True)
+    estimators = [
+        jp.DifferenceGMM(formula, predetermined=["union"], time_effects=True),
+        jp.FIVU(formula, factors=1, predetermined=["union"]),
+        jp.ProjectionGMM(formula, factors=1),
+    ]
+    results = {type(estimator).__name__: estimator.fit(panel) for estimator in estimators}
+    click.echo(side_by_side(results, ["L1.lwage", "union"]))
+    click.echo(
+        "Two-step GMM with period intercepts; Windmeijer standard errors in brackets.\n"
+        "Difference GMM holds the price of each man's unobserved skill constant. The factor\n"
+        "estimators let it change from year to year. A small J p-value rejects a model.\n"
+    )
+
+    design = jp.designs.Hayakawa(n_units=500)
+    click.echo(f"Monte Carlo: {replications} panels of {design.n_units} units with one factor (Hayakawa 2012, case 1)")
+    began = time.perf_counter()
+    study = jp.monte_carlo(
+        design,
+        {
+            "DifferenceGMM": jp.DifferenceGMM("y ~ L(y) + x"),
+            "ProjectionGMM": jp.ProjectionGMM("y ~ L(y) + x", factors=1, time_effects=False),
+        },
+        replications=replications,
+        progress=sys.stderr.isatty(),
+    )
+    shown = study.summary()[["truth", "mean", "sd", "rmse", "size", "j_size", "failed"]]
+    click.echo(shown.to_string(float_format="{:.3f}".format))
+    click.echo(
+        "size and j_size are the shares of 5% t and J tests that reject.\n"
+        f"The study took {time.perf_counter() - began:.1f} s, compiling included."
+    )
