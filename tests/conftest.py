@@ -1,0 +1,41 @@
+"""Settings for every test."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxpanel as jp
+
+pytest.register_assert_rewrite("tests.data")
+
+# A silent broadcast or promotion is the likeliest way for array code to go wrong.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def wages():
+    return jp.datasets.wages()
+
+
+@pytest.fixture
+def wage_frame(wages):
+    return wages.to_frame().reset_index()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time XLA compiles a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+
+
+def small(**changes):
+    return pd.DataFrame({"id": ["b", "a", "a", "b"], "t": [2002, 2001, 2004, 2001], "y": [1.0, 2, 3, 4]} | changes)
+
+
+def test_rows_land_on_the_calendar_with_a_gap_for_a_period_that_nobody_has():
+    panel = jp.Panel(small(), unit="id", time="t")
+    assert list(panel.units) == ["a", "b"]
+    assert list(panel.periods) == [2001, 2002, 2003, 2004]
+    np.testing.assert_array_equal(panel["y"], [[2, np.nan, np.nan, 3], [4, 1, np.nan, np.nan]])
+    assert not panel.balanced
+
+
+def test_a_multiindex_names_unit_and_time():
+    panel = jp.Panel(small().set_index(["id", "t"]))
+    assert (panel.unit, panel.time, panel.columns) == ("id", "t", ["y"])
+    pd.testing.assert_frame_equal(panel.to_frame(), small().set_index(["id", "t"]).sort_index())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [1980, 1985, 1995],
+        [1.0, 2.0, 4.0],
+        ["2001Q4", "2002Q1", "2002Q3"],
+        ["2001m12", "2002m1", "2002m3"],
+        ["w9", "w10", "w12"],
+        ["2001-12-31", "2002-12-31", "2004-12-31"],
+        pd.to_datetime(["2001-01-31", "2001-02-28", "2001-04-30"]),
+        pd.to_datetime(["2001-12-31", "2002-03-31", "2002-09-30"]),
+        pd.to_datetime(["2001-01-01", "2001-01-08", "2001-01-22"]),
+        pd.PeriodIndex(["2001Q4", "2002Q1", "2002Q3"], freq="Q"),
+        pd.Categorical(["one", "two", "four"], categories=["one", "two", "three", "four"], ordered=True),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_kinds_of_period_label(labels):
+    frame = pd.DataFrame({"id": 1, "t": labels, "y": [1.0, 2.0, 4.0]}).iloc[::-1]
+    np.testing.assert_array_equal(jp.Panel(frame, "id", "t")["y"], [[1, 2, np.nan, 4]])
+
+
+def test_a_row_of_nan_is_an_absent_row():
+    padded = pd.concat([small(), pd.DataFrame({"id": ["a", "c"], "t": [1999, 2001], "y": np.nan})])
+    np.testing.assert_array_equal(jp.Panel(padded, "id", "t")["y"], jp.Panel(small(), "id", "t")["y"])
+
+
+def test_the_panel_and_the_frame_cannot_change_each_other():
+    frame = small()
+    panel = jp.Panel(frame, "id", "t")
+    pd.testing.assert_frame_equal(frame, small())
+    frame.loc[1, "y"] = 99.0
+    assert panel["y"][0, 0] == 2
+    with pytest.raises(ValueError, match="read-only"):
+        panel["y"][0, 0] = 5
+
+
+@pytest.mark.parametrize(
+    "column", [["yes", "No", None, "yes"], [True, False, None, True], pd.array([1, 0, None, 1], dtype="Int64")]
+)
+def test_yes_no_and_nullable_columns_are_numbers(column):
+    values = jp.Panel(small(d=column), "id", "t")["d"]
+    np.testing.assert_array_equal(values[:, [0, 1, 3]], [[0, np.nan, np.nan], [1, 1, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"t": [2001, 2001, 2004, 2001]}, r"Duplicate .* id b, t 2001 is in rows 0, 3"),
+        ({"id": ["b", None, "a", "b"]}, r"'id' has no label in row 1"),
+        ({"t": ["spring", "summer", "autumn", "winter"]}, "ordered pandas Categorical"),
+        ({"t": [1, 2, 3, 20010101]}, "limit is 1,000"),
+        ({"y": [1, np.inf, 3, 4]}, r"'y' is infinite at id a, t 2001"),
+        ({"y": ["1", "2", "oops", "4"]}, r"'y' holds numbers, but also the text 'oops', at id a, t 2004"),
+        ({"y": ["1,5", "2,5", "3,5", "4,5"]}, "numbers stored as text"),
+        ({"y": list("pqrs")}, "holds categories"),
+    ],
+)
+def test_bad_data_is_named(changes, message):
+    with pytest.raises(jp.DataError, match=message):
+        jp.Panel(small(**changes), "id", "t")["y"]
+
+
+def test_mistyped_names_get_a_suggestion(wages):
+    with pytest.raises(jp.DataError, match="Did you mean 'union'"):
+        wages["Unoin"]
+    with pytest.raises(jp.DataError, match=r"unit='ID' is not a column\. Did you mean 'id'"):
+        jp.Panel(small(), "ID", "t")
+    with pytest.raises(jp.DataError, match="Name the unit and time columns"):
+        jp.Panel(small())
