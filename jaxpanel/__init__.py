@@ -24,8 +24,14 @@ if TYPE_CHECKING:
     from jaxpanel.errors import JaxpanelWarning as JaxpanelWarning
     from jaxpanel.errors import OptionError as OptionError
     from jaxpanel.estimators.difference_gmm import DifferenceGMM as DifferenceGMM
+    from jaxpanel.estimators.eigen_gmm import EigenGMM as EigenGMM
+    from jaxpanel.estimators.fivr import FIVR as FIVR
     from jaxpanel.estimators.fivu import FIVU as FIVU
+    from jaxpanel.estimators.linear_quasi_difference import LinearQuasiDifference as LinearQuasiDifference
+    from jaxpanel.estimators.nauges_thomas import NaugesThomas as NaugesThomas
     from jaxpanel.estimators.projection_gmm import ProjectionGMM as ProjectionGMM
+    from jaxpanel.estimators.quasi_difference import QuasiDifference as QuasiDifference
+    from jaxpanel.estimators.transformed_ml import TransformedML as TransformedML
     from jaxpanel.estimators.user_gmm import GMM as GMM
     from jaxpanel.estimators.user_likelihood import MaximumLikelihood as MaximumLikelihood
     from jaxpanel.inference.selection import InformationCriterion as InformationCriterion
@@ -51,8 +57,14 @@ _MODULES = {
     "JaxpanelWarning": "errors",
     "OptionError": "errors",
     "DifferenceGMM": "estimators.difference_gmm",
+    "EigenGMM": "estimators.eigen_gmm",
+    "FIVR": "estimators.fivr",
     "FIVU": "estimators.fivu",
+    "LinearQuasiDifference": "estimators.linear_quasi_difference",
+    "NaugesThomas": "estimators.nauges_thomas",
     "ProjectionGMM": "estimators.projection_gmm",
+    "QuasiDifference": "estimators.quasi_difference",
+    "TransformedML": "estimators.transformed_ml",
     "GMM": "estimators.user_gmm",
     "MaximumLikelihood": "estimators.user_likelihood",
     "InformationCriterion": "inference.selection",

@@ -4,10 +4,12 @@ import contextlib
 import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 
 from jaxpanel.errors import JaxpanelError
 
@@ -36,15 +38,39 @@ def float64() -> Iterator[None]:
         yield
 
 
+_MODES: dict[str, dict[str, Any]] = {
+    "default": {},
+    # On a small panel, compiling is nearly all of a first fit. This halves it or better, for a slower run.
+    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    # A study's matrices are small, so each thread keeps its chunk to one core.
+    "study": {"xla_cpu_multi_thread_eigen": False},
+}
+_SMALL = 250_000
+"""The most numbers in the data of a call that is compiled quickly."""
+
+
 @functools.cache
-def single_threaded() -> dict[str, str | bool]:
-    """Return the compiler options that keep a program on one core, if this release of XLA knows them."""
-    options: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
+def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
+    """Return ``function`` under jit, with its first argument static. Call it within ``float64``."""
+    options = _MODES[mode] if jax.default_backend() == "cpu" else {}
+    return jax.jit(function, static_argnums=0, compiler_options=dict(filter(_is_known, options.items())))
+
+
+def run(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+    """Call ``function`` compiled and in double precision, and return NumPy arrays."""
+    with float64():
+        mode = "quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default"
+        return jax.tree.map(np.asarray, compiled(function, mode)(static, *arguments))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this release of XLA has a compiler option. They come and go, and all of ours affect speed alone."""
     try:
-        jax.jit(lambda: 0).lower().compile(options)
+        jax.jit(lambda: 0).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def available_cores() -> int:

@@ -119,7 +119,7 @@ def test_several_starts_keep_the_lowest_and_tell_the_minima_apart():
     starts, active = jnp.array([[2.0], [-2.0], [0.7], [-0.9], [-3.0]]), jnp.array([True, True, True, True, False])
     solutions = jax.jit(lambda starts: solve_from(jp.Newton()._minimise, problem, starts, active))(starts)
     assert lowest(solutions) == 1
-    assert list(representatives(solutions, 1)) == [0, 1, 0, 1, -1]
+    assert list(representatives(solutions, 1, 1)) == [0, 1, 0, 1, -1]
     np.testing.assert_allclose(solutions.x[1], np.roots([4, 0, -4, 0.1]).min())
 
 

@@ -17,7 +17,7 @@ from jaxpanel.data.formula import Variable, column_names, require_defined
 from jaxpanel.data.instruments import Block
 from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, prepare, sum_instrument_moments, sum_products
+from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, couple, prepare, sum_cell_products, sum_products
 from jaxpanel.errors import DataError, IdentificationError, OptionError
 
 _BLOCK = 8192
@@ -50,6 +50,10 @@ class Equations:
     moments: tuple[Moment, ...] = ()
     removed: tuple[tuple[str, str], ...] = ()
     """The regressors and instruments that were dropped, each with the reason."""
+    sources: tuple[Source, ...] = ()
+    """What ``z`` holds in a model without moments."""
+    included: np.ndarray | None = None
+    """Marks the units to describe, if not all. It restricts the arrays on the host, and not the recipe."""
 
     @classmethod
     def of(cls, panel: Panel, outcome: Variable, regressors: Sequence[Variable], demean: bool = False) -> Self:
@@ -90,7 +94,7 @@ class Equations:
     @functools.cached_property
     def recipe(self) -> Recipe:
         terms = tuple(variable.expression for variable in (self.outcome, *self.regressors))
-        return Recipe(terms, self.periods, self._indexed[0] if self.moments else ())
+        return Recipe(terms, self.periods, self._indexed[0] if self.moments else self.sources)
 
     @functools.cached_property
     def raw(self) -> Raw:
@@ -99,7 +103,10 @@ class Equations:
     @functools.cached_property
     def rows(self) -> Rows:
         """The arrays as the objective will see them, with exact zeros for a column that demeaning removes."""
-        rows, _ = prepare(self.raw, np.ones(self.panel.n_units), self.demean, self.complete)
+        raw = self.raw
+        if self.included is not None:
+            raw = raw._replace(v=np.where(leading(self.included, raw.v), raw.v, np.nan))
+        rows, _ = prepare(raw, np.ones(self.panel.n_units), self.demean, self.complete)
         if not self.demean:
             return rows
 
@@ -116,6 +123,17 @@ class Equations:
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def levels_of(self, other: "Equations") -> Self:
+        """Restrict these equations to the units that ``other`` uses."""
+        if other is self:
+            return self
+        return self.replace(included=other.used, complete=other.complete, moments=())
+
+    def differenced(self) -> "Equations":
+        """Return the equations in first differences, under the same names."""
+        outcome, *regressors = (Variable(x.name, x.difference().expression) for x in (self.outcome, *self.regressors))
+        return Equations.of(self.panel, outcome, regressors, self.demean).replace(removed=self.removed)
 
     def instrumented(
         self,
@@ -145,9 +163,10 @@ class Equations:
             )
         return self.replace(moments=tuple(moments))
 
-    def without_redundant_moments(self, coupling: np.ndarray) -> Self:
-        """Drop each moment whose instrument the earlier ones span."""
-        gram = self._total(lambda rows, weights: sum_instrument_moments(rows, weights, self.cells, coupling))
+    def without_redundant_moments(self, coupling: np.ndarray | None = None) -> Self:
+        """Drop each moment whose instrument the earlier ones span. ``coupling`` is H, by default the identity."""
+        coupling = np.eye(len(self.periods)) if coupling is None else coupling
+        gram = couple(self._total(functools.partial(sum_cell_products, cells=self.cells)), self.cells, coupling)
         keep = rank.independent(gram)
         if keep.all():
             return self
@@ -180,9 +199,14 @@ class Equations:
         return {index: bool(gram[i, i] == 0) for i, index in enumerate(order) if not keep[i]}
 
     @functools.cached_property
+    def products(self) -> CrossProducts:
+        """The sums over units of the cross-products."""
+        return CrossProducts(*self._total(sum_products))
+
+    @functools.cached_property
     def standardised_products(self) -> CrossProducts:
         """The cross-products with every variable scaled to size one, as a rank check needs."""
-        sums = self._total(sum_products)
+        sums = self.products
         shape = self.rows.v.shape[1:]
         v = np.sqrt(np.diag(sums.vv.reshape(np.prod(shape), -1)).reshape(-1, shape[-1]).mean(axis=0))
         z = np.sqrt(np.diag(sums.zz))

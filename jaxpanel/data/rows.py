@@ -128,6 +128,10 @@ class UnitProducts(NamedTuple):
     def share(self) -> Tensor:
         return self.unit.has_z[:, None] * self.unit.has_v[None, :]
 
+    @property
+    def zv(self) -> Tensor:
+        return leading(self.unit.z, self.unit.v[None]) * self.unit.v[None]
+
     def errors(self, beta: Tensor) -> Tensor:
         errors = residuals(self.unit.v, beta)[None]
         return leading(self.unit.z, errors) * errors
@@ -153,9 +157,13 @@ def sum_products(rows: Rows, weights: Tensor) -> CrossProducts:
     )
 
 
-def sum_instrument_moments(rows: Rows, weights: Tensor, cells: Cells, coupling: np.ndarray) -> Tensor:
-    """Return the weighted sum of ``Z' H Z`` over a block of units, where H couples the equations' errors."""
-    equation = np.array(cells.equation)
-    z = rows.z[:, np.array(cells.source)] * rows.has_v[:, equation]
-    products = ((weights[:, None] * z).T @ z) * coupling[np.ix_(equation, equation)]
+def sum_cell_products(rows: Rows, weights: Tensor, cells: Cells) -> Tensor:
+    """Return the weighted sum, over a block of units, of the products of each two cells' instruments."""
+    z = rows.z[:, np.array(cells.source)] * rows.has_v[:, np.array(cells.equation)]
+    return (weights[:, None] * z).T @ z
+
+
+def couple(cell_products: Tensor, cells: Cells, coupling: Tensor) -> Tensor:
+    """Return ``Z' H Z``, where H is a covariance of the equations' errors."""
+    products = cell_products * coupling[np.ix_(cells.equation, cells.equation)]
     return products if cells.pooling is None else cells.pooling.T @ products @ cells.pooling

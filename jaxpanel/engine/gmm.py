@@ -1,18 +1,21 @@
 """GMM estimation from end to end: starts, weighting steps, covariance and J."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.inference import gmm as inference
 from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.models import MomentModel
+from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.objectives.weighting import Steps, minimise_in_steps
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
-from jaxpanel.solvers.multistart import lowest, take
 
 
 @dataclass(frozen=True)
@@ -29,24 +32,38 @@ class GMMProgram(Program):
     unidentified: tuple[int, ...] = ()
     refresh_weight: bool = False
     """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
+    pilot: Program | None = None
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         model, k = self.model, self.model.n_reported
-        sample = model.prepare(raw)
-        moments = Moments(model, sample, model.summarise(sample), self.centered)
+        moments = Moments.of(model, raw, self.centered)
+        sample = moments.sample
         initial = linalg.inverse_root(model.instrument_moments(sample)) if inputs.whitener is None else inputs.whitener
         starts = self._starts(sample, moments.statistics, inputs, moments.searched)
-        steps = minimise_in_steps(moments, self.weighting, initial, starts, self._minimiser(inputs))
-        best = take(steps.solutions, lowest(steps.solutions))
-
+        steps = minimise_in_steps(
+            moments, self.weighting, initial, starts, self._minimiser(inputs), inputs.anchor is not None
+        )
+        best = steps.best
         fit = inference.linearise(moments, best.params, steps.whitener, self.loose)
-        cov = self._covariance(moments, fit, steps, initial) / sample.size
+        covariance = self._covariance(moments, fit, steps, initial)
+        cov = covariance(jnp.eye(k, len(best.params))) / sample.size
         cov, status = self._checked(cov, fit.regular, self._interior(best.params, inputs), steps.status)
+
         misfit = at_estimate = best.value
         if self.weighting == "one-step":
             reweighted = self._reweighted(moments, best.params)
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
         sensitivity = fit.sensitivity[:k]
+        extras = {
+            "weighted_at": steps.previous,
+            "j_at_estimate": sample.size * at_estimate,
+            "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
+        }
+        slopes, values = jax.jacfwd(lambda t: (model.restrictions(unflatten(t, model.shapes)),) * 2, has_aux=True)(
+            best.params
+        )
+        if values is not None:
+            extras |= {"restrictions": values, "restrictions_cov": covariance(slopes) / sample.size}
         return Estimate(
             beta=best.params[:k],
             cov=cov,
@@ -54,24 +71,23 @@ class GMMProgram(Program):
             criterion=sample.size * best.value,
             misfit=sample.size * misfit,
             theta=best.params,
-            minima=self._minima(steps.solutions, sample.size),
-            extras={
-                "weighted_at": steps.previous,
-                "j_at_estimate": sample.size * at_estimate,
-                "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
-            },
+            minima=self._minima(steps.solutions, steps.kept, sample.size),
+            extras=extras,
         )
 
-    def _covariance(self, moments: Moments, fit: inference.Linearised, steps: Steps, initial: Array) -> Array:
-        k = self.model.n_reported
+    def _covariance(
+        self, moments: Moments, fit: inference.Linearised, steps: Steps, initial: Array
+    ) -> Callable[[Array], Array]:
+        """Return the function from combinations of the parameters to N times their covariance."""
         if self.cov == "windmeijer":
-            return inference.windmeijer(
-                moments, inference.linearise(moments, steps.previous, initial, self.loose), fit, k
-            )
+            first = inference.linearise(moments, steps.previous, initial, self.loose)
+            return functools.partial(inference.windmeijer, moments, first, fit)
         if self.cov == "robust":
-            return inference.sandwich(moments, fit, k)
-        return inference.efficient(self._reweighted(moments, fit.theta) if self.refresh_weight else fit, k)
+            return functools.partial(inference.sandwich, moments, fit)
+        return functools.partial(
+            inference.efficient, self._reweighted(moments, fit.theta) if self.refresh_weight else fit
+        )
 
     def _reweighted(self, moments: Moments, theta: Array) -> inference.Linearised:
         """Linearise with the efficient weight at the estimate itself."""
-        return inference.linearise(moments, theta, linalg.inverse_root(moments.covariance(theta)), self.loose)
+        return inference.linearise(moments, theta, linalg.inverse_root(moments.weight_covariance(theta)), self.loose)

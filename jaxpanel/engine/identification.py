@@ -1,6 +1,5 @@
 """Derivatives at a generic point, from which the host counts the parameters that the data identify."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
-from jaxpanel._runtime import float64
+from jaxpanel._runtime import run
+from jaxpanel.data import rank
 from jaxpanel.objectives.gmm import Moments
 from jaxpanel.objectives.likelihood import Likelihood
 from jaxpanel.objectives.models import LikelihoodModel, Model, MomentModel, size_of, unflatten
@@ -33,29 +33,32 @@ def generic_point(size: int, seed: int = 0) -> np.ndarray:
 
 def generic_jacobian(model: MomentModel, statistics: Tree) -> np.ndarray:
     """Return the Jacobian of the mean moments at a generic point. The statistics must be standardised."""
-    with float64():
-        return np.asarray(_jacobian(model, generic_point(size_of(model.shapes)), statistics))
+    return np.asarray(run(_jacobian, model, generic_point(size_of(model.shapes)), statistics))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def identifies_slopes(jacobian: np.ndarray, model: Model) -> bool:
+    """Whether the reported coefficients' columns are independent of each other and of the rest."""
+    return rank.rank(jacobian) - rank.rank(jacobian[:, model.n_reported :]) == model.n_reported
+
+
 def _jacobian(model: MomentModel, theta: Array, statistics: Tree) -> Array:
     return jax.jacfwd(lambda theta: model.mean_moments(unflatten(theta, model.shapes), statistics))(theta)
 
 
 def probe(model: Model, data: Tree, theta: np.ndarray, centered: bool = False) -> Probe:
     """Evaluate a model's moments, or a likelihood's scores, at one point."""
-    with float64():
-        return Probe(*map(np.asarray, _probe(model, data, theta, centered)))
+    return Probe(*run(_probe, (model, centered), data, theta))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _probe(model: Model, data: Tree, theta: Array, centered: bool) -> Probe:
-    sample = model.prepare(equally_weighted(data))
+def _probe(static: tuple[Model, bool], data: Tree, theta: Array) -> Probe:
+    model, centered = static
     if isinstance(model, MomentModel):
-        moments = Moments(model, sample, model.summarise(sample), centered)
+        moments = Moments.of(model, equally_weighted(data), centered)
+        sample = moments.sample
         finite = sample.map(lambda unit: jnp.isfinite(moments.of_unit(theta, unit)).all())
-        return Probe(finite, moments.covariance(theta), jax.jacfwd(moments.mean)(theta))
+        return Probe(finite, moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
     assert isinstance(model, LikelihoodModel)
+    sample = model.prepare(equally_weighted(data))
     likelihood = Likelihood(model, sample, model.summarise(sample))
     finite = sample.map(lambda unit: jnp.isfinite(likelihood.of_unit(theta, unit)))
     information = likelihood.score_products(theta)

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.inference.likelihood import covariance
 from jaxpanel.objectives.likelihood import Likelihood
-from jaxpanel.objectives.models import LikelihoodModel
+from jaxpanel.objectives.models import LikelihoodModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.multistart import lowest, solve_from, take
@@ -41,7 +40,8 @@ class LikelihoodProgram(Program):
         # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.
         free = self._interior(best.params, inputs)
         both = free[:, None] & free[None, :]
-        hessian = jnp.where(both, -jax.hessian(likelihood.mean)(best.params), jnp.eye(len(free)))
+        curvature = model.normalised(likelihood.problem(), model.shapes).expand(best.params).hessian
+        hessian = jnp.where(both, curvature, jnp.eye(len(free)))
         cov = covariance(likelihood, best.params, hessian, self.loose, self.cov == "robust")
         cov, status = self._checked(cov[:k, :k] / sample.size, jnp.bool_(True), free, best.status)
         return Estimate(
@@ -49,8 +49,8 @@ class LikelihoodProgram(Program):
             cov=cov,
             status=status,
             criterion=sample.size * best.value,
-            misfit=2 * sample.size * best.value,
+            misfit=sample.size * model.discrepancy(unflatten(best.params, model.shapes), likelihood.statistics),
             theta=best.params,
-            minima=self._minima(solutions, sample.size),
+            minima=self._minima(solutions, lowest(solutions), sample.size),
             extras={},
         )

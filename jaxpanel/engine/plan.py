@@ -1,16 +1,12 @@
 """A plan joins programs to a panel's columns. A fit and a study run the same plan."""
 
-import functools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import jax
-import numpy as np
-
 from jaxpanel._arrays import Tensor, Tree, namespace
-from jaxpanel._runtime import available_cores, float64
+from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.inference.selection import choose
@@ -29,6 +25,21 @@ class DataRecipe(Protocol):
 
 
 @dataclass(frozen=True)
+class Piloted:
+    """The arrays of a program, and those of its pilot."""
+
+    own: DataRecipe
+    pilot: DataRecipe
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.own.columns + self.pilot.columns))
+
+    def arrays(self, grids: Grids) -> Tree:
+        return self.own.arrays(grids), self.pilot.arrays(grids)
+
+
+@dataclass(frozen=True)
 class Plan:
     """The static part of an estimator on one shape of data: a candidate for each number of factors."""
 
@@ -36,7 +47,7 @@ class Plan:
     programs: tuple[Program, ...]
     sequential: bool = False
     relative: bool = False
-    """Whether misfit is measured from the last candidate's, as a likelihood ratio is."""
+    """Whether misfit is the likelihood ratio against the last candidate."""
 
 
 class PlanInputs(NamedTuple):
@@ -48,8 +59,8 @@ class PlanInputs(NamedTuple):
 
 def misfits(plan: Plan, estimates: Sequence[Estimate]) -> Tensor:
     """Return the misfit by which each candidate is judged."""
-    values = namespace(estimates[0].misfit).stack([estimate.misfit for estimate in estimates])
-    return values - values[-1] if plan.relative else values
+    values = [2 * (e.criterion - estimates[-1].criterion) if plan.relative else e.misfit for e in estimates]
+    return namespace(values[0]).stack(values)
 
 
 def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids) -> tuple[list[Estimate], Tensor]:
@@ -63,12 +74,7 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids) -> tuple[list[Estim
 
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list[Estimate], int]:
     """Estimate every candidate from arrays on the host, compiling side by side. Return NumPy arrays."""
-
-    def run(program: Program, arrays: Tree, own: Inputs) -> Estimate:
-        with float64():
-            return jax.tree.map(np.asarray, _compiled(program, arrays, own))
-
-    jobs = (plan.programs, data, inputs.programs)
+    jobs = ([_estimate] * len(data), plan.programs, data, inputs.programs)
     if len(data) == 1:
         estimates = list(map(run, *jobs))
     else:
@@ -78,7 +84,7 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list
 
 
 def _estimate(program: Program, arrays: Tree, inputs: Inputs) -> Estimate:
+    if program.pilot is not None:
+        arrays, pilot_arrays = arrays
+        inputs = inputs._replace(anchor=_estimate(program.pilot, pilot_arrays, Inputs()).beta)
     return program(equally_weighted(arrays), inputs)
-
-
-_compiled = functools.partial(jax.jit, static_argnums=0)(_estimate)

@@ -27,6 +27,8 @@ class Inputs(NamedTuple):
     whitener: Tensor | None = None
     """A root of the first-step weight."""
     bounds: tuple[Tensor, Tensor] | None = None
+    anchor: Tensor | None = None
+    """A pilot's estimate. It replaces the first start, and the root reached from it is kept."""
 
 
 class Minima(NamedTuple):
@@ -48,7 +50,7 @@ class Estimate(NamedTuple):
     criterion: Tensor
     """N times the minimised criterion."""
     misfit: Tensor
-    """J, or minus twice the log-likelihood."""
+    """J, or a likelihood's goodness-of-fit statistic."""
     theta: Tensor
     minima: Minima
     extras: dict[str, Tensor]
@@ -63,6 +65,8 @@ class Program(abc.ABC):
     n_starts: int
     unidentified: tuple[int, ...]
     """Reported coefficients that the data are known not to determine. They get no standard error."""
+    pilot: "Program | None" = None
+    """A program that runs first, on its own arrays, and whose estimate anchors this one."""
 
     @abc.abstractmethod
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
@@ -79,6 +83,8 @@ class Program(abc.ABC):
         if size_of(searched) == 0:
             return jnp.zeros((1, 0))
         betas = self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
+        if inputs.anchor is not None:
+            betas = jnp.vstack([inputs.anchor, betas[:-1]])
         return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas)
 
     def _minimiser(self, inputs: Inputs) -> Minimiser:
@@ -92,9 +98,9 @@ class Program(abc.ABC):
             return jnp.ones(len(theta), dtype=bool)
         return (inputs.bounds[0] < theta) & (theta < inputs.bounds[1])
 
-    def _minima(self, solutions: Solution, n_units: Array) -> Minima:
+    def _minima(self, solutions: Solution, kept: Array, n_units: Array) -> Minima:
         k = self.model.n_reported
-        criterion, index = n_units * solutions.value, representatives(solutions, k)
+        criterion, index = n_units * solutions.value, representatives(solutions, k, kept)
         return Minima(solutions.params[:, :k], criterion, solutions.status, solutions.steps, index)
 
     def _checked(self, cov: Array, regular: Array, interior: Array, status: Array) -> tuple[Array, Array]:

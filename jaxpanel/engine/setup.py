@@ -28,8 +28,15 @@ class Candidate:
     n_moments: int | None = None
     """None for a likelihood."""
     n_factors: int | None = None
+    n_restrictions: int = 0
+    """The degrees of freedom of a likelihood's goodness-of-fit test."""
     describe: Callable[[Estimate], dict[str, Any]]
     """Returns the fields of the result that depend on the kind of model."""
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of the misfit."""
+        return self.n_restrictions if self.n_moments is None else self.n_moments - self.n_identified
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,7 @@ class Setup:
     def df(self) -> np.ndarray:
         """The degrees of freedom of each candidate's misfit."""
         most = self.candidates[-1].n_identified
-        return np.array([(most if c.n_moments is None else c.n_moments) - c.n_identified for c in self.candidates])
+        return np.array([most - c.n_identified if self.plan.relative else c.df for c in self.candidates])
 
     @property
     def plan(self) -> Plan:
@@ -58,7 +65,7 @@ class Setup:
             recipes=tuple(candidate.recipe for candidate in self.candidates),
             programs=tuple(candidate.program for candidate in self.candidates),
             sequential=isinstance(self.rule, SequentialTest),
-            relative=self.is_likelihood,
+            relative=self.is_likelihood and not isinstance(self.rule, SequentialTest),
         )
 
     @property

@@ -10,7 +10,7 @@ from jaxpanel import _options
 from jaxpanel.data import rank
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.expressions import PeriodDummy
-from jaxpanel.data.formula import CONSTANT, Variable, bind_formula, require_defined
+from jaxpanel.data.formula import CONSTANT, Variable, bind_formula
 from jaxpanel.data.instruments import Block, bind_instruments
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.program import Estimate, Inputs
@@ -55,7 +55,7 @@ class DifferenceGMM(InstrumentedEstimator):
 
     The instruments follow xtabond2: ``iv(x)`` for a strictly exogenous regressor, ``gmm(x, 1:)`` for a
     predetermined one, and ``gmm(x, 2:)`` for an endogenous one and for the outcome. The estimator is
-    inconsistent if the errors hold a factor that varies over time. docs/reference.md lists the options.
+    inconsistent if the errors hold a factor that varies over time. See docs/estimators/difference-gmm.md.
 
     Example:
         >>> import jaxpanel as jp
@@ -106,10 +106,8 @@ class DifferenceGMM(InstrumentedEstimator):
 
     def _equations(self, panel: Panel) -> Equations:
         outcome, regressors = bind_formula(self.formula, panel)
-        require_defined([outcome, *regressors], panel)
         roles = self._roles(outcome, regressors, panel)
-        differences = [Variable(variable.name, variable.difference().expression) for variable in (outcome, *regressors)]
-        equations = Equations.of(panel, differences[0], differences[1:])
+        equations = Equations.of(panel, outcome, regressors).differenced()
         dummies = [
             Variable(f"{panel.time}_{panel.periods[date]}", PeriodDummy(date))
             for date in (equations.dates if self.time_effects else ())

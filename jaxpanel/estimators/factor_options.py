@@ -10,7 +10,7 @@ import numpy as np
 from jaxpanel import _options
 from jaxpanel.data.equations import Equations, is_time_invariant
 from jaxpanel.data.expressions import columns_of
-from jaxpanel.data.formula import CONSTANT, Variable, bind_formula
+from jaxpanel.data.formula import CONSTANT, bind_formula
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import DataError, IdentificationError, OptionError, listing, suggestion
@@ -164,9 +164,7 @@ def _require_time_variation(equations: Equations) -> None:
             raise IdentificationError(
                 f"{name} is time-invariant, so the unit effects (a constant factor) absorb it. Remove it."
             )
-    changes = [Variable(x.name, x.difference().expression) for x in (equations.outcome, *equations.regressors)]
-    differenced = Equations.of(equations.panel, changes[0], changes[1:], equations.demean)
-    for index in differenced.redundant_regressors():
+    for index in equations.differenced().redundant_regressors():
         raise IdentificationError(
             f"The unit effects (a constant factor){' and the period intercepts' if equations.demean else ''} "
             f"absorb {equations.names[index]}, alone or with the regressors before it. Remove it."

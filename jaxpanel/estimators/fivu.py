@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from jax import Array
 
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.panel import Panel
 from jaxpanel.estimators.factor_gmm import FactorGMM
 from jaxpanel.estimators.formula import structure_of
-from jaxpanel.objectives.factors import FactorModel
+from jaxpanel.objectives.factors import LevelModel
 from jaxpanel.objectives.instrumented import Products
 from jaxpanel.objectives.models import Params, Shapes
 
 
 @dataclass(frozen=True)
-class FIVUModel(FactorModel):
+class FIVUModel(LevelModel):
     """Eq. 3.1: ``E[z_is (y_it - x_it'b)] - g_s'f_t = 0``, where ``g_s = E[z_is l_i]``. Nothing is normalised."""
 
     @property
@@ -40,7 +39,7 @@ class FIVU(FactorGMM):
 
     For ``y_it = x_it'b + l_i'f_t + e_it``, it treats the covariances between the instruments and the loadings
     as parameters. The regressors may be strictly exogenous, predetermined or endogenous, and the panel may be
-    unbalanced. docs/reference.md lists the options.
+    unbalanced. See docs/estimators/fivu.md.
 
     Example:
         >>> import jaxpanel as jp
@@ -50,9 +49,8 @@ class FIVU(FactorGMM):
     """
 
     def _equations(self, panel: Panel) -> Equations:
-        equations = self._level_equations(panel)
-        equations = equations.instrumented(self._blocks(equations), self.max_lags)
-        return equations.without_redundant_moments(np.eye(len(equations.dates)))
+        levels = self._level_equations(panel)
+        return levels.instrumented(self._blocks(levels), self.max_lags).without_redundant_moments()
 
-    def _model(self, equations: Equations, n_factors: int) -> FIVUModel:
+    def _model(self, levels: Equations, equations: Equations, n_factors: int) -> FIVUModel:
         return FIVUModel(structure_of(equations), n_factors, self.unit_effects)

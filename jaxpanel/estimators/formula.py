@@ -35,14 +35,15 @@ class FormulaEstimator(Estimator):
         syntax.parse_formula(self.formula)
         self._set("time_effects", _options.flag("time_effects", self.time_effects))
 
-    def _describe(self, equations: Equations, beta: np.ndarray) -> dict[str, Any]:
-        """Return the fields of the result that follow from the equations."""
+    def _describe(self, equations: Equations, beta: np.ndarray, levels: Equations | None = None) -> dict[str, Any]:
+        """Return the fields of the result that follow from the equations, with residuals from ``levels`` if given."""
+        levels = levels or equations
         return {
             "formula": self.formula,
-            "nobs": int(equations.rows.has_v.sum()),
-            "resids": equations.by_observation(residuals(equations.rows.v, beta), "residual"),
+            "nobs": int(levels.rows.has_v.sum()),
+            "resids": levels.by_observation(residuals(levels.rows.v, beta), "residual"),
             "instruments": [moment.name for moment in equations.moments],
-            "dropped": _dropped(equations),
+            "dropped": _dropped(levels, equations.removed),
         }
 
 
@@ -71,15 +72,17 @@ class InstrumentedEstimator(FormulaEstimator, GMMEstimator):
         return assign_roles(outcome, regressors, self.predetermined, self.endogenous, panel)
 
 
-def structure_of(equations: Equations) -> Structure:
+def structure_of(equations: Equations, homoskedastic: bool = False) -> Structure:
     """Return the shape of the equations, without their data or names."""
     dates = tuple(date - equations.dates[0] for date in equations.dates)
-    return Structure(len(equations.regressors), dates, equations.cells, equations.demean, equations.complete)
+    return Structure(
+        len(equations.regressors), dates, equations.cells, equations.demean, equations.complete, homoskedastic
+    )
 
 
-def _dropped(equations: Equations) -> Dropped:
+def _dropped(equations: Equations, removed: tuple[tuple[str, str], ...]) -> Dropped:
     panel, used = equations.panel, equations.used
-    reason = "incomplete" if equations.complete else "no period has the outcome and every regressor"
+    reason = "gaps or missing values" if equations.complete else "no equation has all its terms"
     units = dict.fromkeys(panel.units[~used], reason) | dict.fromkeys(panel._empty_units, "no data")
     depth = max(column.lag for term in equations.recipe.terms for column in columns_of(term))
     unused = np.zeros((panel.n_units, panel.n_periods), dtype=bool)
@@ -89,4 +92,4 @@ def _dropped(equations: Equations) -> Dropped:
     rows, periods = np.nonzero(unused & used[:, None])
     index = pd.MultiIndex.from_arrays([panel.units[rows], panel.periods[periods]])
     lost = pd.Series("a value is missing, or a lag falls in a gap", index=index, dtype=object, name="reason")
-    return Dropped(units, dict(equations.removed), lost)
+    return Dropped(units, dict(removed), lost)

@@ -36,13 +36,21 @@ class GMMEstimator(Estimator):
             self._set("first_step", _frozen_weight(self.first_step))
         if self.cov == "windmeijer" and self.weighting != "two-step":
             raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
+        if self._homoskedastic and (self.cov == "windmeijer" or self.centered):
+            raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
         if self.cov == "classical" and self.weighting == "one-step":
             raise OptionError(
                 'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
             )
 
+    @property
+    def _homoskedastic(self) -> bool:
+        """Whether the efficient weight has few enough parameters to need neither many units nor a correction."""
+        return False
+
     def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
-        cov = self.cov if self.cov != "auto" else "windmeijer" if self.weighting == "two-step" else "robust"
+        corrected = self.weighting == "two-step" and not self._homoskedastic
+        cov = self.cov if self.cov != "auto" else "windmeijer" if corrected else "robust"
         return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts)
 
     def _first_whitener(self, n_moments: int) -> np.ndarray | None:
@@ -57,6 +65,8 @@ class GMMEstimator(Estimator):
         return weight_root(np.array(self.first_step))
 
     def _check_moment_count(self, n_moments: int, n_units: int) -> None:
+        if self._homoskedastic:
+            return
         if n_moments > n_units - self.centered and self.weighting != "one-step":
             raise EstimationError(singular_weight(n_units - self.centered, n_moments, n_units, bound=True))
         if n_moments > _CROWDED * n_units:

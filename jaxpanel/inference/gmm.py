@@ -1,6 +1,7 @@
 """Covariances and the J statistic of a GMM estimate, by automatic differentiation of any moment function.
 
 Notation: g is the mean of the moments, G its Jacobian, S the moments' covariance and W = B'B the weight.
+Each covariance is that of ``target @ theta``, where the rows of ``target`` are identified combinations.
 """
 
 from typing import NamedTuple
@@ -55,17 +56,17 @@ def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray
     return Linearised(theta, whitener, residual, basis, response, regular)
 
 
-def efficient(fit: Linearised, k: int) -> Array:
-    """Return ``inverse(G'WG)``: N times the covariance of the first k parameters, if W is efficient."""
-    return fit.response[:k] @ fit.response[:k].T
+def efficient(fit: Linearised, target: Array) -> Array:
+    """Return ``inverse(G'WG)``: N times the covariance, if W is efficient."""
+    return (target @ fit.response) @ (target @ fit.response).T
 
 
-def sandwich(moments: Moments, fit: Linearised, k: int) -> Array:
-    """Return N times the covariance of the first k parameters under any weight, with S at the estimate."""
-    return moments.covariance(fit.theta, left=fit.response[:k] @ fit.whitener)
+def sandwich(moments: Moments, fit: Linearised, target: Array) -> Array:
+    """Return N times the covariance under any weight, with S at the estimate."""
+    return moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
 
 
-def windmeijer(moments: Moments, first: Linearised, second: Linearised, k: int) -> Array:
+def windmeijer(moments: Moments, first: Linearised, second: Linearised, target: Array) -> Array:
     """Return N times the two-step covariance, allowing for the estimated weight (Windmeijer 2005).
 
     The second estimate responds to the first through the weight, by D = K2 (dS/dtheta) W g, where K is a
@@ -73,7 +74,7 @@ def windmeijer(moments: Moments, first: Linearised, second: Linearised, k: int) 
     Windmeijer's V2 + D V2 + V2 D' + D V1 D'. Unlike that sum, it stays positive semidefinite with nonlinear
     moments, and does not depend on how either step normalised the factors.
     """
-    direct, multiplier = second.response[:k] @ second.whitener, second.residual @ second.whitener
+    direct, multiplier = target @ second.response @ second.whitener, second.residual @ second.whitener
     through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(first.theta)
     return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
 

@@ -14,7 +14,8 @@ _RIDGE = 1e-9
 def covariance(likelihood: Likelihood, theta: Array, hessian: Array, loose: np.ndarray, robust: bool) -> Array:
     """Return N times the covariance of every parameter: the inverse Hessian, or White's (1982) sandwich.
 
-    ``hessian`` is that of the mean negative log-likelihood. ``loose`` marks the parameters that need not be
+    ``hessian`` is that of the mean negative log-likelihood, with any rotation of the factors held fixed.
+    ``loose`` marks the parameters that need not be
     identified; a vanishing ridge on them gives a generalised inverse. The result is NaN if the Hessian is
     otherwise singular.
     """

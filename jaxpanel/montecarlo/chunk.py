@@ -1,7 +1,6 @@
 """The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
-from jaxpanel._runtime import single_threaded
 from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
 from jaxpanel.montecarlo.design import Sampler
 from jaxpanel.solvers import linalg
@@ -80,9 +78,3 @@ def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batc
     shapes = jax.eval_shape(batch, first)
     blank = jax.tree.map(lambda leaf: jnp.zeros((experiment.most_batches, *leaf.shape), leaf.dtype), shapes)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.fori_loop(0, n_batches, store, blank))
-
-
-@functools.cache
-def compiled_chunk() -> Callable[..., tuple[Record, ...]]:
-    """Return ``run_chunk`` under jit. Each thread keeps its chunk to one core, since the matrices are small."""
-    return jax.jit(run_chunk, static_argnums=0, compiler_options=single_threaded())

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import Tensor, Tree
-from jaxpanel._runtime import float64
+from jaxpanel._runtime import float64, run
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.fingerprint import Fingerprinted, digest
 from jaxpanel.errors import FunctionError, JaxpanelError, OptionError
@@ -76,8 +76,7 @@ class Design:
     def sample(self, seed: int = 0, replication: int = 0) -> Panel:
         """Return the panel that a study with this seed draws in this replication."""
         seed, replication = check_seed(seed), _options.count("replication", replication, 0)
-        with float64():
-            grids, columns = jax.tree.map(np.asarray, _sample(*self._sampler(), np.int64(seed), np.int64(replication)))
+        grids, columns = run(_sample, *self._sampler(), np.int64(seed), np.int64(replication))
         return Panel._from_arrays(
             {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
         )
@@ -123,7 +122,6 @@ def check_seed(seed: object) -> int:
     return seed
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _sample(sampler: Sampler, numbers: Tree, seed: Array, replication: Array) -> Tree:
     return sampler.grids(numbers, seed, replication), sampler.columns(numbers, seed, replication)
 

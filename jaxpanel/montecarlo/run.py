@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jaxpanel import _options
-from jaxpanel._runtime import available_cores, float64
+from jaxpanel._runtime import available_cores, compiled, float64
 from jaxpanel.data.panel import as_panel
 from jaxpanel.errors import ConvergenceWarning, JaxpanelError, OptionError, warn
 from jaxpanel.estimators.base import Estimator
-from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, compiled_chunk
+from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, run_chunk
 from jaxpanel.montecarlo.design import Design, check_seed
 from jaxpanel.montecarlo.study import Study, tabulate
 
@@ -73,6 +73,8 @@ def monte_carlo(
             setups[name] = estimator._set_up(as_panel(pilot, None, None, estimator._fits_cross_sections))
         except JaxpanelError as error:
             raise type(error)(f"Estimator {name!r}, on the design's first draw: {error}") from error
+        if len({candidate.names for candidate in setups[name].candidates}) > 1:
+            raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
     sampler, numbers = design._sampler()
     experiment = Experiment(sampler, tuple(setup.plan for setup in setups.values()), batch_size)
     arguments = Arguments(numbers, tuple(setup.inputs for setup in setups.values()), np.int64(seed))
@@ -99,7 +101,7 @@ def _run(
     def chunk(first: int) -> tuple[Record, ...]:
         count = min(size, replications - first)
         with float64():
-            records = compiled_chunk()(
+            records = compiled(run_chunk, "study")(
                 experiment, arguments, np.int64(first), np.int64(math.ceil(count / experiment.batch_size))
             )
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], records)

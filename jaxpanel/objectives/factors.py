@@ -1,5 +1,7 @@
-"""What the moment models with factors share: their shapes, and where their searches start."""
+"""What the moment models with factors share, and where their searches start."""
 
+import abc
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jaxpanel.solvers import linalg
 
 @dataclass(frozen=True)
 class FactorModel(InstrumentedModel):
-    """Instrumented equations whose errors hold ``l_i'f_t``. The block ``f`` has a row for each equation."""
+    """Instrumented equations whose errors hold ``l_i'f_t``."""
 
     n_factors: int
     unit_effects: bool
@@ -25,28 +27,60 @@ class FactorModel(InstrumentedModel):
         """The number of factors, with the known constant one."""
         return self.n_factors + self.unit_effects
 
+    @property
+    @abc.abstractmethod
+    def by_equation(self) -> str:
+        """The block that describes the factors, with a row for each equation."""
+
+    @abc.abstractmethod
+    def factor_path(self, params: Params, identified: np.ndarray, statistics: CrossProducts) -> np.ndarray:
+        """On the host, return a basis of the factors with a row for each level equation, NaN where unknown.
+
+        ``identified`` marks the rows of the block ``by_equation`` that the moments pin down.
+        """
+
+    def starts(self, sample: Sample, statistics: CrossProducts, count: int) -> Array:
+        return trial_slopes(statistics, count)
+
+
+@dataclass(frozen=True)
+class LevelModel(FactorModel):
+    """A factor model of the level equations, with the factors as the block ``f``."""
+
+    @property
+    def by_equation(self) -> str:
+        return "f"
+
+    def factor_path(self, params: Params, identified: np.ndarray, statistics: CrossProducts) -> np.ndarray:
+        return np.where(identified[:, None], params["f"], np.nan)
+
     def all_factors(self, f: Array) -> Array:
         """Put the known constant factor, if there is one, before the estimated ones."""
         return jnp.hstack([jnp.ones((len(f), 1)), f]) if self.unit_effects else f
 
-    def starts(self, sample: Sample, statistics: CrossProducts, count: int) -> Array:
-        return trial_slopes(jnp.einsum("tatb->ab", statistics.vv), count)
-
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
-        return {"beta": beta, "f": self.leading_factors(error_moments(statistics, beta))}
+        return {"beta": beta, "f": self.principal_components(error_moments(statistics, beta))[1]}
 
     def normalisation(self, params: Params) -> list[Params]:
         # Adding one factor to another changes nothing that the loadings cannot undo.
         columns = jnp.eye(self.n_factors)
         return [{"f": jnp.outer(factor, column)} for factor in self.all_factors(params["f"]).T for column in columns]
 
-    def leading_factors(self, second_moments: Array) -> Array:
-        """Return the principal components of a (periods, periods) matrix, apart from the constant factor."""
+    def principal_components(self, second_moments: Array) -> tuple[Array, Array]:
+        """Return the leading eigenvalues and vectors of a (periods, periods) matrix, apart from the constant factor."""
         size = len(second_moments)
         if self.unit_effects:
             within = jnp.eye(size) - 1 / size
             second_moments = within @ second_moments @ within
-        return jnp.linalg.eigh(second_moments)[1][:, size - self.n_factors :]
+        values, vectors = jnp.linalg.eigh(second_moments)
+        return values[size - self.n_factors :], vectors[:, size - self.n_factors :]
+
+
+def rotations(f: Array) -> list[Array]:
+    """Return the directions in which an orthogonal rotation of its columns moves ``f``."""
+    columns = jnp.eye(f.shape[1])
+    pairs = zip(*np.triu_indices(f.shape[1], 1), strict=True)
+    return [jnp.outer(f[:, i], columns[j]) - jnp.outer(f[:, j], columns[i]) for i, j in pairs]
 
 
 def error_moments(statistics: CrossProducts, beta: Array) -> Array:
@@ -55,11 +89,14 @@ def error_moments(statistics: CrossProducts, beta: Array) -> Array:
     return jnp.einsum("sat,a->st", statistics.vv @ phi, phi)
 
 
-def trial_slopes(second_moments: Array, count: int) -> Array:
+def trial_slopes(statistics: CrossProducts, count: int) -> Array:
     """Return least squares, the best regressor alone, zero, and then a fixed scatter of slopes.
 
-    All follow the units of the data. ``second_moments`` are those of the outcome and the regressors.
+    All follow the units of the data.
     """
+    width = statistics.vv.shape[-1]
+    length = math.isqrt(statistics.vv.size) // width
+    second_moments = jnp.einsum("tatb->ab", statistics.vv.reshape(length, width, length, width))
     squares = linalg.diagonal(second_moments)
     least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
     unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)

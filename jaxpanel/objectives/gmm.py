@@ -1,13 +1,15 @@
 """The GMM criterion ``g(params)' W g(params)``, with a fixed or a continuously updated weight."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel._arrays import Tree
-from jaxpanel.objectives.models import MomentModel, Shapes, flatten, size_of, unflatten
+from jaxpanel.objectives.models import MomentModel, Params, Shapes, flatten, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares
@@ -21,6 +23,13 @@ class Moments:
     sample: Sample
     statistics: Tree
     centered: bool
+    assumed: Callable[[Params], Array] | None
+
+    @classmethod
+    def of(cls, model: MomentModel, raw: Sample, centered: bool) -> Self:
+        """Prepare and summarise the data."""
+        sample = model.prepare(raw)
+        return cls(model, sample, model.summarise(sample), centered, model.assumed_covariance(sample))
 
     @property
     def searched(self) -> Shapes:
@@ -53,6 +62,14 @@ class Moments:
             return moments * (moments @ vector)
 
         return self.sample.mean(product)
+
+    def weight_covariance(self, theta: Array) -> Array:
+        """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""
+        return self.covariance(theta) if self.assumed is None else self.assumed(unflatten(theta, self.model.shapes))
+
+    def weight_covariance_times(self, theta: Array, vector: Array) -> Array:
+        """Return that matrix times a vector."""
+        return self.covariance_times(theta, vector) if self.assumed is None else self.weight_covariance(theta) @ vector
 
     def _centre(self, theta: Array) -> Array | float:
         return self.mean(theta) if self.centered else 0.0
@@ -97,10 +114,10 @@ class ContinuouslyUpdated:
         return False
 
     def _dual(self, theta: Array, multiplier: Array) -> Array:
-        return multiplier @ (2 * self.moments.mean(theta) - self.moments.covariance_times(theta, multiplier))
+        return multiplier @ (2 * self.moments.mean(theta) - self.moments.weight_covariance_times(theta, multiplier))
 
     def _multiplier(self, theta: Array) -> tuple[Array, Array, Array]:
-        factor = linalg.checked_cholesky(self.moments.covariance(theta))
+        factor = linalg.checked_cholesky(self.moments.weight_covariance(theta))
         whitened = linalg.forward(factor, self.moments.mean(theta))
         return whitened @ whitened, linalg.backward(factor, whitened), factor
 

@@ -1,6 +1,8 @@
 """Moments that are products of an instrument and an equation's error: the form of every built-in GMM estimator."""
 
 import abc
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,12 +15,15 @@ from jaxpanel.data.rows import (
     CrossProducts,
     Rows,
     UnitProducts,
+    couple,
     prepare,
-    sum_instrument_moments,
+    residuals,
+    sum_cell_products,
     sum_products,
 )
 from jaxpanel.objectives.models import MomentModel, Params
 from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers import linalg
 
 Products: TypeAlias = CrossProducts | UnitProducts
 
@@ -33,6 +38,8 @@ class Structure:
     cells: Cells
     demean: bool
     complete: bool
+    homoskedastic: bool = False
+    """Whether the efficient weight assumes that the errors' covariance does not depend on the instruments."""
 
     @property
     def n_equations(self) -> int:
@@ -73,8 +80,26 @@ class InstrumentedModel(MomentModel):
         return self._select(self.moments(params, statistics))
 
     def instrument_moments(self, sample: Sample) -> Array:
-        cells, coupling = self.structure.cells, self.coupling()
-        return jnp.asarray(sample.average(lambda rows, weights: sum_instrument_moments(rows, weights, cells, coupling)))
+        return jnp.asarray(couple(self._cell_products(sample), self.structure.cells, self.coupling()))
+
+    def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
+        if not self.structure.homoskedastic:
+            return None
+        products = self._cell_products(sample)
+        pairs = linalg.positive(sample.second_moments(lambda unit: unit.has_v))
+
+        def covariance(params: Params) -> Array:
+            errors = sample.second_moments(lambda unit: self.equation_errors(params, unit)) / pairs
+            return jnp.asarray(couple(products, self.structure.cells, errors))
+
+        return covariance
+
+    def equation_errors(self, params: Params, unit: Rows) -> Array:
+        """Return the errors whose covariance a homoskedastic weight uses."""
+        return jnp.asarray(residuals(unit.v, params["beta"]))
+
+    def _cell_products(self, sample: Sample) -> Array:
+        return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=self.structure.cells)))
 
     def _select(self, table: Array) -> Array:
         cells = self.structure.cells

@@ -34,6 +34,13 @@ class Likelihood:
 
     def problem(self) -> Smooth:
         """Return the criterion to minimise."""
+        magnitude = self.model.magnitude
+        if magnitude is not None:
+            return Smooth(
+                lambda theta: -self.mean(theta),
+                self.model.n_reported,
+                size=lambda _: jnp.full((), magnitude, dtype=float),
+            )
         return Smooth(
             function=lambda theta: -self.mean(theta),
             watched=self.model.n_reported,

@@ -5,7 +5,7 @@ A model is a frozen dataclass that holds shapes and never data, so it is the sta
 
 import abc
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -103,6 +103,14 @@ class MomentModel(Model):
         """Return the mean square of each moment, if that is cheap. It shows when the criterion is zero."""
         return None
 
+    def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
+        """Return the moments' covariance under the model's further assumptions, if the weight is to use them."""
+        return None
+
+    def restrictions(self, params: Params) -> Array | None:
+        """Return functions of the parameters that a Wald test will set to zero, if the model has such a test."""
+        return None
+
     def instrument_moments(self, sample: Sample) -> Array:
         """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
         raise NotImplementedError
@@ -118,3 +126,12 @@ class LikelihoodModel(Model):
     def mean_loglik(self, params: Params, statistics: Tree) -> Array:
         """Return the mean log-likelihood."""
         return statistics.mean(lambda unit: self.unit_loglik(params, unit))
+
+    @property
+    def magnitude(self) -> float | None:
+        """The typical size of a unit's log-likelihood, if it is known. Then no solver step reads the units."""
+        return None
+
+    def discrepancy(self, params: Params, statistics: Tree) -> Array:
+        """Return a likelihood ratio against an unrestricted model, divided by N, if the model has one."""
+        return jnp.full((), jnp.nan)

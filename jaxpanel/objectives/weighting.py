@@ -24,6 +24,8 @@ class Steps(NamedTuple):
 
     solutions: Solution
     """The last step's solve from each start."""
+    kept: Array
+    """The index of the solve that gives the estimate."""
     whitener: Array
     """The root B of the last step's weight, B'B."""
     previous: Array
@@ -33,41 +35,50 @@ class Steps(NamedTuple):
     number: Array
     """How many steps have been taken."""
 
+    @property
+    def best(self) -> Solution:
+        return take(self.solutions, self.kept)
 
-def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser) -> Steps:
+
+def minimise_in_steps(
+    moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser, anchored: bool
+) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
-    One loop serves all the steps, so the solver is compiled once.
+    The lowest is kept, or if ``anchored`` the one reached from the first start. One loop serves all the steps,
+    so the solver is compiled once.
     """
     model = moments.model
 
+    def keep(solutions: Solution) -> Array:
+        return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
+
+    def efficient_root(theta: Array) -> Array:
+        return linalg.inverse_root(moments.weight_covariance(theta))
+
     def step(before: Steps) -> Steps:
-        previous, active = _continuation(before.solutions, model.n_reported)
-        root = before.whitener
+        previous, root = before.best.params, before.whitener
         if weighting != "one-step":
-            root = lax.cond(
-                before.number == 0,
-                lambda: before.whitener,
-                lambda: linalg.inverse_root(moments.covariance(previous)),
-            )
-        is_best = jnp.arange(len(active)) == lowest(before.solutions)
-        active = jnp.where(before.number == 0, True, jnp.where(before.number == 1, active, is_best))
+            root = lax.cond(before.number == 0, lambda _: before.whitener, efficient_root, previous)
+        is_kept = jnp.arange(len(starts)) == before.kept
+        active = (before.number == 0) | is_kept | ((before.number == 1) & _distinct(before, model.n_reported))
         solutions = solve_from(
             minimise, model.normalised(moments.form(root), moments.searched), before.solutions.x, active
         )
-        return Steps(solutions, root, previous, _first_failure(before.status, solutions, root), before.number + 1)
+        return _recorded(Steps(solutions, keep(solutions), root, previous, before.status, before.number + 1))
 
     count = len(starts)
     blank = Solution(
         x=starts,
         params=jnp.zeros((count, size_of(model.shapes))),
         value=jnp.zeros(count),
+        size=jnp.zeros(count),
         floor=jnp.zeros(count),
         status=jnp.zeros(count, dtype=jnp.int32),
         steps=jnp.zeros(count, dtype=jnp.int32),
     )
-    steps = Steps(blank, whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
+    steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
     if weighting == "one-step":
         return step(steps)
     if weighting == "iterated":
@@ -80,31 +91,29 @@ def minimise_in_steps(moments: Moments, weighting: str, whitener: Array, starts:
     if weighting == "two-step":
         return steps
     # The two-step estimates only start this search, so their convergence is beside the point.
-    _, active = _continuation(steps.solutions, model.n_reported)
-    solutions = solve_from(
-        minimise, model.normalised(ContinuouslyUpdated(moments), model.shapes), steps.solutions.params, active
-    )
-    theta = take(solutions, lowest(solutions)).params
-    root = linalg.inverse_root(moments.covariance(theta))
+    active = _distinct(steps, model.n_reported) | (jnp.arange(count) == steps.kept)
+    problem = model.normalised(ContinuouslyUpdated(moments), model.shapes)
+    solutions = solve_from(minimise, problem, steps.solutions.params, active)
+    theta = take(solutions, keep(solutions)).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return Steps(solutions, root, theta, _first_failure(fatal, solutions, root), steps.number + 1)
+    return _recorded(Steps(solutions, keep(solutions), efficient_root(theta), theta, fatal, steps.number + 1))
 
 
-def _continuation(solutions: Solution, watched: int) -> tuple[Array, Array]:
-    """Return the best estimate, and which solves go on: the best, and one for each other minimum."""
-    index, best = jnp.arange(len(solutions.value)), lowest(solutions)
-    distinct = (representatives(solutions, watched) == index) & (solutions.status == jnp.int32(Status.CONVERGED))
-    return take(solutions, best).params, distinct | (index == best)
+def _distinct(steps: Steps, watched: int) -> Array:
+    """Mark one converged solve for each minimum."""
+    solutions = steps.solutions
+    stands_for_itself = representatives(solutions, watched, steps.kept) == jnp.arange(len(solutions.value))
+    return stands_for_itself & (solutions.status == jnp.int32(Status.CONVERGED))
 
 
-def _first_failure(earlier: Array, solutions: Solution, whitener: Array) -> Array:
-    status = take(solutions, lowest(solutions)).status
-    status = jnp.where(jnp.isfinite(whitener.sum()), status, jnp.int32(Status.SINGULAR_WEIGHT))
-    return jnp.where(earlier == jnp.int32(Status.CONVERGED), status, earlier)
+def _recorded(steps: Steps) -> Steps:
+    """Record the latest step's failure, unless an earlier one failed."""
+    status = jnp.where(jnp.isfinite(steps.whitener.sum()), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT))
+    return steps._replace(status=jnp.where(steps.status == jnp.int32(Status.CONVERGED), status, steps.status))
 
 
 def _is_moving(moments: Moments, steps: Steps) -> Array:
-    theta, k = take(steps.solutions, lowest(steps.solutions)).params, moments.model.n_reported
+    theta, k = steps.best.params, moments.model.n_reported
     slopes = steps.whitener @ jax.jacfwd(lambda beta: moments.mean(jnp.concatenate([beta, theta[k:]])))(theta[:k])
     error = lax.rsqrt(moments.sample.size * (slopes**2).sum(axis=0))
     moved = jnp.abs(theta[:k] - steps.previous[:k]) > _SETTLED * (jnp.abs(theta[:k]) + error)

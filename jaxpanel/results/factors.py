@@ -1,11 +1,14 @@
-"""Estimated factors under one normalisation, and each unit's loadings."""
+"""Estimated factors under one normalisation, each unit's loadings, and a test of the factors."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data import rank
 from jaxpanel.data.equations import Equations
+from jaxpanel.engine.program import Estimate
+from jaxpanel.results.hypothesis import HypothesisTest
 
 
 def describe_factors(equations: Equations, errors: np.ndarray, f: np.ndarray, unit_effects: bool) -> dict[str, Any]:
@@ -21,6 +24,7 @@ def describe_factors(equations: Equations, errors: np.ndarray, f: np.ndarray, un
         f: Any basis of the factors, NaN in the periods where they are not identified.
         unit_effects: Whether the model also has a constant factor.
     """
+    f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
     known, n_factors = np.isfinite(f).all(axis=1), f.shape[1]
     present, errors = equations.rows.has_v[equations.used][:, known], errors[equations.used][:, known]
     factors, loadings = np.full(f.shape, np.nan), np.full((len(errors), n_factors), np.nan)
@@ -41,3 +45,14 @@ def describe_factors(equations: Equations, errors: np.ndarray, f: np.ndarray, un
         "factors": pd.DataFrame(factors, index=panel.periods[list(equations.dates)], columns=columns),
         "loadings": pd.DataFrame(loadings, index=panel.units[equations.used], columns=columns),
     }
+
+
+def constant_effect_test(estimate: Estimate, identified: np.ndarray) -> HypothesisTest:
+    """Return the Wald test of ``H'e = 0`` of Ahn, Lee and Schmidt (2006), section 3.3."""
+    name, null = "Wald test of a constant effect", "some combination of the factors is constant in time"
+    gaps = estimate.extras["restrictions"]
+    keep = identified[: len(gaps)]
+    gaps, cov = gaps[keep], estimate.extras["restrictions_cov"][np.ix_(keep, keep)]
+    if not keep.any() or not np.isfinite(cov).all() or not rank.independent(cov).all():
+        return HypothesisTest._unavailable(name, null, "the factors are too weakly identified")
+    return HypothesisTest._chi_squared(name, null, gaps @ np.linalg.solve(cov, gaps), len(gaps))

@@ -30,7 +30,7 @@ def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) 
     minima = _minima(candidate, estimate)
     j_stat = _j_test(candidate, estimate)
     details = candidate.describe(estimate)
-    notes = [*details.pop("notes", ()), *_rival_notes(minima)]
+    notes = [*details.pop("notes", ()), *_rival_notes(minima, float(estimate.criterion), program.pilot is not None)]
     fields: dict[str, Any] = {"method": "maximum likelihood", "loglik": -float(estimate.criterion)}
     if isinstance(program, GMMProgram):
         fields = {"method": program.weighting, "tests": {"j": j_stat, **details.pop("tests", {})}}
@@ -60,9 +60,10 @@ def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, stat
         raise EstimationError(f"{name} failed: {status.message}.")
     if status == Status.SINGULAR_WEIGHT:
         assert isinstance(candidate.program, GMMProgram)
+        data = candidate.data if candidate.program.pilot is None else candidate.data[0]
         at = probe(
             candidate.program.model,
-            candidate.data,
+            data,
             estimate.extras["weighted_at"],
             candidate.program.centered,
         )
@@ -83,7 +84,7 @@ def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
     name, null = "Hansen J", OVERIDENTIFIED
     if candidate.n_moments is None:
         return HypothesisTest._unavailable(name, null, "a likelihood has no overidentifying restrictions")
-    df = candidate.n_moments - candidate.n_identified
+    df = candidate.df
     if df == 0:
         return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
     if not np.isfinite(estimate.misfit):
@@ -100,10 +101,17 @@ def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(found.beta[rows], columns=list(candidate.names)), pd.DataFrame(facts)], axis=1)
 
 
-def _rival_notes(minima: pd.DataFrame) -> list[str]:
+def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list[str]:
     if len(minima) < 2:
         return []
     lowest, second = minima.iloc[:2, -2]
+    if anchored and lowest < criterion * (1 - 1e-6):
+        note = (
+            f"The estimate is the minimum nearest the projection estimate, with a criterion of {criterion:.4g}. "
+            f"There is a lower minimum elsewhere, of {lowest:.4g}; see result.minima."
+        )
+        warn(note)
+        return [note]
     return [
         f"The starts reached {len(minima)} distinct points, the best two with criteria of {lowest:.4g} and "
         f"{second:.4g}; see result.minima."
@@ -115,7 +123,9 @@ def _selection(setup: Setup, estimates: Sequence[Estimate], chosen: int) -> pd.D
     columns: dict[str, Any] = {"j": misfit}
     if setup.is_likelihood:
         columns = {"loglik": [-float(estimate.criterion) for estimate in estimates], "lr": misfit}
-    columns |= {"df": df, "pval": np.where(df > 0, chdtrc(np.maximum(df, 1), np.maximum(misfit, 0)), np.nan)}
+    columns["df"] = df
+    if not setup.plan.relative:  # The ratio against a model with too many factors is not chi-squared.
+        columns["pval"] = np.where(df > 0, chdtrc(np.maximum(df, 1), np.maximum(misfit, 0)), np.nan)
     if setup.plan.sequential:
         columns["critical_value"] = setup.inputs.thresholds
     else:
@@ -133,7 +143,7 @@ def _selection_notes(setup: Setup, selection: pd.DataFrame, chosen: int) -> list
         could_win = np.arange(len(counts)) < chosen
     else:
         could_win = -setup.inputs.thresholds < selection["criterion"].iloc[chosen]
-    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"] & (could_win | setup.is_likelihood)])
+    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"] & (could_win | setup.plan.relative)])
     if doubtful:
         notes.append(f"The fit with {listing(doubtful)} factors did not converge, so the choice is in doubt.")
         warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)

@@ -13,7 +13,7 @@ from jaxpanel.results import text
 from jaxpanel.results.dropped import Dropped
 from jaxpanel.results.hypothesis import HypothesisTest, wald_test
 
-_SUMMARISED_TESTS = ("j", "ar1", "ar2")
+_SUMMARISED_TESTS = ("j", "ar1", "ar2", "constant_effect")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -144,7 +144,8 @@ def descend(
         convex = jnp.isfinite(linalg.cholesky(linalg.add_diagonal(here.hessian, margin)).sum())
         saddle = (status == _code(Status.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
         status = jnp.where(saddle, _code(Status.SADDLE), status)
-    return Solution(end.x, end.here.params, end.here.value, end.here.floor, status, jnp.maximum(end.steps, 0))
+    here = end.here
+    return Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
 
 
 def _propose(here: Expansion, damping: Array, newton: Array | None) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def solve_from(minimise: Minimiser, problem: Problem, starts: Array, active: Arr
     if starts.shape[1] == 0:
         here = problem.expand(starts[0])
         status = jnp.where(jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
-        only = Solution(starts[0], here.params, here.value, here.floor, status, jnp.int32(0))
+        only = Solution(starts[0], here.params, here.value, here.size, here.floor, status, jnp.int32(0))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
     return lax.map(lambda job: minimise(problem, *job), (starts, active))
 
@@ -38,9 +38,12 @@ def lowest(solutions: Solution) -> Array:
     return jnp.argmax(tied.astype(int) + (tied & converged).astype(int))
 
 
-def representatives(solutions: Solution, watched: int) -> Array:
-    """For each solve, return the index of the one that stands for its minimum, or -1 if it found none."""
-    values, points, best = _values(solutions), solutions.params[:, :watched], lowest(solutions)
+def representatives(solutions: Solution, watched: int, best: Array) -> Array:
+    """For each solve, return the index of the one that stands for its minimum, or -1 if it found none.
+
+    ``best`` stands for its own minimum.
+    """
+    values, points = _values(solutions), solutions.params[:, :watched]
     gaps = jnp.abs(points[:, None, :] - points[None, :, :]).sum(axis=-1)
     same = (jnp.abs(values[:, None] - values[None, :]) <= _tolerance(solutions)[None, :]) & (
         gaps <= _SAME_POINT * jnp.abs(points).sum(axis=-1)[None, :]
@@ -60,4 +63,4 @@ def _values(solutions: Solution) -> Array:
 
 
 def _tolerance(solutions: Solution) -> Array:
-    return jnp.nan_to_num(_SAME_VALUE * jnp.abs(solutions.value) + 100 * solutions.floor, posinf=0.0)
+    return jnp.nan_to_num(_SAME_VALUE * solutions.size + 100 * solutions.floor, posinf=0.0)

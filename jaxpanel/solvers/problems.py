@@ -43,6 +43,7 @@ class Solution(NamedTuple):
     x: Array
     params: Array
     value: Array
+    size: Array
     floor: Array
     status: Array
     steps: Array
@@ -73,7 +74,7 @@ class Smooth:
     function: Callable[[Array], Array]
     watched: int
     outer: Callable[[Array], Array] | None = None
-    """A positive semidefinite stand-in for the Hessian. Without one, its absolute diagonal serves."""
+    """A positive semidefinite stand-in for the Hessian. Without one, its eigenvalues are made positive."""
     size: Callable[[Array], Array] | None = None
     """The magnitude of the terms that the criterion sums. Without one, its absolute value serves."""
     is_sum_of_squares: bool = False
@@ -88,10 +89,16 @@ class Smooth:
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
         curvature = jnp.abs(linalg.diagonal(hessian))
-        outer = jnp.diag(curvature) if self.outer is None else self.outer(x)
+        outer = _absolute(hessian, jnp.sqrt(linalg.positive(curvature))) if self.outer is None else self.outer(x)
         scale = jnp.where(curvature > 0, curvature, linalg.diagonal(outer))
         size = jnp.abs(value) if self.size is None else self.size(x)
         return Expansion(value, slope, hessian, outer, scale, size, ROUNDING * (scale @ x**2), x)
+
+
+def _absolute(hessian: Array, unit: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(hessian / jnp.outer(unit, unit))
+    vectors = unit[:, None] * vectors
+    return (vectors * jnp.abs(values)[None, :]) @ vectors.T
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""The design of Ahn, Lee and Schmidt (2006), section 4."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tree
+from jaxpanel.montecarlo.design import BuiltInDesign
+
+
+@dataclass(frozen=True, kw_only=True)
+class AhnLeeSchmidt(BuiltInDesign):
+    """The two-factor design of Ahn, Lee and Schmidt (2006). Its columns are ``y``, ``x1``, ``x2``, ``f1`` and ``f2``.
+
+    ::
+
+        y_it  = x1_it + x2_it + 2 (xi_1t a_1i + xi_2t a_2i) + e_it
+        xj_it = rho_x xi_jt a_ji + g_ji + v_jit
+        fj_i  = rho_f a_ji + g_ji + w_ji
+
+    The factors ``xi`` are uniform on (0, 2), and the same in every replication. All else is standard normal.
+
+    Args:
+        n_units: N.
+        n_periods: T.
+        rho_x: How strongly the regressors depend on the effects.
+        rho_f: How strongly the time-invariant instruments do.
+        factor_seed: The seed of the one draw of the factors, which the paper does not print.
+    """
+
+    n_units: int = 100
+    n_periods: int = 5
+    rho_x: float = 1.0
+    rho_f: float = 1.0
+    factor_seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, least in (("n_units", 1), ("n_periods", 1), ("factor_seed", 0)):
+            self._set(name, _options.count(name, getattr(self, name), least))
+        for name in ("rho_x", "rho_f"):
+            self._set(name, _options.number(name, getattr(self, name)))
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"x1": 1.0, "x2": 1.0}
+
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+        factors = np.random.default_rng(self.factor_seed).uniform(0, 2, (self.n_periods, 2)).T
+        return _draw, (self.n_units, self.n_periods), (factors, np.array([self.rho_x, self.rho_f]))
+
+
+def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+    factors, (rho_x, rho_f) = numbers
+    unit_key, period_key = jax.random.split(key)
+    effects, shared, own = jax.random.normal(unit_key, (3, 2, sizes[0]), dtype=float)
+    noise, error = jnp.split(jax.random.normal(period_key, (3, *sizes), dtype=float), [2])
+    common = effects[:, :, None] * factors[:, None, :]
+    x, f = rho_x * common + shared[:, :, None] + noise, rho_f * effects + shared + own
+    return {"y": (x + 2 * common).sum(axis=0) + error[0], "x1": x[0], "x2": x[1], "f1": f[0], "f2": f[1]}

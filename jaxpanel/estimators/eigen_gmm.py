@@ -1,0 +1,74 @@
+"""The eigenvalue GMM estimator: Ahn, Lee and Schmidt (2006), eqs. 8-11."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.data.equations import Equations
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import IdentificationError
+from jaxpanel.estimators.factor_gmm import PeriodSpecific
+from jaxpanel.estimators.formula import structure_of
+from jaxpanel.estimators.projection_gmm import ProjectionModel, SharedInstruments
+from jaxpanel.inference.selection import RULES, Rule
+from jaxpanel.objectives.models import Params
+
+
+@dataclass(frozen=True)
+class EigenModel(ProjectionModel):
+    """Eq. 9, the sum of the T - p smallest eigenvalues of ``inverse(A) C' inverse(E[ww']) C``, where ``C = E[wu']``.
+
+    By the Eckart-Young theorem, that sum is the distance from C to the nearest matrix of rank p under the weight
+    ``inverse(A kron E[ww'])``. So it is the projection criterion with a homoskedastic weight, which Newton steps
+    minimise with no derivative of an eigenvector. A is the identity in the first step and ``E[uu']`` after it.
+    """
+
+    def restrictions(self, params: Params) -> Array | None:
+        # H'e, with H normalised on the last periods as in eq. 2.
+        if self.unit_effects or not self.n_factors:
+            return None
+        early, last = jnp.split(params["f"], [self.structure.n_equations - self.n_factors])
+        return 1 - early @ jnp.linalg.solve(last, jnp.ones(self.n_factors))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EigenGMM(SharedInstruments, PeriodSpecific):
+    """The eigenvalue GMM estimator of Ahn, Lee and Schmidt (2006).
+
+    For ``y_it = x_it'b + l_i'f_t + e_it`` with strictly exogenous instruments and complete units. It does not
+    depend on how the factors are normalised, and is efficient if the errors' covariance does not depend on the
+    instruments. See docs/estimators/eigen-gmm.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.EigenGMM("lwage ~ union + married", factors=1).fit(jp.datasets.wages())
+        >>> result.j_stat.df
+        103
+    """
+
+    _default_max_factors: ClassVar[int] = 4
+    _rules: ClassVar[Mapping[str, Rule]] = RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}
+
+    @property
+    def _homoskedastic(self) -> bool:
+        return True
+
+    def _equations(self, panel: Panel) -> Equations:
+        return self._level_equations(panel)
+
+    def _equations_for(self, levels: Equations, n_factors: int) -> tuple[Equations, Equations]:
+        extended, blocks = self._with_period_specific(levels, n_factors)
+        equations = self._shared(extended, blocks + self._blocks(levels))
+        n_instruments, n_units = len(equations.recipe.sources), int(equations.used.sum())
+        if n_instruments + len(equations.dates) >= n_units:
+            raise IdentificationError(
+                f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {len(equations.dates)} "
+                'periods. List fewer, as in instruments="mean(x) + first(x) + last(x)".'
+            )
+        return equations, equations
+
+    def _model(self, levels: Equations, equations: Equations, n_factors: int) -> EigenModel:
+        return EigenModel(structure_of(equations, homoskedastic=True), n_factors, self.unit_effects)
