@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import signal
 
 import jaxpanel as jp
 
@@ -55,6 +56,35 @@ def test_robertson_sarafidis():
         drawn = jax.jit(jax.vmap(design.draw))(jax.random.split(jax.random.key(0), n))
     ours = np.hstack([np.asarray(drawn[name])[:, 0] for name in "yx"])
     assert_same_moments(ours, np.array(rows[-3:]).transpose(2, 1, 0).reshape(n, -1))
+
+
+@pytest.mark.parametrize(("factor", "n_factors"), [("trend", 1), ("ar", 2)])
+def test_hayakawa_pesaran_smith(factor, n_factors):
+    n, gamma = 50_000, 0.8
+    f = np.maximum(np.arange(-49.0, 7), 0)[:, None]
+    if factor == "ar":
+        f = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(56, 2)), axis=0)
+    f /= np.sqrt((f[50:] ** 2).mean(axis=0))
+    sd = np.sqrt((0.8 - gamma**2) / 0.3 if n_factors == 1 else (0.7 - gamma**2) / 0.5)
+    random = np.random.default_rng(1)
+    in_y, in_x = 0.5 + sd * random.normal(size=(2, n_factors, n))
+    x = random.normal(size=n) + f @ in_x + signal.lfilter([0.6], [1, -0.8], random.normal(size=(56, n)), axis=0)
+    errors = f @ in_y + sd * random.normal(size=(56, n))
+    effect = (x + errors)[50:].mean(axis=0) + random.normal(size=n)
+    y = signal.lfilter([1], [1, -gamma], effect + x + errors, axis=0)
+    panel = jp.designs.HayakawaPesaranSmith(n_units=n, gamma=gamma, factor=factor, n_factors=n_factors).sample()
+    ours, plain = (np.hstack([np.diff(a), a[:, :1], b]) for a, b in ((panel["y"], panel["x"]), (y[49:].T, x[49:].T)))
+    assert_same_moments(ours, plain)
+
+
+def test_ahn_lee_schmidt():
+    n, random, xi = 50_000, np.random.default_rng(1), np.random.default_rng(0).uniform(0, 2, (3, 2))
+    a, g, v = random.normal(size=(3, n, 2))
+    x = [0.5 * np.outer(a[:, j], xi[:, j]) + g[:, [j]] + random.normal(size=(n, 3)) for j in (0, 1)]
+    y = x[0] + x[1] + 2 * a @ xi.T + random.normal(size=(n, 3))
+    panel = jp.designs.AhnLeeSchmidt(n_units=n, n_periods=3, rho_x=0.5, rho_f=0.2).sample()
+    ours = np.hstack([panel["y"], panel["x1"], panel["x2"], panel["f1"][:, :1], panel["f2"][:, :1]])
+    assert_same_moments(ours, np.hstack([y, *x, 0.2 * a + g + v]))
 
 
 def test_the_robertson_sarafidis_design_has_99_moments_and_70_degrees_of_freedom():

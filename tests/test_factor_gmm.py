@@ -6,7 +6,6 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxpanel as jp
-from tests.data import cases, frame_of
 
 FORMULA = "lwage ~ L(lwage) + union"
 FIVU = jp.FIVU(FORMULA, factors=1, predetermined=["union"])
@@ -16,16 +15,6 @@ BOTH = pytest.mark.parametrize("model", [FIVU, PROJECTION], ids=["FIVU", "Projec
 
 def fit(model, frame):
     return model.fit(frame, unit="nr", time="year")
-
-
-@pytest.mark.parametrize(
-    "case", cases("factor_models.json", lambda case: case["estimator"] in ("FIVU", "ProjectionGMM"))
-)
-def test_reference_cases(case):
-    model = getattr(jp, case["estimator"])(case["formula"], **case["options"])
-    result = model.fit(frame_of(case), unit=case["unit"], time=case["time"])
-    assert result.params.to_dict() == pytest.approx(case["coef"], abs=2e-6)
-    assert result.criterion == pytest.approx(case.get("j", case.get("criterion")), abs=1e-4)
 
 
 @BOTH

@@ -33,8 +33,16 @@ def grid_of(expression: Expression, panel: Panel) -> np.ndarray:
 
 def is_time_invariant(expression: Expression, panel: Panel) -> bool:
     """Whether no unit has two different values."""
-    grid = grid_of(expression, panel)
-    return not (np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)).any()
+    return _is_constant_along(grid_of(expression, panel), axis=1)
+
+
+def is_common(expression: Expression, panel: Panel) -> bool:
+    """Whether no period has two different values."""
+    return _is_constant_along(grid_of(expression, panel), axis=0)
+
+
+def _is_constant_along(grid: np.ndarray, axis: int) -> bool:
+    return not (np.fmax.reduce(grid, axis=axis) > np.fmin.reduce(grid, axis=axis)).any()
 
 
 @dataclass(frozen=True, eq=False)

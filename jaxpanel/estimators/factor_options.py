@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxpanel import _options
-from jaxpanel.data.equations import Equations, is_time_invariant
+from jaxpanel.data.equations import Equations, is_common, is_time_invariant
 from jaxpanel.data.expressions import columns_of
 from jaxpanel.data.formula import CONSTANT, bind_formula
 from jaxpanel.data.panel import Panel
@@ -93,6 +93,12 @@ class FactorEstimator(FormulaEstimator):
             f"{' and unit effects' if self.unit_effects else ''}: there are too few periods or instruments. "
             f"The panel's {equations.panel.n_periods} periods give {len(equations.dates)} equation(s)"
         )
+        common = [x.name for x in equations.regressors if is_common(x.expression, equations.panel)]
+        if common and len(common) + n_factors + self.unit_effects > len(equations.dates):
+            return (
+                f"{facts}, too few for the factors beside the {len(common)} regressors that vary only over time: "
+                f"{listing(common)}. Remove those, and set time_effects=True."
+            )
         if most < 0:
             return f"{facts}, too few even with no factor. Add periods or instruments, or remove regressors."
         return f"{facts}, which identify at most {most} factor(s). Set factors={most}, or add periods or instruments."
