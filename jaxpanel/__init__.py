@@ -27,10 +27,23 @@ if TYPE_CHECKING:
     from jaxpanel.estimators.eigen_gmm import EigenGMM as EigenGMM
     from jaxpanel.estimators.fivr import FIVR as FIVR
     from jaxpanel.estimators.fivu import FIVU as FIVU
+    from jaxpanel.estimators.gls import GLS as GLS
+    from jaxpanel.estimators.gls import KieferGLS as KieferGLS
+    from jaxpanel.estimators.hausman_taylor import HausmanTaylor as HausmanTaylor
+    from jaxpanel.estimators.least_squares import Between as Between
+    from jaxpanel.estimators.least_squares import FirstDifference as FirstDifference
+    from jaxpanel.estimators.least_squares import PooledOLS as PooledOLS
+    from jaxpanel.estimators.least_squares import Within as Within
     from jaxpanel.estimators.linear_quasi_difference import LinearQuasiDifference as LinearQuasiDifference
     from jaxpanel.estimators.nauges_thomas import NaugesThomas as NaugesThomas
     from jaxpanel.estimators.projection_gmm import ProjectionGMM as ProjectionGMM
     from jaxpanel.estimators.quasi_difference import QuasiDifference as QuasiDifference
+    from jaxpanel.estimators.random_effects import RandomEffects as RandomEffects
+    from jaxpanel.estimators.system_gmm import SystemGMM as SystemGMM
+    from jaxpanel.estimators.three_sls import GIV as GIV
+    from jaxpanel.estimators.three_sls import MGIV as MGIV
+    from jaxpanel.estimators.three_sls import StrictGMM as StrictGMM
+    from jaxpanel.estimators.three_sls import ThreeSLS as ThreeSLS
     from jaxpanel.estimators.transformed_ml import TransformedML as TransformedML
     from jaxpanel.estimators.user_gmm import GMM as GMM
     from jaxpanel.estimators.user_likelihood import MaximumLikelihood as MaximumLikelihood
@@ -60,10 +73,23 @@ _MODULES = {
     "EigenGMM": "estimators.eigen_gmm",
     "FIVR": "estimators.fivr",
     "FIVU": "estimators.fivu",
+    "GLS": "estimators.gls",
+    "KieferGLS": "estimators.gls",
+    "HausmanTaylor": "estimators.hausman_taylor",
+    "Between": "estimators.least_squares",
+    "FirstDifference": "estimators.least_squares",
+    "PooledOLS": "estimators.least_squares",
+    "Within": "estimators.least_squares",
     "LinearQuasiDifference": "estimators.linear_quasi_difference",
     "NaugesThomas": "estimators.nauges_thomas",
     "ProjectionGMM": "estimators.projection_gmm",
     "QuasiDifference": "estimators.quasi_difference",
+    "RandomEffects": "estimators.random_effects",
+    "SystemGMM": "estimators.system_gmm",
+    "GIV": "estimators.three_sls",
+    "MGIV": "estimators.three_sls",
+    "StrictGMM": "estimators.three_sls",
+    "ThreeSLS": "estimators.three_sls",
     "TransformedML": "estimators.transformed_ml",
     "GMM": "estimators.user_gmm",
     "MaximumLikelihood": "estimators.user_likelihood",

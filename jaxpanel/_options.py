@@ -63,3 +63,14 @@ def names(name: str, value: object) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in items):
         raise OptionError(f"{name} must be a list of names, such as ['x'], not {value!r}.")
     return tuple(str(item) for item in items)
+
+
+def square_matrix(name: str, value: object, alternatives: str) -> tuple[tuple[float, ...], ...]:
+    """Require a square matrix, and return it in a form that can be hashed."""
+    try:
+        matrix = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
+        raise OptionError(f"{name} must be {alternatives}, or a square matrix of finite numbers.")
+    return tuple(map(tuple, matrix.tolist()))

@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import importlib
 import os
 import re
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxpanel.errors import JaxpanelError
 
@@ -71,6 +74,38 @@ def _is_known(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any fit or study runs.
+
+    Its threads spin while they wait. That slows small factorisations by a third on an idle machine, and tenfold on
+    a busy one. The limit is process-wide, so the last call to finish lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        importlib.import_module("scipy.linalg")  # loads the library that JAX calls
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def available_cores() -> int:

@@ -15,7 +15,7 @@ from jaxpanel.data import rank
 from jaxpanel.data.expressions import Expression, evaluate
 from jaxpanel.data.formula import Variable, column_names, require_defined
 from jaxpanel.data.instruments import Block
-from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out
+from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out, require_few
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, couple, prepare, sum_cell_products, sum_products
 from jaxpanel.errors import DataError, IdentificationError, OptionError
@@ -62,6 +62,8 @@ class Equations:
     """What ``z`` holds in a model without moments."""
     included: np.ndarray | None = None
     """Marks the units to describe, if not all. It restricts the arrays on the host, and not the recipe."""
+    below: "Equations | None" = None
+    """Further equations stacked under these: the levels of system GMM."""
 
     @classmethod
     def of(cls, panel: Panel, outcome: Variable, regressors: Sequence[Variable], demean: bool = False) -> Self:
@@ -84,7 +86,8 @@ class Equations:
     @property
     def dates(self) -> tuple[int, ...]:
         """Each equation's position on the calendar."""
-        return tuple(period if isinstance(period, int) else period[0] for period in self.periods)
+        own = tuple(period if isinstance(period, int) else period[0] for period in self.periods)
+        return own if self.below is None else own + self.below.dates
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -102,7 +105,12 @@ class Equations:
     @functools.cached_property
     def recipe(self) -> Recipe:
         terms = tuple(variable.expression for variable in (self.outcome, *self.regressors))
-        return Recipe(terms, self.periods, self._indexed[0] if self.moments else self.sources)
+        return Recipe(
+            terms,
+            self.periods,
+            self._indexed[0] if self.moments else self.sources,
+            self.below.recipe if self.below else None,
+        )
 
     @functools.cached_property
     def raw(self) -> Raw:
@@ -138,19 +146,25 @@ class Equations:
             return self
         return self.replace(included=other.used, complete=other.complete, moments=())
 
-    def differenced(self) -> "Equations":
-        """Return the equations in first differences, under the same names."""
-        outcome, *regressors = (Variable(x.name, x.difference().expression) for x in (self.outcome, *self.regressors))
+    def transformed(self, transform: Callable[[Variable], Variable]) -> "Equations":
+        """Return the equations with every variable transformed, under the same names."""
+        outcome, *regressors = (Variable(x.name, transform(x).expression) for x in (self.outcome, *self.regressors))
         return Equations.of(self.panel, outcome, regressors, self.demean).replace(removed=self.removed)
 
+    def differenced(self) -> "Equations":
+        """Return the equations in first differences."""
+        return self.transformed(Variable.difference)
+
     def instrumented(
-        self,
-        blocks: Sequence[Block],
-        max_lags: int | None = None,
-        collapse: bool = False,
-        shared: bool = False,
+        self, blocks: Sequence[Block], max_lags: int | None = None, collapse: bool = False, shared: bool = False
     ) -> Self:
-        """Add the moments that the instruments give. See ``lay_out`` for the options."""
+        """Add the moments that the instruments give."""
+        return self.with_moments(self.lay_out(blocks, max_lags, collapse, shared))
+
+    def lay_out(
+        self, blocks: Sequence[Block], max_lags: int | None, collapse: bool, shared: bool = False
+    ) -> list[Moment]:
+        """Return the moments that the instruments give. See ``layout.lay_out`` for the options."""
         require_defined([block.variable for block in blocks], self.panel)
         for kind, (name, expression), *_ in blocks:
             if kind == "invariant" and not is_time_invariant(expression, self.panel):
@@ -163,7 +177,12 @@ class Equations:
         def observed(expression: Expression) -> list[int]:
             return list(np.flatnonzero(~np.isnan(grid_of(expression, self.panel)).all(axis=0)).tolist())
 
-        moments = lay_out(blocks, self.dates, self.panel.periods, observed, max_lags, collapse, shared)
+        return lay_out(blocks, self.dates, self.panel.periods, observed, max_lags, collapse, shared)
+
+    def with_moments(self, moments: Sequence[Moment]) -> Self:
+        """Attach the moments, each once."""
+        moments = list({moment.cells: moment for moment in reversed(moments)}.values())[::-1]
+        require_few(len(moments))
         if not moments:
             raise IdentificationError(
                 f"No instrument is available in a panel of {self.panel.n_periods} period(s). "
@@ -171,10 +190,17 @@ class Equations:
             )
         return self.replace(moments=tuple(moments))
 
+    def instrument_products(self, coupling: np.ndarray) -> np.ndarray:
+        """Return the sum over units of ``Z'HZ``."""
+        return np.asarray(couple(self._cell_products, self.cells, coupling))
+
+    @functools.cached_property
+    def _cell_products(self) -> np.ndarray:
+        return np.asarray(self.total(functools.partial(sum_cell_products, cells=self.cells)))
+
     def without_redundant_moments(self, coupling: np.ndarray | None = None) -> Self:
         """Drop each moment whose instrument the earlier ones span. ``coupling`` is H, by default the identity."""
-        coupling = np.eye(len(self.periods)) if coupling is None else coupling
-        gram = couple(self._total(functools.partial(sum_cell_products, cells=self.cells)), self.cells, coupling)
+        gram = self.instrument_products(np.eye(len(self.dates)) if coupling is None else coupling)
         keep = rank.independent(gram)
         if keep.all():
             return self
@@ -189,10 +215,13 @@ class Equations:
         moments = tuple(moment for moment, kept in zip(self.moments, keep, strict=True) if kept)
         return self.replace(moments=moments, removed=(*self.removed, *removed))
 
-    def redundant_regressors(self, order: Sequence[int] | None = None) -> dict[int, bool]:
-        """Find the regressors that those before them in ``order`` span; True where one is zero throughout."""
+    def redundant_regressors(self, order: Sequence[int] | None = None, v: np.ndarray | None = None) -> dict[int, bool]:
+        """Find the regressors that those before them in ``order`` span; True where one is zero throughout.
+
+        ``v`` stands in for the equations' own array, if an estimator transforms it.
+        """
         order = list(range(len(self.regressors)) if order is None else order)
-        v = self.rows.v.reshape(-1, 1 + len(order))
+        v = (self.rows.v if v is None else v).reshape(-1, 1 + len(order))
         columns = [1 + index for index in order] + [0]
         gram = (v.T @ v)[np.ix_(columns, columns)]
         keep = rank.independent(gram)
@@ -209,7 +238,7 @@ class Equations:
     @functools.cached_property
     def products(self) -> CrossProducts:
         """The sums over units of the cross-products."""
-        return CrossProducts(*self._total(sum_products))
+        return CrossProducts(*self.total(sum_products))
 
     @functools.cached_property
     def standardised_products(self) -> CrossProducts:
@@ -226,6 +255,12 @@ class Equations:
             share=sums.share / self.used.sum(),
         )
 
+    @property
+    def moment_products(self) -> np.ndarray:
+        """The sums over units of each moment's instrument times the outcome and the regressors."""
+        chosen = self.products.zv[self.cells.source, self.cells.equation]
+        return chosen if self.cells.pooling is None else self.cells.pooling.T @ chosen
+
     def by_observation(self, values: np.ndarray, name: str) -> pd.Series:
         """Label the usable cells of a (units, equations) array by unit and period."""
         units, equations = np.nonzero(self.rows.has_v)
@@ -234,10 +269,11 @@ class Equations:
         index = pd.MultiIndex(levels, codes, names=[self.panel.unit, self.panel.time], verify_integrity=False)
         return pd.Series(values[units, equations], index=index, name=name)
 
-    def _total(self, total: Callable[[Rows, np.ndarray], Tensor]) -> Tensor:
+    def total(self, total: Callable[[Rows, np.ndarray], Tensor], block: int = _BLOCK) -> Tensor:
+        """Add up a statistic of the rows, a block of units at a time."""
         blocks = [
-            Rows(*(array[start : start + _BLOCK] for array in self.rows))
-            for start in range(0, self.panel.n_units, _BLOCK)
+            Rows(*(array[start : start + block] for array in self.rows))
+            for start in range(0, self.panel.n_units, block)
         ]
-        parts = (total(block, np.ones(len(block.v))) for block in blocks)
+        parts = (total(rows, np.ones(len(rows.v))) for rows in blocks)
         return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)

@@ -43,13 +43,26 @@ class Call:
     arguments: tuple["Expression", ...]
 
 
-Expression: TypeAlias = Column | Number | PeriodDummy | Call
+@dataclass(frozen=True)
+class Deviation:
+    """The forward orthogonal deviation ``sqrt(m / (m + 1)) (v_t - mean of the m later values)``, dated t + 1.
+
+    That date, which xtabond2 uses too, makes an instrument's lags mean the same as for a first difference.
+    """
+
+    argument: "Expression"
+    complete: tuple["Expression", ...]
+    """A period counts only if it has all of these."""
+    lag: int = 0
+
+
+Expression: TypeAlias = Column | Number | PeriodDummy | Call | Deviation
 
 
 def lagged(expression: Expression, lag: int) -> Expression:
     """Return the expression ``lag`` periods earlier."""
     match expression:
-        case Column():
+        case Column() | Deviation():
             return dataclasses.replace(expression, lag=expression.lag + lag)
         case PeriodDummy(position):
             return PeriodDummy(position + lag)
@@ -70,10 +83,15 @@ def columns_of(expression: Expression) -> Iterator[Column]:
     elif isinstance(expression, Call):
         for argument in expression.arguments:
             yield from columns_of(argument)
+    elif isinstance(expression, Deviation):
+        for argument in (expression.argument, *expression.complete):
+            yield from columns_of(lagged(argument, expression.lag))
 
 
 def date_of(expression: Expression) -> int:
     """Return the lag of the latest column that the expression reads."""
+    if isinstance(expression, Deviation):
+        return expression.lag
     return min((column.lag for column in columns_of(expression)), default=0)
 
 
@@ -92,6 +110,15 @@ def evaluate(expression: Expression, grids: Grids) -> Tensor:
             return xp.full(like.shape, value)
         case PeriodDummy(position):
             return xp.broadcast_to(xp.asarray(np.arange(like.shape[1]) == position, dtype=float), like.shape)
+        case Deviation(argument, complete, lag):
+            values = evaluate(argument, grids)
+            present = ~xp.isnan(xp.stack([values, *(evaluate(term, grids) for term in complete)])).any(axis=0)
+            later = np.tri(like.shape[1], k=-1)
+            count = xp.asarray(present, dtype=float) @ later
+            count = xp.where(present & (count > 0), count, np.nan)
+            return _shift(
+                xp.sqrt(count / (count + 1)) * (values - xp.where(present, values, 0.0) @ later / count), lag + 1
+            )
     arguments = [evaluate(argument, grids) for argument in expression.arguments]
     with np.errstate(all="ignore"):
         value = xp.asarray(getattr(xp, expression.function)(*arguments), dtype=float)

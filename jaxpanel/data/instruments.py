@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 from jaxpanel.data import syntax
@@ -14,6 +14,7 @@ from jaxpanel.errors import FormulaError, JaxpanelError, OptionError, suggestion
 Kind: TypeAlias = Literal["gmm", "iv", "every", "mean", "first", "last", "invariant"]
 
 _CALL = re.compile(r"(gmm|iv|every|mean|first|last)\s*\((.*)\)", re.DOTALL)
+_EQUATION = re.compile(r"eq(?:uation)?\s*[=(]\s*['\"]?(diff|level|both)['\"]?\s*\)?")
 _LAGS = re.compile(r"(-?\d{1,6})?\s*(:)?\s*(-?\d{1,6})?\s*\.?")
 
 
@@ -24,13 +25,22 @@ class Block(NamedTuple):
     variable: Variable
     nearest: int | None = None
     farthest: int | None = None
+    equation: str = "both"
+    """In system GMM, the equations that it serves: "diff", "level" or "both"."""
+    group: str = ""
+    """The name under which its moments are tested together."""
+
+    def grouped(self) -> "Block":
+        """Give the block a group of its own, unless it has one."""
+        return self._replace(group=self.group or f"{self.kind}({self.variable.name})")
 
 
 class _Parsed(NamedTuple):
     kind: Kind
     terms: syntax.Terms
-    nearest: int | None = None
-    farthest: int | None = None
+    lags: tuple[int | None, int | None]
+    equation: str
+    group: str
 
 
 @functools.lru_cache(maxsize=256)
@@ -41,12 +51,17 @@ def parse_instruments(text: str) -> tuple[_Parsed, ...]:
         call = _CALL.fullmatch(part)
         kind = cast(Kind, call[1]) if call else "invariant"
         arguments = syntax.split(call[2], ",") if call else [part]
-        lags = _parse_lags(arguments.pop(), part) if kind == "gmm" and len(arguments) > 1 else (1, None)
+        placed = _EQUATION.fullmatch(arguments[-1]) if len(arguments) > 1 else None
+        arguments = arguments[:-1] if placed else arguments
+        lags: tuple[int | None, int | None] = (1 if kind == "gmm" else None, None)
+        if kind == "gmm" and len(arguments) > 1:
+            lags = _parse_lags(arguments.pop(), part)
+        group = f"{kind}({', '.join(arguments)})" if call else part
         for argument in arguments:
             terms = syntax.parse_terms(argument) if argument else None
             if terms is None or not terms.products:
                 raise FormulaError(f'Cannot read the instruments {text!r}. An example: "gmm(y, 2:) + iv(x)".')
-            parsed.append(_Parsed(kind, terms, *lags) if kind == "gmm" else _Parsed(kind, terms))
+            parsed.append(_Parsed(kind, terms, lags, placed[1] if placed else "both", group))
     return tuple(parsed)
 
 
@@ -63,8 +78,8 @@ def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
 def bind_instruments(text: str, panel: Panel) -> list[Block]:
     """Return a block for each variable that the text names."""
     return [
-        Block(kind, variable, nearest, farthest)
-        for kind, terms, nearest, farthest in parse_instruments(text)
+        Block(kind, variable, *lags, equation, group)
+        for kind, terms, lags, equation, group in parse_instruments(text)
         for variable in bind_terms(terms, panel)
     ]
 
@@ -84,16 +99,18 @@ def assign_roles(
     predetermined: Sequence[str],
     endogenous: Sequence[str],
     panel: Panel,
+    also: Collection[str] = (),
 ) -> list[Role]:
     """Return the role of each regressor.
 
     A declared name covers every regressor that is built from it: ``"x"`` covers ``x``, ``L(x)``, ``log(x)``
     and ``x:z``, since none of them is strictly exogenous if ``x`` is not. The outcome counts as endogenous.
+    ``also`` holds the names of regressors that were dropped, which may still be declared.
     """
     declared: dict[Expression, int] = {}
     for option, names, nearest in (("predetermined", predetermined, 0), ("endogenous", endogenous, 1)):
         for name in names:
-            for expression in _declared(option, name, regressors, panel):
+            for expression in _declared(option, name, regressors, panel, also):
                 if declared.setdefault(expression, nearest) != nearest:
                     raise OptionError(f"{name!r} is both predetermined and endogenous. Choose one.")
     roles = []
@@ -111,8 +128,23 @@ def assign_roles(
     return roles
 
 
-def _declared(option: str, name: str, regressors: Sequence[Variable], panel: Panel) -> list[Expression]:
-    """Return what a name in ``predetermined`` or ``endogenous`` refers to."""
+def covered_by(
+    option: str, names: Sequence[str], regressors: Sequence[Variable], panel: Panel, also: Collection[str] = ()
+) -> list[bool]:
+    """Mark the regressors that are built from any of the names."""
+    sources = [expression for name in names for expression in _declared(option, name, regressors, panel, also)]
+    return [any(reads(regressor.expression, source) for source in sources) for regressor in regressors]
+
+
+def reads(expression: Expression, source: Expression) -> bool:
+    """Whether an expression is built from another, at any date."""
+    return _offset(expression, source) is not None
+
+
+def _declared(
+    option: str, name: str, regressors: Sequence[Variable], panel: Panel, also: Collection[str]
+) -> list[Expression]:
+    """Return what a name in an option such as ``predetermined`` refers to."""
     expressions = [regressor.expression for regressor in regressors if regressor.name == name]
     if not expressions and name in panel.columns:
         expressions = [Column(name)]
@@ -121,7 +153,7 @@ def _declared(option: str, name: str, regressors: Sequence[Variable], panel: Pan
             expressions = [variable.expression for variable in bind_terms(syntax.parse_terms(name), panel)]
         except JaxpanelError:
             expressions = []
-    if not any(_offset(r.expression, expression) is not None for r in regressors for expression in expressions):
+    if name not in also and not any(reads(r.expression, source) for r in regressors for source in expressions):
         known = [regressor.name for regressor in regressors]
         raise OptionError(f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}")
     return expressions

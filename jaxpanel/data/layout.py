@@ -27,6 +27,7 @@ class Moment(NamedTuple):
 
     name: str
     cells: tuple[tuple[Source, int], ...]
+    group: str = ""
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,17 @@ def lay_out(
         for moment in _moments(block, dates, labels, observed, max_lags, collapse, shared):
             if moment.cells:
                 moments.setdefault(moment.cells, moment)
-            if len(moments) > MAX_MOMENTS:
-                raise OptionError(
-                    f"These instruments give more than {MAX_MOMENTS:,} moments, which is the limit. Use fewer: "
-                    "set max_lags, set collapse=True where the estimator has it, or keep fewer periods."
-                )
+            require_few(len(moments))
     return list(moments.values())
+
+
+def require_few(n_moments: int) -> None:
+    """Refuse a model that is too large, before anything is allocated for it."""
+    if n_moments > MAX_MOMENTS:
+        raise OptionError(
+            f"These instruments give more than {MAX_MOMENTS:,} moments, which is the limit. Use fewer: "
+            "set max_lags, set collapse=True where the estimator has it, or keep fewer periods."
+        )
 
 
 def _moments(
@@ -110,10 +116,10 @@ def _moments(
 
     def pooled(lag: int) -> Moment:
         cells = [(Source(base.expression, date - lag), row) for row, date in equations if date - lag in seen]
-        return Moment(base.lag(lag).name, tuple(cells))
+        return Moment(base.lag(lag).name, tuple(cells), block.group)
 
     def single(name: str, period: int | Literal["mean"], row: int) -> Moment:
-        return Moment(f"{name} in {labels[dates[row]]}", ((Source(base.expression, period), row),))
+        return Moment(f"{name} in {labels[dates[row]]}", ((Source(base.expression, period), row),), block.group)
 
     def wanted(lag: int) -> bool:
         lag -= shift

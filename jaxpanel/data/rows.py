@@ -38,6 +38,8 @@ class Recipe:
     periods: tuple[int, ...] | tuple[tuple[int, ...], ...]
     """The calendar position of each equation, or all the positions that it combines."""
     sources: tuple[Source, ...]
+    below: "Recipe | None" = None
+    """Further equations to stack under these."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -47,6 +49,8 @@ class Recipe:
         like = next(iter(grids.values()))
         xp = namespace(like)
         v = xp.stack([evaluate(term, grids) for term in self.terms], axis=-1)[:, np.array(self.periods)]
+        if self.below is not None:
+            v = xp.concatenate([v, self.below.arrays(grids).v], axis=1)
         if not self.sources:
             return Raw(v, like[:, :0])
         starts: dict[tuple[Expression, bool], int] = {}

@@ -33,6 +33,7 @@ class GMMProgram(Program):
     refresh_weight: bool = False
     """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
     pilot: Program | None = None
+    small_sample: bool = False
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         model, k = self.model, self.model.n_reported
@@ -46,19 +47,30 @@ class GMMProgram(Program):
         best = steps.best
         fit = inference.linearise(moments, best.params, steps.whitener, self.loose)
         covariance = self._covariance(moments, fit, steps, initial)
-        cov = covariance(jnp.eye(k, len(best.params))) / sample.size
+        factor = (
+            model.small_sample_factor(sample) * sample.n_clusters / (sample.n_clusters - 1)
+            if self.small_sample
+            else 1.0
+        )
+        cov = factor * covariance(jnp.eye(k, len(best.params))) / sample.size
         cov, status = self._checked(cov, fit.regular, self._interior(best.params, inputs), steps.status)
 
         misfit = at_estimate = best.value
-        if self.weighting == "one-step":
+        if self.weighting == "one-step" and len(initial) > k:
             reweighted = self._reweighted(moments, best.params)
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
         sensitivity = fit.sensitivity[:k]
         extras = {
             "weighted_at": steps.previous,
+            "shared": sample.shared,
+            "small_sample_factor": factor,
             "j_at_estimate": sample.size * at_estimate,
             "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
         }
+        if not moments.searched:  # Then the host can refit any subset of the moments.
+            extras["weight_covariance"] = moments.weight_covariance(
+                best.params if self.weighting == "one-step" else steps.previous
+            )
         slopes, values = jax.jacfwd(lambda t: (model.restrictions(unflatten(t, model.shapes)),) * 2, has_aux=True)(
             best.params
         )
@@ -84,6 +96,9 @@ class GMMProgram(Program):
             return functools.partial(inference.windmeijer, moments, first, fit)
         if self.cov == "robust":
             return functools.partial(inference.sandwich, moments, fit)
+        if self.weighting == "one-step":
+            variance = self.model.error_variance(unflatten(fit.theta, self.model.shapes), moments.sample)
+            return lambda target: variance * inference.efficient(fit, target)
         return functools.partial(
             inference.efficient, self._reweighted(moments, fit.theta) if self.refresh_weight else fit
         )

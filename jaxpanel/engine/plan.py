@@ -5,12 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
+
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.inference.selection import choose
-from jaxpanel.objectives.sample import equally_weighted
+from jaxpanel.objectives.sample import InClusters, equally_weighted
 
 
 class DataRecipe(Protocol):
@@ -37,6 +39,22 @@ class Piloted:
 
     def arrays(self, grids: Grids) -> Tree:
         return self.own.arrays(grids), self.pilot.arrays(grids)
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """A program's arrays, with the clusters that a column gives. On the host, ``cluster_codes`` numbers them."""
+
+    own: DataRecipe
+    column: str
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.own.columns, self.column)
+
+    def arrays(self, grids: Grids) -> Tree:
+        labels = jnp.nanmax(grids[self.column], axis=1)
+        return InClusters(self.own.arrays(grids), jnp.searchsorted(jnp.sort(labels), labels))
 
 
 @dataclass(frozen=True)
@@ -87,4 +105,4 @@ def _estimate(program: Program, arrays: Tree, inputs: Inputs) -> Estimate:
     if program.pilot is not None:
         arrays, pilot_arrays = arrays
         inputs = inputs._replace(anchor=_estimate(program.pilot, pilot_arrays, Inputs()).beta)
-    return program(equally_weighted(arrays), inputs)
+    return program(equally_weighted(arrays, inputs.shared), inputs)

@@ -29,6 +29,8 @@ class Inputs(NamedTuple):
     bounds: tuple[Tensor, Tensor] | None = None
     anchor: Tensor | None = None
     """A pilot's estimate. It replaces the first start, and the root reached from it is kept."""
+    shared: Tensor | None = None
+    """What the model finds in ``Sample.shared``."""
 
 
 class Minima(NamedTuple):
@@ -53,7 +55,7 @@ class Estimate(NamedTuple):
     """J, or a likelihood's goodness-of-fit statistic."""
     theta: Tensor
     minima: Minima
-    extras: dict[str, Tensor]
+    extras: dict[str, Tree]
 
 
 class Program(abc.ABC):

@@ -1,5 +1,6 @@
 """What an estimator hands to the engine once it has checked its model against a panel."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxpanel._arrays import Tree
-from jaxpanel.engine.plan import DataRecipe, Plan, PlanInputs
+from jaxpanel.engine.plan import Clustered, DataRecipe, Piloted, Plan, PlanInputs
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.inference.selection import Rule, SequentialTest
+from jaxpanel.objectives.sample import InClusters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,7 +24,8 @@ class Candidate:
     program: Program
     inputs: Inputs
     names: tuple[str, ...]
-    n_units: int
+    used: np.ndarray
+    """Marks the units that contribute."""
     n_identified: int
     """The number of identified parameters, nuisance included."""
     n_moments: int | None = None
@@ -32,6 +35,22 @@ class Candidate:
     """The degrees of freedom of a likelihood's goodness-of-fit test."""
     describe: Callable[[Estimate], dict[str, Any]]
     """Returns the fields of the result that depend on the kind of model."""
+    explain: Callable[[Estimate], None] | None = None
+    """Given an estimation that failed, raises an error if it knows the cause."""
+    n_clusters: int | None = None
+
+    def clustered(self, column: str, codes: np.ndarray) -> "Candidate":
+        """Allow for dependence between the units of each cluster."""
+        recipe: DataRecipe = Clustered(self.recipe, column)
+        data: Tree = InClusters(self.data, codes)
+        if isinstance(self.recipe, Piloted):
+            recipe = Piloted(Clustered(self.recipe.own, column), self.recipe.pilot)
+            data = (InClusters(self.data[0], codes), self.data[1])
+        return dataclasses.replace(self, recipe=recipe, data=data, n_clusters=len(np.unique(codes[self.used])))
+
+    @property
+    def n_units(self) -> int:
+        return int(self.used.sum())
 
     @property
     def df(self) -> int:

@@ -67,6 +67,8 @@ class FactorGMM(FactorEstimator, InstrumentedEstimator):
                 for x, lag in roles
             ]
         blocks = bind_instruments(self.instruments, panel)
+        if any(block.equation != "both" for block in blocks):
+            raise OptionError(f"equation= places an instrument in system GMM. {type(self).__name__} has no use for it.")
         for kind, variable, *_ in blocks:
             if kind == "iv" and not self._pools_moments:
                 raise OptionError(
@@ -100,7 +102,7 @@ class FactorGMM(FactorEstimator, InstrumentedEstimator):
             program=self._program(model, self._n_starts),
             inputs=Inputs(self._given_starts(equations.names), self._first_whitener(len(jacobian))),
             names=equations.names,
-            n_units=int(equations.used.sum()),
+            used=equations.used,
             n_identified=rank.rank(jacobian),
             n_moments=len(jacobian),
             n_factors=n_factors,

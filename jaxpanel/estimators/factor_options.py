@@ -13,7 +13,7 @@ from jaxpanel.data.expressions import columns_of
 from jaxpanel.data.formula import CONSTANT, bind_formula
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.setup import Candidate, Setup
-from jaxpanel.errors import DataError, IdentificationError, OptionError, listing, suggestion
+from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.formula import FormulaEstimator
 from jaxpanel.inference.selection import RULES, InformationCriterion, Rule, SequentialTest
 
@@ -147,21 +147,6 @@ class FactorEstimator(FormulaEstimator):
     @property
     def _n_starts(self) -> int:
         return 1 if self.start is not None else self.n_starts or self._default_starts
-
-
-def require_complete(equations: Equations, estimator: str, missing: str) -> Equations:
-    """Keep only the units that have every cell. Unless ``missing`` is "drop", any other unit is an error."""
-    equations = equations.replace(complete=True)
-    short = list(equations.panel.units[~equations.used])
-    if short and (missing == "error" or not equations.used.any()):
-        panel = equations.panel
-        remedy = 'Set missing="drop" to leave them out, keep' if equations.used.any() else "Keep"
-        raise DataError(
-            f"{estimator} needs complete units, but {len(short):,} of {panel.n_units:,} have gaps or missing "
-            f"values: {panel.unit} {listing(short)}. {remedy} fewer periods, or use FIVU, "
-            "which takes unbalanced panels."
-        )
-    return equations
 
 
 def _require_time_variation(equations: Equations) -> None:

@@ -1,5 +1,6 @@
 """What the estimators that take a formula share."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +10,12 @@ import pandas as pd
 from jaxpanel import _options
 from jaxpanel.data import syntax
 from jaxpanel.data.equations import Equations
-from jaxpanel.data.expressions import columns_of
+from jaxpanel.data.expressions import Deviation, columns_of
 from jaxpanel.data.formula import Variable
 from jaxpanel.data.instruments import Role, assign_roles, parse_instruments
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import residuals
-from jaxpanel.errors import OptionError
+from jaxpanel.errors import DataError, OptionError, listing
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.estimators.gmm_options import GMMEstimator
 from jaxpanel.objectives.instrumented import Structure
@@ -68,8 +69,24 @@ class InstrumentedEstimator(FormulaEstimator, GMMEstimator):
         if self.max_lags is not None:
             self._set("max_lags", _options.count("max_lags", self.max_lags, 1))
 
-    def _roles(self, outcome: Variable, regressors: list[Variable], panel: Panel) -> list[Role]:
-        return assign_roles(outcome, regressors, self.predetermined, self.endogenous, panel)
+    def _roles(
+        self, outcome: Variable, regressors: list[Variable], panel: Panel, also: Collection[str] = ()
+    ) -> list[Role]:
+        return assign_roles(outcome, regressors, self.predetermined, self.endogenous, panel, also)
+
+
+def require_complete(equations: Equations, estimator: str, missing: str, alternative: str = "FIVU") -> Equations:
+    """Keep only the units that have every cell. Unless ``missing`` is "drop", any other unit is an error."""
+    equations, panel = equations.replace(complete=True), equations.panel
+    short = list(panel.units[~equations.used])
+    if short and (missing == "error" or not equations.used.any()):
+        remedy = 'Set missing="drop" to leave them out, keep' if equations.used.any() else "Keep"
+        raise DataError(
+            f"{estimator} needs complete units, but {len(short):,} of {panel.n_units:,} have gaps or missing values: "
+            f"{panel.unit} {listing(short)}. {remedy} fewer periods, or use {alternative}, which takes "
+            "unbalanced panels."
+        )
+    return equations
 
 
 def structure_of(equations: Equations, homoskedastic: bool = False) -> Structure:
@@ -84,7 +101,8 @@ def _dropped(equations: Equations, removed: tuple[tuple[str, str], ...]) -> Drop
     panel, used = equations.panel, equations.used
     reason = "gaps or missing values" if equations.complete else "no equation has all its terms"
     units = dict.fromkeys(panel.units[~used], reason) | dict.fromkeys(panel._empty_units, "no data")
-    depth = max(column.lag for term in equations.recipe.terms for column in columns_of(term))
+    forward = isinstance(equations.outcome.expression, Deviation)
+    depth = forward + max((column.lag for term in equations.recipe.terms for column in columns_of(term)), default=0)
     unused = np.zeros((panel.n_units, panel.n_periods), dtype=bool)
     unused[panel._unit_codes, panel._period_codes] = True
     unused &= np.arange(panel.n_periods) >= unused.argmax(axis=1)[:, None] + depth

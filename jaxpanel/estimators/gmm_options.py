@@ -33,12 +33,13 @@ class GMMEstimator(Estimator):
         if isinstance(self.first_step, str):
             _options.one_of("first_step", self.first_step, ("instruments", "identity"))
         else:
-            self._set("first_step", _frozen_weight(self.first_step))
+            self._set("first_step", _options.square_matrix("first_step", self.first_step, '"instruments", "identity"'))
+            weight_root(np.array(self.first_step))
         if self.cov == "windmeijer" and self.weighting != "two-step":
             raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
         if self._homoskedastic and (self.cov == "windmeijer" or self.centered):
             raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
-        if self.cov == "classical" and self.weighting == "one-step":
+        if self.cov == "classical" and self.weighting == "one-step" and not self._has_classical_first_step:
             raise OptionError(
                 'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
             )
@@ -47,6 +48,21 @@ class GMMEstimator(Estimator):
     def _homoskedastic(self) -> bool:
         """Whether the efficient weight has few enough parameters to need neither many units nor a correction."""
         return False
+
+    @property
+    def _has_classical_first_step(self) -> bool:
+        """Whether the first-step weight is efficient for white-noise errors."""
+        return False
+
+    @property
+    def _weights_by_cluster(self) -> bool:
+        return self.weighting != "one-step" and not self._homoskedastic
+
+    def _refuse_idle_solver(self) -> None:
+        if self.solver is not None and self.weighting != "cue":
+            raise OptionError(
+                f'{type(self).__name__} has a closed form, so it takes a solver only with weighting="cue".'
+            )
 
     def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
         corrected = self.weighting == "two-step" and not self._homoskedastic
@@ -68,7 +84,7 @@ class GMMEstimator(Estimator):
         if self._homoskedastic:
             return
         if n_moments > n_units - self.centered and self.weighting != "one-step":
-            raise EstimationError(singular_weight(n_units - self.centered, n_moments, n_units, bound=True))
+            raise EstimationError(singular_weight(n_units - self.centered, n_moments, f"{n_units:,} units", bound=True))
         if n_moments > _CROWDED * n_units:
             warn(
                 f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "
@@ -85,14 +101,3 @@ def weight_root(weight: np.ndarray) -> np.ndarray:
     if np.abs(scaled - scaled.T).max() > 1e-6 or values[0] < -1e-9 or values[-1] <= 0:
         raise OptionError("first_step must be a symmetric, positive definite matrix.")
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size[None, :]
-
-
-def _frozen_weight(value: object) -> tuple[tuple[float, ...], ...]:
-    try:
-        matrix = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
-        raise OptionError('first_step must be "instruments", "identity", or a square matrix of finite numbers.')
-    weight_root(matrix)
-    return tuple(map(tuple, matrix.tolist()))

@@ -84,5 +84,6 @@ class LinearQuasiDifference(QuasiDifferencing):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.start is not None or self.n_starts is not None or (self.solver is not None and self.weighting != "cue"):
-            raise OptionError("LinearQuasiDifference has a closed form, so it has no use for starts or a solver.")
+        self._refuse_idle_solver()
+        if self.start is not None or self.n_starts is not None:
+            raise OptionError("LinearQuasiDifference has a closed form, so it has no use for starts.")

@@ -12,8 +12,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import CrossProducts
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor_gmm import FactorGMM
-from jaxpanel.estimators.factor_options import require_complete
-from jaxpanel.estimators.formula import structure_of
+from jaxpanel.estimators.formula import require_complete, structure_of
 from jaxpanel.objectives.factors import LevelModel
 from jaxpanel.objectives.instrumented import Products
 from jaxpanel.objectives.models import Params, Shapes

@@ -20,7 +20,8 @@ from jaxpanel.engine.likelihood import LikelihoodProgram
 from jaxpanel.engine.program import Estimate, Inputs
 from jaxpanel.engine.setup import Candidate
 from jaxpanel.errors import DataError, IdentificationError, OptionError
-from jaxpanel.estimators.factor_options import FactorEstimator, require_complete
+from jaxpanel.estimators.factor_options import FactorEstimator
+from jaxpanel.estimators.formula import require_complete
 from jaxpanel.inference.selection import RULES, InformationCriterion, Rule
 from jaxpanel.objectives.models import size_of, unflatten
 from jaxpanel.objectives.transformed import TransformedModel
@@ -89,7 +90,7 @@ class TransformedML(FactorEstimator):
             ),
             inputs=Inputs(self._given_starts(equations.names)),
             names=equations.names,
-            n_units=int(equations.used.sum()),
+            used=equations.used,
             n_identified=size_of(model.shapes) - n_rotations,
             n_factors=n_factors,
             n_restrictions=n_restrictions,

@@ -79,7 +79,7 @@ class UserModel(Model):
         columns = raw.units if self.missing == "error" else [column[rows] for column in raw.units]
         fill = 0.0 if self.missing == "mask" else jnp.nan
         units = tuple((jnp.where(jnp.isnan(column), fill, column), ~jnp.isnan(column)) for column in columns)
-        return Sample(units, jnp.where(used[self.missing], raw.weights, 0.0))
+        return raw._replace(units=units, weights=jnp.where(used[self.missing], raw.weights, 0.0))
 
 
 @dataclass(frozen=True, eq=False)

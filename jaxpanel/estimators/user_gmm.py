@@ -127,7 +127,7 @@ class GMM(UserEstimator, GMMEstimator):
             program=dataclasses.replace(self._program(model), unidentified=unidentified, refresh_weight=True),
             inputs=Inputs(parameters.starts, whitener, None if self.bounds is None else parameters.limits),
             names=parameters.names,
-            n_units=n_units,
+            used=bound.used,
             n_identified=n_identified,
             n_moments=n_moments,
             describe=describe,

@@ -76,7 +76,7 @@ class MaximumLikelihood(UserEstimator):
             program=LikelihoodProgram(model, "robust" if self.cov == "auto" else self.cov, self._solver, n_starts=1),
             inputs=Inputs(parameters.starts, bounds=None if self.bounds is None else parameters.limits),
             names=parameters.names,
-            n_units=int(bound.used.sum()),
+            used=bound.used,
             n_identified=parameters.size,
             describe=lambda estimate: self._describe(bound, panel, estimate, {}),
         )

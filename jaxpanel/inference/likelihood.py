@@ -23,4 +23,4 @@ def covariance(likelihood: Likelihood, theta: Array, hessian: Array, loose: np.n
     inverse = linalg.solve(linalg.checked_cholesky(linalg.add_diagonal(hessian, ridge)), jnp.eye(len(theta)))
     if not robust:
         return inverse
-    return likelihood.sample.second_moments(lambda unit: inverse @ jax.grad(likelihood.of_unit)(theta, unit))
+    return likelihood.sample.covariance(lambda unit: inverse @ jax.grad(likelihood.of_unit)(theta, unit))

@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jaxpanel import _options
-from jaxpanel._runtime import available_cores, compiled, float64
+from jaxpanel._runtime import available_cores, compiled, float64, one_blas_thread
 from jaxpanel.data.panel import as_panel
 from jaxpanel.errors import ConvergenceWarning, JaxpanelError, OptionError, warn
 from jaxpanel.estimators.base import Estimator
@@ -70,7 +69,7 @@ def monte_carlo(
     pilot, setups = design.sample(seed, 0), {}
     for name, estimator in named.items():
         try:
-            setups[name] = estimator._set_up(as_panel(pilot, None, None, estimator._fits_cross_sections))
+            setups[name] = estimator._prepare(as_panel(pilot, None, None, estimator._fits_cross_sections))
         except JaxpanelError as error:
             raise type(error)(f"Estimator {name!r}, on the design's first draw: {error}") from error
         if len({candidate.names for candidate in setups[name].candidates}) > 1:
@@ -113,8 +112,7 @@ def _run(
         chunk(replications)  # An empty chunk compiles the program before the threads need it.
         bar.set_description("Monte Carlo", refresh=False)
         bar.reset()
-        # BLAS's own threads would compete with ours, and slow the small solves down.
-        with threadpool_limits(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        with one_blas_thread, ThreadPoolExecutor(threads) as pool:
             for records in pool.map(chunk, range(0, replications, size)):
                 chunks.append(records)
                 bar.update(len(records[0].status))

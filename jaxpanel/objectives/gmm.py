@@ -51,17 +51,12 @@ class Moments:
             return moments if left is None else left @ moments
 
         centre = self._centre(theta)
-        return self.sample.second_moments(lambda unit: project(self.of_unit(theta, unit) - centre))
+        return self.sample.covariance(lambda unit: project(self.of_unit(theta, unit) - centre))
 
     def covariance_times(self, theta: Array, vector: Array) -> Array:
         """Return ``S @ vector`` without forming S."""
         centre = self._centre(theta)
-
-        def product(unit: Tree) -> Array:
-            moments = self.of_unit(theta, unit) - centre
-            return moments * (moments @ vector)
-
-        return self.sample.mean(product)
+        return self.sample.covariance_times(lambda unit: self.of_unit(theta, unit) - centre, vector)
 
     def weight_covariance(self, theta: Array) -> Array:
         """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""

@@ -68,7 +68,8 @@ class InstrumentedModel(MomentModel):
         return np.eye(self.structure.n_equations)
 
     def prepare(self, raw: Sample) -> Sample:
-        return Sample(*prepare(raw.units, raw.weights, self.structure.demean, self.structure.complete))
+        rows, weights = prepare(raw.units, raw.weights, self.structure.demean, self.structure.complete)
+        return raw._replace(units=rows, weights=weights)
 
     def summarise(self, sample: Sample) -> CrossProducts:
         return CrossProducts(*sample.average(sum_products))

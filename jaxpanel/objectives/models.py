@@ -111,6 +111,14 @@ class MomentModel(Model):
         """Return functions of the parameters that a Wald test will set to zero, if the model has such a test."""
         return None
 
+    def error_variance(self, params: Params, sample: Sample) -> Array:
+        """Return the multiple of ``instrument_moments`` that is the moments' classical covariance."""
+        raise NotImplementedError
+
+    def small_sample_factor(self, sample: Sample) -> Array:
+        """Return the degrees-of-freedom correction of a robust covariance, apart from the one for clusters."""
+        raise NotImplementedError
+
     def instrument_moments(self, sample: Sample) -> Array:
         """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
         raise NotImplementedError

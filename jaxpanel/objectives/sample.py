@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel._arrays import Tree, leading
+from jaxpanel._arrays import Tensor, Tree, leading
 
 BLOCK = 4096
 
@@ -17,6 +17,10 @@ class Sample(NamedTuple):
 
     units: Tree
     weights: Array
+    clusters: Tensor = None
+    """Each unit's cluster, numbered from zero; None if the units are the clusters."""
+    shared: Tree = None
+    """Numbers that belong to the whole sample, such as a given or an estimated Sigma."""
 
     @property
     def size(self) -> Array:
@@ -34,7 +38,7 @@ class Sample(NamedTuple):
             def block_total(start: Array) -> Tree:
                 # The last block slides back to fit, and gives no weight to the units already counted.
                 begin = jnp.minimum(start, n_units - BLOCK)
-                units, weights = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, BLOCK), self)
+                units, weights = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, BLOCK), self[:2])
                 return total(units, jnp.where(begin + jnp.arange(BLOCK) >= start, weights, 0.0))
 
             starts = jnp.arange(0, n_units, BLOCK)
@@ -59,6 +63,28 @@ class Sample(NamedTuple):
 
         return self.average(total)
 
+    def covariance(self, function: Callable[[Tree], Array]) -> Array:
+        """Return the second moments of a unit's contribution to a sum, with any dependence within a cluster."""
+        if self.clusters is None:
+            return self.second_moments(function)
+        sums = self._cluster_sums(self.map(function))
+        return sums.T @ sums / self.size
+
+    def covariance_times(self, function: Callable[[Tree], Array], vector: Array) -> Array:
+        """Return ``covariance(function) @ vector`` without forming the matrix."""
+        if self.clusters is None:
+            return jnp.asarray(self.mean(lambda unit: function(unit) * (function(unit) @ vector)))
+        sums = self._cluster_sums(self.map(function))
+        return (sums @ vector) @ sums / self.size
+
+    @property
+    def n_clusters(self) -> Array:
+        """The number of clusters that have weight."""
+        return self.size if self.clusters is None else jnp.sum(self._cluster_sums(jnp.ones((len(self.weights), 1))) > 0)
+
+    def _cluster_sums(self, rows: Array) -> Array:
+        return jax.ops.segment_sum(self.weights[:, None] * rows, self.clusters, num_segments=len(self.weights))
+
     def map(self, function: Callable[[Tree], Tree]) -> Tree:
         """Apply a function to each unit."""
         if len(self.weights) <= BLOCK:
@@ -66,6 +92,14 @@ class Sample(NamedTuple):
         return lax.map(function, self.units, batch_size=BLOCK)
 
 
-def equally_weighted(units: Tree) -> Sample:
+class InClusters(NamedTuple):
+    """A program's arrays, with each unit's cluster."""
+
+    arrays: Tree
+    clusters: Tensor
+
+
+def equally_weighted(data: Tree, shared: Tree = None) -> Sample:
     """Give each unit the weight one."""
-    return Sample(units, jnp.ones(len(jax.tree.leaves(units)[0])))
+    units, clusters = data if isinstance(data, InClusters) else (data, None)
+    return Sample(units, jnp.ones(len(jax.tree.leaves(units)[0])), clusters, shared)

@@ -61,7 +61,8 @@ class TransformedModel(LikelihoodModel):
             fixed[p - 1, p - 1] = self.n_equations / (self.n_equations + 1)
         placing = np.zeros((self.length, p, len(root)))
         placing[(*np.tril_indices(p), np.arange(len(root)))] = 1
-        return fixed + (placing @ root) @ (placing @ root).T
+        square_root = jnp.matmul(placing, root)
+        return square_root @ square_root.T + fixed
 
     def _whitener(self, params: Params) -> tuple[Array, Array]:
         """Return the inverse root of the covariance, and the log of the density's constant."""
@@ -104,7 +105,8 @@ class TransformedModel(LikelihoodModel):
         return -2 * (self.mean_loglik(params, statistics) + log_root) - self.length * (1 + np.log(2 * np.pi))
 
     def prepare(self, raw: Sample) -> Sample:
-        return Sample(*prepare(raw.units, raw.weights, self.time_effects, complete=True))
+        rows, weights = prepare(raw.units, raw.weights, self.time_effects, complete=True)
+        return raw._replace(units=rows, weights=weights)
 
     def summarise(self, sample: Sample) -> CrossProducts:
         return CrossProducts(*sample.average(sum_products))

@@ -43,6 +43,7 @@ def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) 
         cov=pd.DataFrame(np.array(estimate.cov), index=index, columns=index),
         cov_type=program.cov,
         n_units=candidate.n_units,
+        n_clusters=candidate.n_clusters,
         n_moments=candidate.n_moments,
         n_factors=candidate.n_factors,
         criterion=float(estimate.criterion),
@@ -56,6 +57,8 @@ def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) 
 
 
 def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, status: Status) -> None:
+    if candidate.explain is not None and status in (Status.NOT_FINITE, Status.SINGULAR_WEIGHT):
+        candidate.explain(estimate)
     if status == Status.NOT_FINITE:
         raise EstimationError(f"{name} failed: {status.message}.")
     if status == Status.SINGULAR_WEIGHT:
@@ -68,16 +71,20 @@ def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, stat
             candidate.program.centered,
         )
         found = int(rank.independent(at.covariance).sum()) if np.isfinite(at.covariance).all() else 0
-        raise EstimationError(singular_weight(found, len(at.covariance), candidate.n_units))
+        raise EstimationError(singular_weight(found, len(at.covariance), _independent(candidate)))
 
 
-def singular_weight(found: int, n_moments: int, n_units: int, bound: bool = False) -> str:
+def singular_weight(found: int, n_moments: int, source: str, bound: bool = False) -> str:
     """Explain a moment covariance that cannot be inverted."""
     return (
-        f"The moments' covariance is singular: {n_moments:,} moments from {n_units:,} units have rank "
+        f"The moments' covariance is singular: {n_moments:,} moments from {source} have rank "
         f"{'at most ' if bound else ''}{found:,}, so there is no efficient weight. Use fewer moments (max_lags, "
         'or collapse where the estimator has it), drop periods that few units have, or set weighting="one-step".'
     )
+
+
+def _independent(candidate: Candidate) -> str:
+    return f"{candidate.n_units:,} units" if candidate.n_clusters is None else f"{candidate.n_clusters:,} clusters"
 
 
 def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
@@ -88,7 +95,7 @@ def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
     if df == 0:
         return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
     if not np.isfinite(estimate.misfit):
-        reason = f"the covariance of {candidate.n_moments:,} moments from {candidate.n_units:,} units is singular"
+        reason = f"the covariance of {candidate.n_moments:,} moments from {_independent(candidate)} is singular"
         return HypothesisTest._unavailable(name, null, reason, df)
     return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
 

@@ -1,19 +1,25 @@
 """The outcome of a fit."""
 
+import dataclasses
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxpanel import _options
+from jaxpanel.errors import OptionError
+from jaxpanel.inference.dependence import cd_statistic
 from jaxpanel.results import text
 from jaxpanel.results.dropped import Dropped
 from jaxpanel.results.hypothesis import HypothesisTest, wald_test
 
-_SUMMARISED_TESTS = ("j", "ar1", "ar2", "constant_effect")
+DIFFERENCE_IN_HANSEN = "without "
+"""Starts the key in ``tests`` of each difference-in-Hansen test."""
+
+_SUMMARISED_TESTS = ("j", "sargan", "ar1", "ar2", "constant_effect", "hausman", "hausman_robust")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +35,9 @@ class Result:
         cov_type: Which covariance that is.
         nobs: The number of (unit, period) observations that the equations use.
         n_units: The number of units that contribute.
+        n_clusters: The number of clusters; None if the units are the clusters.
+        df_resid: A static estimator's residual degrees of freedom.
+        df_inference: The degrees of freedom of the t distribution behind ``pvalues``; None for the normal.
         n_moments: The number of moments, after the redundant ones are dropped; None for a likelihood.
         criterion: N times the minimised criterion.
         loglik: The maximised log-likelihood; None for GMM.
@@ -43,6 +52,8 @@ class Result:
         factors: The factors, by period.
         loadings: Each unit's loadings.
         selection: A row for each number of factors that was tried; None if the number was given.
+        variance_components: ``sigma2_e``, ``sigma2_u`` and the mean ``theta`` of a random-effects model.
+        sigma: The covariance of a unit's errors by which the estimator weighted.
         instruments: The name of each moment.
         dropped: What was left out, and why.
         notes: What else a reader of the estimates should know.
@@ -56,6 +67,9 @@ class Result:
     cov_type: str
     nobs: int
     n_units: int
+    n_clusters: int | None = None
+    df_resid: int | None = None
+    df_inference: int | None = None
     n_moments: int | None = None
     criterion: float
     loglik: float | None = None
@@ -69,6 +83,8 @@ class Result:
     factors: pd.DataFrame | None = None
     loadings: pd.DataFrame | None = None
     selection: pd.DataFrame | None = None
+    variance_components: dict[str, float] | None = None
+    sigma: pd.DataFrame | None = None
     instruments: list[str] = field(default_factory=list)
     dropped: Dropped = field(default_factory=Dropped)
     notes: tuple[str, ...] = ()
@@ -85,12 +101,15 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the normal distribution."""
-        return pd.Series(2 * ndtr(-np.abs(self.tstats.to_numpy())), index=self.params.index, name="pvalue")
+        """Two-sided p-values."""
+        below = -np.abs(self.tstats.to_numpy())
+        tail = ndtr(below) if self.df_inference is None else stdtr(self.df_inference, below)
+        return pd.Series(2 * tail, index=self.params.index, name="pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals, in the columns ``lower`` and ``upper``."""
-        half = ndtri(0.5 + _options.number("level", level, above=0, below=1) / 2) * self.std_errors
+        upper = 0.5 + _options.number("level", level, above=0, below=1) / 2
+        half = (ndtri(upper) if self.df_inference is None else stdtrit(self.df_inference, upper)) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -110,22 +129,64 @@ class Result:
         reason = f"it needs differenced equations, which {self.estimator} does not estimate"
         return serial_test(order, reason=too_short(order) if "ar1" in self.tests else reason)
 
+    def difference_in_hansen(self) -> pd.DataFrame:
+        """Return a row for each group of instruments of difference or system GMM, testing it given the others."""
+        tests = {
+            key.removeprefix(DIFFERENCE_IN_HANSEN): test
+            for key, test in self.tests.items()
+            if key.startswith(DIFFERENCE_IN_HANSEN)
+        }
+        if not tests:
+            raise OptionError(f"{self.estimator} has no groups of instruments. Use DifferenceGMM or SystemGMM.")
+        rows = [(test.stat, test.df, test.pval, test.reason) for test in tests.values()]
+        return pd.DataFrame(rows, index=pd.Index(tests, name="group"), columns=["stat", "df", "pval", "reason"])
+
+    def syr_test(self) -> HypothesisTest:
+        """Return the test for a factor structure of Sarafidis, Yamagata and Robertson (2009).
+
+        It is a difference-in-Hansen test of the outcome's lags. Fit the model with ``time_effects=True``, or
+        shocks that hit all units alike will reject too.
+        """
+        reason = f"it needs difference or system GMM, not {self.estimator}"
+        return self.tests.get("syr") or syr_test(HypothesisTest._unavailable("", "", reason))
+
+    def cd_test(self) -> HypothesisTest:
+        """Return Pesaran's (2004) test of cross-sectional dependence in the residuals."""
+        name, null = "Pesaran CD", "the errors are uncorrelated between units"
+        if self.resids is None or self.resids.index.nlevels != 2:
+            return HypothesisTest._unavailable(name, null, f"{self.estimator} has no residuals by unit and period")
+        stat = cd_statistic(self.resids.unstack().to_numpy())
+        if np.isnan(stat):
+            return HypothesisTest._unavailable(name, null, "no two units share two periods")
+        return HypothesisTest._normal(name, null, stat)
+
     def summary(self) -> text.Text:
         """Return the coefficients, the tests and the notes as text."""
         facts = [f"Units: {self.n_units:,}", f"Observations: {self.nobs:,}"]
-        if self.n_moments is not None:
+        if self.n_clusters is not None:
+            facts.append(f"Clusters: {self.n_clusters:,}")
+        # Least squares is exactly identified by construction, so its moments and its J say nothing.
+        has_moments = self.n_moments is not None and self.instruments != list(self.params.index)
+        if has_moments:
             facts.append(f"Moments: {self.n_moments:,}")
         if self.n_factors is not None:
             facts.append(f"Factors: {self.n_factors}")
         if self.loglik is not None:
             facts.append(f"Log-likelihood: {self.loglik:.3f}")
         title = f"{self.estimator} ({self.method})" + (f": {self.formula}" if self.formula else "")
-        header = ["", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]"]
+        letter = "z" if self.df_inference is None else "t"
+        header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]"]
         rows = [
             [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
             for name, b, se, z, p, *ends in self.tidy().itertuples()
         ]
-        tests = [repr(self.tests[key]) for key in _SUMMARISED_TESTS if key in self.tests]
+        tests = [
+            repr(self.tests[key]) for key in _SUMMARISED_TESTS if key in self.tests and (key != "j" or has_moments)
+        ]
+        if self.variance_components:
+            tests.append(
+                ", ".join(f"{name} = {text.number(value)}" for name, value in self.variance_components.items())
+            )
         remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *self.dropped._lines(most=4)]
         lines = [title, "   ".join(facts)]
         if not self.converged:
@@ -151,3 +212,10 @@ def serial_test(order: int, stat: float = np.nan, reason: str | None = None) -> 
         f"no serial correlation of order {order} in the differenced errors",
     )
     return HypothesisTest._unavailable(name, null, reason) if reason else HypothesisTest._normal(name, null, stat)
+
+
+def syr_test(test: HypothesisTest) -> HypothesisTest:
+    """Name a difference-in-Hansen test of the outcome's lags."""
+    return dataclasses.replace(
+        test, name="Sarafidis-Yamagata-Robertson", null="no factor has loadings that differ between units"
+    )

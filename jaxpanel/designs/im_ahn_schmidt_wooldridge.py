@@ -1,0 +1,75 @@
+"""The design of Im, Ahn, Schmidt and Wooldridge (1999), section 5."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._arrays import Tree
+from jaxpanel.montecarlo.design import BuiltInDesign
+
+_PERSISTENCE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImAhnSchmidtWooldridge(BuiltInDesign):
+    """The design of Im, Ahn, Schmidt and Wooldridge (1999). Its columns are ``y``, ``x1``, ``x2`` and ``z2``.
+
+    ::
+
+        y_it  = 1 + x1_it + x2_it + z2_i + p_i + e_it,     z2_i = f_i + p_i + w_i
+        x1_it = 0.7 x1_i,t-1 + f_i + n1_it,                x2_it = 0.7 x2_i,t-1 + p_i + n2_it
+        e_it  = rho e_i,t-1 + v_it (1 - b + b x1_it / sd(x1))
+
+    So ``x2`` and ``z2`` are correlated with the unit effect ``p``, which is standard normal. ``v`` is normal with
+    variance 2, the other shocks are uniform on (-2, 2), and the regressors start in their steady state.
+
+    Args:
+        n_units: N.
+        n_periods: T.
+        rho: The errors' serial correlation; the paper has 0 and 0.5.
+        b: Their conditional heteroskedasticity; the paper has 0 and 1.
+    """
+
+    n_units: int = 200
+    n_periods: int = 5
+    rho: float = 0.0
+    b: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("n_units", "n_periods"):
+            self._set(name, _options.count(name, getattr(self, name), 2))
+        self._set("rho", _options.number("rho", self.rho, above=-1, below=1))
+        self._set("b", _options.number("b", self.b))
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"const": 1.0, "x1": 1.0, "x2": 1.0, "z2": 1.0}
+
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+        responses = tuple(_stationary(coefficient, self.n_periods) for coefficient in (_PERSISTENCE, self.rho))
+        return _draw, (self.n_units, self.n_periods), (*responses, np.float64(self.b))
+
+
+def _stationary(coefficient: float, length: int) -> np.ndarray:
+    """Return the matrix that turns a row of shocks into an AR(1) with its stationary variance from the start."""
+    responses = np.triu(coefficient ** np.abs(np.subtract.outer(np.arange(length), np.arange(length))))
+    responses[0] /= np.sqrt(1 - coefficient**2)
+    return responses
+
+
+def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+    in_x, in_error, b = numbers
+    keys = jax.random.split(key, 4)
+    effect = jax.random.normal(keys[0], (sizes[0], 1), dtype=float)
+    shared, own = jax.random.uniform(keys[1], (2, sizes[0], 1), dtype=float, minval=-2, maxval=2)
+    first, second = jax.random.uniform(keys[2], (2, *sizes), dtype=float, minval=-2, maxval=2)
+    x1, x2 = shared / (1 - _PERSISTENCE) + first @ in_x, effect / (1 - _PERSISTENCE) + second @ in_x
+    spread = (1 - b + b * x1 / jnp.std(x1, ddof=1)).at[:, 0].set(1.0)
+    errors = (np.sqrt(2) * spread * jax.random.normal(keys[3], sizes, dtype=float)) @ in_error
+    z2 = shared + effect + own
+    return {"y": 1 + x1 + x2 + z2 + effect + errors, "x1": x1, "x2": x2, "z2": z2[:, 0]}

@@ -1,0 +1,91 @@
+"""The specification tests of difference and system GMM."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxpanel.data import rank
+from jaxpanel.data.clusters import cluster_sums
+from jaxpanel.data.equations import Equations
+from jaxpanel.data.rows import residuals
+from jaxpanel.engine.program import Estimate
+from jaxpanel.objectives.dynamic import Stacking
+from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
+from jaxpanel.results.result import DIFFERENCE_IN_HANSEN, serial_test, syr_test, too_short
+
+
+def serial_tests(
+    differences: Equations, beta: np.ndarray, cov: np.ndarray, scores: np.ndarray, clusters: np.ndarray | None
+) -> dict[str, HypothesisTest]:
+    """Return the tests of Arellano and Bond (1991), eqs. 8 and 9, for every order.
+
+    Args:
+        differences: The equations in first differences, whichever were estimated.
+        beta: The coefficients.
+        cov: Their covariance.
+        scores: Each unit's contribution to the coefficients' error.
+        clusters: Each unit's cluster, if the units are not the clusters.
+    """
+    rows, apart = differences.rows, np.subtract.outer(differences.dates, differences.dates)
+    errors, pairs, tests = residuals(rows.v, beta), rows.has_v.T @ rows.has_v, {}
+    for order in range(1, max(apart.max(), 2) + 1):
+        earlier = errors @ (apart == -order)
+        products = cluster_sums((earlier * errors).sum(axis=1), clusters)
+        slope = np.tensordot(earlier, rows.v, axes=2)[1:]
+        variance = products @ products - 2 * slope @ (products @ cluster_sums(scores, clusters)) + slope @ cov @ slope
+        if not pairs[apart == order].any():
+            tests[f"ar{order}"] = serial_test(order, reason=too_short(order))
+        elif variance > 0:
+            tests[f"ar{order}"] = serial_test(order, products.sum() / np.sqrt(variance))
+        else:
+            tests[f"ar{order}"] = serial_test(order, reason="its estimated variance is not positive")
+    return tests
+
+
+def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
+    """Return Sargan's test as xtabond2 does: the one-step criterion over the transformed errors' variance."""
+    name, df = "Sargan (not robust)", len(equations.moments) - len(equations.names)
+    if df == 0:
+        return HypothesisTest._unavailable(name, OVERIDENTIFIED, "the model is exactly identified", df)
+    stat, beta = _minimum(equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates)))
+    rows, n = equations.rows, stacking.n_transformed
+    variance = (residuals(rows.v[:, :n], beta) ** 2).sum() / rows.has_v[:, :n].sum() / stacking.variance_ratio
+    return HypothesisTest._chi_squared(name, OVERIDENTIFIED, stat / variance, df)
+
+
+def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[str]) -> dict[str, HypothesisTest]:
+    """Return a difference-in-Hansen test for each group of instruments, and one for all the outcome's lags.
+
+    As in xtabond2, the smaller model is weighted by its part of the full moment covariance, so no statistic is
+    negative.
+    """
+    products, covariance = equations.moment_products, estimate.extras["weight_covariance"] * equations.used.sum()
+    groups = np.array([moment.group for moment in equations.moments])
+    subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
+    n_transformed = len(equations.periods)
+    in_levels = np.array([m.group.startswith("gmm") and m.cells[0][1] >= n_transformed for m in equations.moments])
+    if in_levels.any():
+        subsets["gmm for levels"] = in_levels
+
+    def test(name: str, left_out: np.ndarray) -> HypothesisTest:
+        null, rest, df = "these instruments are valid, given that the others are", ~left_out, int(left_out.sum())
+        if not np.isfinite(estimate.misfit):
+            return HypothesisTest._unavailable(name, null, "the moments' covariance is singular", df)
+        if not df:
+            return HypothesisTest._unavailable(name, null, "no lag of the outcome is an instrument", df)
+        if rank.rank(products[rest, 1:]) < len(equations.names):
+            return HypothesisTest._unavailable(name, null, "the other instruments do not identify the model", df)
+        stat = _minimum(products, covariance)[0] - _minimum(products[rest], covariance[np.ix_(rest, rest)])[0]
+        return HypothesisTest._chi_squared(name, null, stat, df)
+
+    tests = {
+        DIFFERENCE_IN_HANSEN + name: test(f"Difference-in-Hansen, {name}", subset) for name, subset in subsets.items()
+    }
+    return tests | {"syr": syr_test(test("", np.isin(groups, list(outcome_groups))))}
+
+
+def _minimum(products: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the least value of a linear GMM criterion, and where it lies."""
+    whitened = solve_triangular(np.linalg.cholesky(covariance), products, lower=True)
+    size = np.linalg.norm(whitened[:, 1:], axis=0)
+    beta = np.linalg.lstsq(whitened[:, 1:] / size, whitened[:, 0])[0] / size
+    return float((residuals(whitened, beta) ** 2).sum()), beta
