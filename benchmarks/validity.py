@@ -1,8 +1,10 @@
 """Check each factor estimator's bias and test sizes at N = 2,000: python benchmarks/validity.py [NAME ...]
 
-Every design meets its estimator's assumptions, and every fit uses the default starts.
+Every design meets its estimator's assumptions, and every fit uses the default starts. The variable N_UNITS
+sets another N.
 """
 
+import os
 import sys
 import warnings
 
@@ -13,7 +15,8 @@ import pandas as pd
 
 import jaxpanel as jp
 
-N_UNITS, REPLICATIONS, FORMULA = 2000, 1000, "y ~ L(y) + x"
+N_UNITS = int(os.environ.get("N_UNITS", 2000))
+REPLICATIONS, FORMULA = 1000, "y ~ L(y) + x"
 FACTORS = np.array([[1.0, 0.2, 1.6, -0.6, 1.2, -1.0, 0.5, 1.4], [-0.8, 1.3, 0.9, 0.4, -1.2, -0.5, 1.5, -0.7]])
 
 

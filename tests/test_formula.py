@@ -102,6 +102,11 @@ def test_what_is_built_from_a_variable_inherits_its_role(text, predetermined, en
     assert [(variable.name, nearest) for variable, nearest in roles] == expected
 
 
+def test_the_past_of_any_column_of_the_outcome_is_predetermined():
+    roles = assign_roles(*bind_formula("I(y / x) ~ L(y) + x", PANEL), [], [], PANEL)
+    assert [(variable.name, nearest) for variable, nearest in roles] == [("y", 1), ("x", None)]
+
+
 @pytest.mark.parametrize(
     ("text", "options", "expected"),
     [
@@ -118,9 +123,9 @@ def test_instrument_layouts(text, options, expected):
     assert [m.name for m in equations.instrumented(bind_instruments(text, PANEL), **options).moments] == expected
 
 
-def test_the_mean_instrument_uses_the_periods_that_a_unit_has():
+def test_the_mean_instrument_needs_every_period():
     equations = Equations.of(PANEL, *bind_formula("y ~ x", PANEL)).instrumented(bind_instruments("mean(x)", PANEL))
-    np.testing.assert_array_equal(equations.raw.z, [[2.5], [7]])
+    np.testing.assert_array_equal(equations.raw.z, [[np.nan], [7]])
 
 
 @pytest.mark.parametrize(

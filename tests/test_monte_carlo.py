@@ -111,6 +111,18 @@ def test_a_replication_without_a_solution_is_counted_and_kept():
     assert study.summary()["mean"].item() == pytest.approx(np.log(means[means > 0]).mean())
 
 
+def test_a_draw_that_a_single_fit_would_refuse_fails_in_the_study():
+    def draw(key):
+        y, hole = jax.random.normal(key, (2, 20, 2))
+        return {"y": jnp.where(hole > 2.5, jnp.nan, y)}
+
+    design = jp.Design(draw, truth={"a": 0.0})
+    complete = [not np.isnan(design.sample(0, replication)["y"]).any() for replication in range(20)]
+    model = jp.GMM(lambda p, unit: jnp.nansum(unit["y"] - p["a"]), start={"a": 0.0}, weighting="one-step")
+    with pytest.warns(jp.ConvergenceWarning, match="missing cells"):
+        assert list(run(design, model, 20).estimates["converged"]) == complete
+
+
 def test_progress_goes_to_standard_error(choosing, capsys):
     jp.monte_carlo(HOLES, CHOOSING, replications=22)
     captured = capsys.readouterr()

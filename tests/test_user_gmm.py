@@ -113,6 +113,14 @@ def test_an_exactly_identified_model_is_least_squares_in_any_units(women):
     assert "exactly identified" in result.summary()
 
 
+def test_a_parameter_on_its_bound_is_held_there(women):
+    with pytest.warns(jp.JaxpanelWarning, match="educ is on its bound"):
+        bounded = jp.GMM(linear, start=START, bounds={"educ": (None, 0.02)}).fit(women)
+    free = {name: value for name, value in START.items() if name != "educ"}
+    fixed = jp.GMM(lambda params, unit: linear(params | {"educ": 0.02}, unit), start=free).fit(women)
+    pd.testing.assert_frame_equal(bounded.tidy().drop("educ"), fixed.tidy(), rtol=1e-6)
+
+
 def mean_wage(params, unit):
     return (unit.observed("lwage") * (unit["lwage"] - params["mean"])).sum()
 

@@ -16,6 +16,7 @@ from jaxpanel.data.expressions import Expression, evaluate
 from jaxpanel.data.formula import Variable, column_names, require_defined
 from jaxpanel.data.instruments import Block
 from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out, require_few
+from jaxpanel.data.overlap import collinear_where_observed
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, couple, prepare, sum_cell_products, sum_products
 from jaxpanel.errors import DataError, IdentificationError, OptionError
@@ -198,22 +199,29 @@ class Equations:
     def _cell_products(self) -> np.ndarray:
         return np.asarray(self.total(functools.partial(sum_cell_products, cells=self.cells)))
 
+    def without_hidden_collinearity(self) -> Self:
+        """Drop the moments that only missing cells keep from being collinear, and then the plainly redundant ones."""
+        hidden = collinear_where_observed(self.rows, self.cells, self.demean)
+        reasons = np.where(hidden, "instrument is collinear with earlier ones wherever they are observed", "")
+        return self._without(reasons).without_redundant_moments()
+
+    def _without(self, reasons: np.ndarray) -> Self:
+        """Drop each moment whose reason is not empty."""
+        pairs = list(zip(self.moments, reasons.tolist(), strict=True))
+        removed = [(moment.name, reason) for moment, reason in pairs if reason]
+        kept = tuple(moment for moment, reason in pairs if not reason)
+        return self.replace(moments=kept, removed=(*self.removed, *removed)) if removed else self
+
     def without_redundant_moments(self, coupling: np.ndarray | None = None) -> Self:
         """Drop each moment whose instrument the earlier ones span. ``coupling`` is H, by default the identity."""
         gram = self.instrument_products(np.eye(len(self.dates)) if coupling is None else coupling)
         keep = rank.independent(gram)
-        if keep.all():
-            return self
         if not keep.any():
             raise IdentificationError("Every instrument is zero, missing or absorbed by the period intercepts.")
         empty = "instrument is zero, missing or absorbed by the period intercepts"
-        removed = [
-            (moment.name, "instrument is collinear with earlier ones" if size > 0 else empty)
-            for moment, kept, size in zip(self.moments, keep, np.diag(gram), strict=True)
-            if not kept
-        ]
-        moments = tuple(moment for moment, kept in zip(self.moments, keep, strict=True) if kept)
-        return self.replace(moments=moments, removed=(*self.removed, *removed))
+        return self._without(
+            np.select([keep, np.diag(gram) > 0], ["", "instrument is collinear with earlier ones"], empty)
+        )
 
     def redundant_regressors(self, order: Sequence[int] | None = None, v: np.ndarray | None = None) -> dict[int, bool]:
         """Find the regressors that those before them in ``order`` span; True where one is zero throughout.

@@ -123,6 +123,10 @@ def assign_roles(
             for source, nearest in [*sources, (outcome.expression, 1)]
             if (offset := _offset(own, source)) is not None
         ]
+        # An outcome such as log(y / n) has several columns, and the past of any one may hold its past errors.
+        shared = {column.name for column in columns_of(outcome.expression)}
+        lags = [column.lag - date_of(outcome.expression) for column in columns_of(own) if column.name in shared]
+        waits += [1 - lag for lag in lags if lag > 0]
         date = date_of(own)
         roles.append(Role(regressor.lag(-date), max(waits) + date) if waits else Role(regressor, None))
     return roles

@@ -16,10 +16,10 @@ MAX_MOMENTS = 4000
 
 
 class Source(NamedTuple):
-    """One number for each unit: a variable in one period, or its mean over the periods."""
+    """One number for each unit: a variable in one period, its mean over all of them, or any value if it is constant."""
 
     expression: Expression
-    period: int | Literal["mean"]
+    period: int | Literal["mean", "any"]
 
 
 class Moment(NamedTuple):
@@ -118,7 +118,7 @@ def _moments(
         cells = [(Source(base.expression, date - lag), row) for row, date in equations if date - lag in seen]
         return Moment(base.lag(lag).name, tuple(cells), block.group)
 
-    def single(name: str, period: int | Literal["mean"], row: int) -> Moment:
+    def single(name: str, period: int | Literal["mean", "any"], row: int) -> Moment:
         return Moment(f"{name} in {labels[dates[row]]}", ((Source(base.expression, period), row),), block.group)
 
     def wanted(lag: int) -> bool:
@@ -142,6 +142,7 @@ def _moments(
     elif block.kind in ("first", "last"):
         period = seen[0] if block.kind == "first" else seen[-1]
         yield from (single(f"{base.name}[{labels[period]}]", period, row) for row, _ in equations)
+    elif block.kind == "mean":
+        yield from (single(f"mean({base.name})", "mean", row) for row, _ in equations)
     else:
-        name = f"mean({base.name})" if block.kind == "mean" else base.name
-        yield from (single(name, "mean", row) for row, _ in equations)
+        yield from (single(base.name, "any", row) for row, _ in equations)

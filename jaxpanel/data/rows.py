@@ -53,23 +53,29 @@ class Recipe:
             v = xp.concatenate([v, self.below.arrays(grids).v], axis=1)
         if not self.sources:
             return Raw(v, like[:, :0])
-        starts: dict[tuple[Expression, bool], int] = {}
+        starts: dict[tuple[Expression, str | None], int] = {}
         parts: list[Tensor] = []
         picks = []
         for expression, period in self.sources:
-            if (expression, period == "mean") not in starts:
-                starts[expression, period == "mean"] = sum(part.shape[1] for part in parts)
+            summary = period if isinstance(period, str) else None
+            if (expression, summary) not in starts:
+                starts[expression, summary] = sum(part.shape[1] for part in parts)
                 values = evaluate(expression, grids)
-                parts.append(_unit_means(values) if period == "mean" else values)
-            picks.append(starts[expression, period == "mean"] + (0 if period == "mean" else period))
+                parts.append(values if summary is None else _unit_means(values, whole=summary == "mean"))
+            picks.append(starts[expression, summary] + (0 if isinstance(period, str) else period))
         return Raw(v, xp.concatenate(parts, axis=1)[:, np.array(picks)])
 
 
-def _unit_means(values: Tensor) -> Tensor:
+def _unit_means(values: Tensor, whole: bool) -> Tensor:
+    """Average over the periods that a unit has, or if ``whole`` give NaN to a unit that lacks any.
+
+    A mean over some of the periods relates differently to the loadings from a mean over all of them.
+    """
     xp = namespace(values)
     seen = ~xp.isnan(values)
     counts = xp.asarray(seen, dtype=float).sum(axis=1, keepdims=True)
-    return xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.where(counts > 0, counts, np.nan)
+    enough = counts >= (seen.any(axis=0).sum() if whole else 1)
+    return xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.where(enough, counts, np.nan)
 
 
 def prepare(raw: Raw, weights: Tensor, demean: bool, complete: bool) -> tuple[Rows, Tensor]:

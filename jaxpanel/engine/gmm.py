@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ from jaxpanel.inference import gmm as inference
 from jaxpanel.objectives.gmm import Moments
 from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.objectives.weighting import Steps, minimise_in_steps
+from jaxpanel.objectives.weighting import minimise_in_steps
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
+
+_Linearise: TypeAlias = Callable[[Array, Array], inference.Linearised]
 
 
 @dataclass(frozen=True)
@@ -45,19 +48,21 @@ class GMMProgram(Program):
             moments, self.weighting, initial, starts, self._minimiser(inputs), inputs.anchor is not None
         )
         best = steps.best
-        fit = inference.linearise(moments, best.params, steps.whitener, self.loose)
-        covariance = self._covariance(moments, fit, steps, initial)
+        interior = self._interior(best.params, inputs)
+        linearise = functools.partial(inference.linearise, moments, loose=self.loose, interior=interior)
+        fit = linearise(best.params, steps.whitener)
+        covariance = self._covariance(moments, linearise, fit, steps.previous, initial)
         factor = (
             model.small_sample_factor(sample) * sample.n_clusters / (sample.n_clusters - 1)
             if self.small_sample
             else 1.0
         )
         cov = factor * covariance(jnp.eye(k, len(best.params))) / sample.size
-        cov, status = self._checked(cov, fit.regular, self._interior(best.params, inputs), steps.status)
+        cov, status = self._checked(cov, fit.regular, interior, steps.status)
 
         misfit = at_estimate = best.value
         if self.weighting == "one-step" and len(initial) > k:
-            reweighted = self._reweighted(moments, best.params)
+            reweighted = _reweighted(moments, linearise, best.params)
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
         sensitivity = fit.sensitivity[:k]
         extras = {
@@ -88,21 +93,21 @@ class GMMProgram(Program):
         )
 
     def _covariance(
-        self, moments: Moments, fit: inference.Linearised, steps: Steps, initial: Array
+        self, moments: Moments, linearise: _Linearise, fit: inference.Linearised, previous: Array, initial: Array
     ) -> Callable[[Array], Array]:
         """Return the function from combinations of the parameters to N times their covariance."""
         if self.cov == "windmeijer":
-            first = inference.linearise(moments, steps.previous, initial, self.loose)
-            return functools.partial(inference.windmeijer, moments, first, fit)
+            return functools.partial(inference.windmeijer, moments, linearise(previous, initial), fit)
         if self.cov == "robust":
             return functools.partial(inference.sandwich, moments, fit)
         if self.weighting == "one-step":
             variance = self.model.error_variance(unflatten(fit.theta, self.model.shapes), moments.sample)
             return lambda target: variance * inference.efficient(fit, target)
         return functools.partial(
-            inference.efficient, self._reweighted(moments, fit.theta) if self.refresh_weight else fit
+            inference.efficient, _reweighted(moments, linearise, fit.theta) if self.refresh_weight else fit
         )
 
-    def _reweighted(self, moments: Moments, theta: Array) -> inference.Linearised:
-        """Linearise with the efficient weight at the estimate itself."""
-        return inference.linearise(moments, theta, linalg.inverse_root(moments.weight_covariance(theta)), self.loose)
+
+def _reweighted(moments: Moments, linearise: _Linearise, theta: Array) -> inference.Linearised:
+    """Linearise with the efficient weight at the estimate itself."""
+    return linearise(theta, linalg.inverse_root(moments.weight_covariance(theta)))

@@ -3,58 +3,15 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
-
-import jax.numpy as jnp
+from typing import NamedTuple
 
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
 from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.inference.selection import choose
-from jaxpanel.objectives.sample import InClusters, equally_weighted
-
-
-class DataRecipe(Protocol):
-    """A hashable rule that builds a program's arrays from columns, under NumPy and JAX alike."""
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-
-    def arrays(self, grids: Grids) -> Tree:
-        """Return arrays whose leading axis runs over units, NaN where missing."""
-
-
-@dataclass(frozen=True)
-class Piloted:
-    """The arrays of a program, and those of its pilot."""
-
-    own: DataRecipe
-    pilot: DataRecipe
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.own.columns + self.pilot.columns))
-
-    def arrays(self, grids: Grids) -> Tree:
-        return self.own.arrays(grids), self.pilot.arrays(grids)
-
-
-@dataclass(frozen=True)
-class Clustered:
-    """A program's arrays, with the clusters that a column gives. On the host, ``cluster_codes`` numbers them."""
-
-    own: DataRecipe
-    column: str
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (*self.own.columns, self.column)
-
-    def arrays(self, grids: Grids) -> Tree:
-        labels = jnp.nanmax(grids[self.column], axis=1)
-        return InClusters(self.own.arrays(grids), jnp.searchsorted(jnp.sort(labels), labels))
+from jaxpanel.objectives.sample import equally_weighted
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxpanel._arrays import Tree
-from jaxpanel.engine.plan import Clustered, DataRecipe, Piloted, Plan, PlanInputs
+from jaxpanel.engine.plan import Plan, PlanInputs
 from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.engine.recipes import Clustered, DataRecipe, Piloted
 from jaxpanel.inference.selection import Rule, SequentialTest
 from jaxpanel.objectives.sample import InClusters
 

@@ -14,6 +14,7 @@ from jaxpanel._runtime import one_blas_thread
 from jaxpanel.data.clusters import cluster_codes
 from jaxpanel.data.panel import Panel, as_panel
 from jaxpanel.engine.plan import run_plan
+from jaxpanel.engine.recipes import Complete
 from jaxpanel.engine.setup import Setup
 from jaxpanel.errors import OptionError, warn
 from jaxpanel.results.report import report
@@ -54,8 +55,11 @@ class Estimator(_options.Options, abc.ABC):
             return report(type(self).__name__, setup, estimates, chosen)
 
     def _prepare(self, panel: Panel) -> Setup:
-        """Set the model up, with its clusters."""
+        """Set the model up, with its clusters and its treatment of gaps."""
         codes, setup = self._clusters(panel), self._set_up(panel)
+        if self._refuses_gaps:
+            strict = tuple(dataclasses.replace(c, recipe=Complete(c.recipe)) for c in setup.candidates)
+            setup = dataclasses.replace(setup, candidates=strict)
         if self.cluster is None or codes is None:
             return setup
         candidates = tuple(candidate.clustered(self.cluster, codes) for candidate in setup.candidates)
@@ -65,6 +69,11 @@ class Estimator(_options.Options, abc.ABC):
 
     def _clusters(self, panel: Panel) -> np.ndarray | None:
         return None if self.cluster is None else cluster_codes(panel, self.cluster)
+
+    @property
+    def _refuses_gaps(self) -> bool:
+        """Whether an incomplete unit is an error."""
+        return getattr(self, "missing", None) == "error"
 
     @property
     def _weights_by_cluster(self) -> bool:

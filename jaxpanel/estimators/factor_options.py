@@ -127,7 +127,7 @@ class FactorEstimator(FormulaEstimator):
             raise IdentificationError(
                 f"{name} {cause}{' and the period intercepts' if self.time_effects else ''}. Remove it."
             )
-        if self.unit_effects:
+        if self.unit_effects and len(equations.dates) > 1:
             _require_time_variation(equations)
         return equations
 

@@ -107,7 +107,7 @@ class FIVR(FactorGMM):
 
     def _equations(self, panel: Panel) -> Equations:
         levels = self._level_equations(panel)
-        return levels.instrumented(self._blocks(levels), self.max_lags).without_redundant_moments()
+        return levels.instrumented(self._blocks(levels), self.max_lags).without_hidden_collinearity()
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> FIVRModel:
         sources, outcome = equations.recipe.sources, equations.outcome.expression
@@ -138,12 +138,12 @@ def _node(equations: Equations, term: Expression, date: int) -> Source:
     if node in sources or term == equations.outcome.expression:
         return node
     if is_time_invariant(base, equations.panel):
-        return Source(base, "mean")
+        return Source(base, "any")
     # Net of period intercepts, a variable such as experience is the same in every period, and one copy was kept.
     if equations.demean:
         grid = grid_of(base, equations.panel)
         for source in sources:
-            if source.expression == base and source.period != "mean":
+            if source.expression == base and isinstance(source.period, int):
                 gaps = grid[:, date - date_of(term)] - grid[:, source.period]
                 if np.fmax.reduce(gaps) - np.fmin.reduce(gaps) <= 1e-10 * np.nanmax(np.abs(grid)):
                     return source

@@ -50,7 +50,7 @@ class FIVU(FactorGMM):
 
     def _equations(self, panel: Panel) -> Equations:
         levels = self._level_equations(panel)
-        return levels.instrumented(self._blocks(levels), self.max_lags).without_redundant_moments()
+        return levels.instrumented(self._blocks(levels), self.max_lags).without_hidden_collinearity()
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> FIVUModel:
         return FIVUModel(structure_of(equations), n_factors, self.unit_effects)

@@ -34,3 +34,6 @@ class NaugesThomas(QuasiDifferencing):
 
     def _equations_for(self, levels: Equations, n_factors: int) -> tuple[Equations, Equations] | None:
         return self._windowed(levels, n_factors, self._blocks(levels, delay=n_factors + 1))
+
+    def _pilot_equations(self, levels: Equations, n_factors: int) -> Equations:
+        return levels.instrumented([block for block in self._blocks(levels) if block.kind != "iv"])

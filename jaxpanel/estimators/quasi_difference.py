@@ -10,14 +10,17 @@ from jaxpanel.data.instruments import Block
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.identification import generic_jacobian, identifies_slopes
-from jaxpanel.engine.plan import Piloted
-from jaxpanel.engine.setup import Candidate
-from jaxpanel.errors import IdentificationError
+from jaxpanel.engine.recipes import Piloted
+from jaxpanel.engine.setup import Candidate, Setup
+from jaxpanel.errors import IdentificationError, warn
 from jaxpanel.estimators.factor_gmm import FactorGMM, PeriodSpecific
 from jaxpanel.estimators.fivu import FIVUModel
 from jaxpanel.estimators.formula import structure_of
 from jaxpanel.estimators.projection_gmm import projection_constant
 from jaxpanel.objectives.quasi_difference import QuasiDifferenceModel
+
+_MANY = 0.25
+"""The share of the units whose loss draws a warning."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +59,51 @@ class QuasiDifferencing(FactorGMM):
             return None
         try:
             equations = levels.replace(periods=windows).instrumented(blocks, self.max_lags, self.collapse)
-            return levels, equations.without_redundant_moments()
+            return levels, equations.without_hidden_collinearity()
         except IdentificationError:
             if n_factors:  # So many factors leave no instrument, which the caller explains.
                 return None
             raise
+
+    def _pilot_equations(self, levels: Equations, n_factors: int) -> Equations | None:
+        """Return the instrumented level equations of the estimate that anchors this one, if one does."""
+        return None
+
+    def _candidate(self, equations: Equations, n_factors: int) -> Candidate | None:
+        """Anchor the estimate to one-step FIVU, which needs no normalisation.
+
+        This criterion depends on its normalisation, and often has a spurious minimum below the consistent one.
+        """
+        candidate = super()._candidate(equations, n_factors)
+        if candidate is None or not n_factors or self.start is not None:
+            return candidate
+        try:
+            pilot = self._pilot_equations(equations, n_factors)
+            pilot = pilot.without_hidden_collinearity() if pilot else None
+        except IdentificationError:
+            pilot = None
+        if pilot is None:
+            return candidate
+        model = FIVUModel(structure_of(pilot), n_factors, self.unit_effects)
+        if not identifies_slopes(generic_jacobian(model, pilot.standardised_products), model):
+            return candidate
+        program = GMMProgram(model, "one-step", False, "robust", self._solver, self._default_starts)
+        return dataclasses.replace(
+            candidate,
+            recipe=Piloted(candidate.recipe, pilot.recipe),
+            data=(candidate.data, pilot.raw),
+            program=dataclasses.replace(cast(GMMProgram, candidate.program), pilot=program),
+        )
+
+    def _set_up(self, panel: Panel) -> Setup:
+        setup, n_units = super()._set_up(panel), panel.n_units
+        lost = n_units - min(candidate.n_units for candidate in setup.candidates)
+        if lost > _MANY * n_units:
+            warn(
+                f"{lost:,} of {n_units:,} units lack a period that each quasi-difference needs, and are left out; see "
+                "result.dropped. FIVU can use them."
+            )
+        return setup
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> QuasiDifferenceModel:
         windows = self._windows(levels.dates, n_factors + self.unit_effects)
@@ -87,27 +130,10 @@ class QuasiDifference(QuasiDifferencing, PeriodSpecific):
         extended, blocks = self._with_period_specific(levels, n_factors)
         return self._windowed(extended, n_factors, blocks + self._blocks(levels))
 
-    def _candidate(self, equations: Equations, n_factors: int) -> Candidate | None:
-        """Anchor the estimate to the projection estimate, where the regressors are strictly exogenous.
-
-        This criterion depends on its normalisation, and often has a spurious minimum below the consistent one.
-        """
-        candidate = super()._candidate(equations, n_factors)
-        if candidate is None or not n_factors or self.predetermined or self.endogenous or self.start is not None:
-            return candidate
-        extended, blocks = self._with_period_specific(equations, n_factors)
-        blocks = [block for block in blocks + self._blocks(equations) if block.kind != "iv"]
-        if not blocks:
-            return candidate
-        shared = extended.instrumented(projection_constant(extended) + blocks, shared=True).without_redundant_moments()
-        # On complete data FIVU with these instruments is the projection estimator, and it takes gaps as well.
-        model = FIVUModel(structure_of(shared), n_factors, self.unit_effects)
-        if not identifies_slopes(generic_jacobian(model, shared.standardised_products), model):
-            return candidate
-        pilot = GMMProgram(model, "one-step", False, "robust", self._solver, self._default_starts)
-        return dataclasses.replace(
-            candidate,
-            recipe=Piloted(candidate.recipe, shared.recipe),
-            data=(candidate.data, shared.raw),
-            program=dataclasses.replace(cast(GMMProgram, candidate.program), pilot=pilot),
-        )
+    def _pilot_equations(self, levels: Equations, n_factors: int) -> Equations | None:
+        """Use the first equation's instruments in every period, which makes FIVU the projection estimator."""
+        extended, blocks = self._with_period_specific(levels, n_factors)
+        blocks = [block for block in blocks + self._blocks(levels) if block.kind != "iv"]
+        if self.predetermined or self.endogenous or not blocks:
+            return None
+        return extended.instrumented(projection_constant(extended) + blocks, shared=True)

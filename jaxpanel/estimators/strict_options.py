@@ -40,6 +40,10 @@ class StrictEstimator(StaticEstimator):
     def _needs_complete_units(self) -> bool:
         return True
 
+    @property
+    def _refuses_gaps(self) -> bool:
+        return self._needs_complete_units and super()._refuses_gaps
+
     def _equations(self, panel: Panel) -> Equations:
         levels = level_equations(self.formula, panel, intercept=True, dummies=self.time_effects)
         if self._needs_complete_units:

@@ -74,6 +74,8 @@ class TransformedML(FactorEstimator):
         # The lags' coefficients must be identified by the covariance, as they are in a pure autoregression.
         if n_restrictions < n_initial:
             return None
+        if len(levels.names) <= n_initial:
+            n_restrictions -= len(levels.names)
 
         def describe(estimate: Estimate) -> dict[str, Any]:
             used = levels.levels_of(equations)

@@ -39,17 +39,21 @@ class Linearised(NamedTuple):
         return self.response @ self.whitener
 
 
-def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray) -> Linearised:
+def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray, interior: Array) -> Linearised:
     """Linearise at ``theta``. ``loose`` marks the parameters that need not be identified.
+
+    A parameter that is not ``interior`` lies on a bound, and is held there.
 
     A vanishing ridge on those alone gives a generalised inverse. Any generalised inverse gives the same
     covariance of the identified coefficients (Robertson and Sarafidis 2015, Theorem 3).
     """
     jacobian, residual = jax.jacfwd(lambda theta: (whitener @ moments.mean(theta),) * 2, has_aux=True)(theta)
+    jacobian = jnp.where(interior[None, :], jacobian, 0.0)
     length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
     order = np.argsort(~loose, kind="stable")
     scaled = (jacobian / length[None, :])[:, order]
-    factor = jnp.linalg.qr(jnp.vstack([scaled, _RIDGE * np.eye(loose.sum(), len(loose))]), mode="r").T
+    ridge = jnp.diag(jnp.where(interior, _RIDGE * loose, 1.0)[order])
+    factor = jnp.linalg.qr(jnp.vstack([scaled, ridge]), mode="r").T
     basis = linalg.forward(factor, scaled.T)
     response = linalg.backward(factor, basis)[np.argsort(order)] / length[:, None]
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)

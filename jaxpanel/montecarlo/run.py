@@ -87,6 +87,12 @@ def monte_carlo(
             f"summary counts as failed. Most often, {statuses.mode()[0]}.",
             ConvergenceWarning,
         )
+    blank = study.estimates[study.estimates["converged"] & study.estimates["std_error"].isna()]
+    for (name, parameter), rows in blank.groupby(["estimator", "parameter"], sort=False):
+        warn(
+            f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {replications:,} "
+            "replications, as on a bound. The summary's size and mean_se describe the others."
+        )
     return study
 
 

@@ -114,7 +114,7 @@ def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list
     lowest, second = minima.iloc[:2, -2]
     if anchored and lowest < criterion * (1 - 1e-6):
         note = (
-            f"The estimate is the minimum nearest the projection estimate, with a criterion of {criterion:.4g}. "
+            f"The estimate is the minimum reached from a consistent first estimate; its criterion is {criterion:.4g}. "
             f"There is a lower minimum elsewhere, of {lowest:.4g}; see result.minima."
         )
         warn(note)
