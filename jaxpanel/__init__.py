@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from jaxpanel.inference.selection import InformationCriterion as InformationCriterion
     from jaxpanel.inference.selection import SequentialTest as SequentialTest
     from jaxpanel.montecarlo.design import Design as Design
+    from jaxpanel.montecarlo.folder import load_study as load_study
     from jaxpanel.montecarlo.run import monte_carlo as monte_carlo
     from jaxpanel.montecarlo.study import Study as Study
     from jaxpanel.results.result import Result as Result
@@ -96,6 +97,7 @@ _MODULES = {
     "InformationCriterion": "inference.selection",
     "SequentialTest": "inference.selection",
     "Design": "montecarlo.design",
+    "load_study": "montecarlo.folder",
     "monte_carlo": "montecarlo.run",
     "Study": "montecarlo.study",
     "Result": "results.result",

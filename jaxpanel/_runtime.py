@@ -53,7 +53,7 @@ _SMALL = 250_000
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], mode: str) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], mode: str) -> Any:
     """Return ``function`` under jit, with its first argument static. Call it within ``float64``."""
     options = _MODES[mode] if jax.default_backend() == "cpu" else {}
     return jax.jit(function, static_argnums=0, compiler_options=dict(filter(_is_known, options.items())))

@@ -86,6 +86,11 @@ def choosing():
     return run(HOLES, CHOOSING, 22, seed=3, threads=1)
 
 
+def test_factor_counts(choosing):
+    ones = (choosing.diagnostics.query("estimator == 'fivu'")["n_factors"] == 1).mean()
+    assert choosing.factor_counts()["share"].to_dict() == pytest.approx({("fivu", 0): 1 - ones, ("fivu", 1): ones})
+
+
 def test_a_sample_fitted_alone_gives_what_the_study_recorded(choosing):
     assert set(choosing.estimates["n_factors"].dropna()) == {0, 1}
     for (replication, name), recorded in choosing.estimates.groupby(["replication", "estimator"]):

@@ -1,5 +1,7 @@
 """The ``jaxpanel`` command. Each subcommand imports JAX only when it runs, so that help is quick."""
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 import click
@@ -9,11 +11,13 @@ from jaxpanel.errors import JaxpanelError
 
 
 class _Commands(click.Group):
-    """Reports a user's mistake as a message, without a traceback."""
+    """Reports a user's mistake and any warning as a message, without a traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
         except JaxpanelError as error:
             raise click.ClickException(str(error)) from error
 
@@ -31,3 +35,21 @@ def demo(replications: int) -> None:
     from jaxpanel.cli.demo import run_demo
 
     run_demo(replications)
+
+
+@main.command()
+@click.argument("path", metavar="CONFIG", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option(
+    "--out", required=True, type=click.Path(path_type=Path), help="The study's folder. Run again to resume it."
+)
+@click.option("--replications", type=click.IntRange(min=1), help="Draws in each cell, in place of the config's number.")
+@click.option("--seed", type=click.IntRange(min=0), help="In place of the config's seed.")
+@click.option("--threads", type=click.IntRange(min=1), help="Chunks to run at once. [default: one for each core]")
+@click.option("--device", help="cpu or gpu. [default: JAX's own choice]")
+@click.option("--batch-size", type=click.IntRange(min=1), help="Draws to run side by side. [default: 1 on CPU]")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers should run the chunks.")
+def run(**options: Any) -> None:
+    """Run the Monte Carlo study that a TOML file describes."""
+    from jaxpanel.cli.run import run_config
+
+    run_config(**options)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
@@ -38,12 +38,19 @@ def misfits(plan: Plan, estimates: Sequence[Estimate]) -> Tensor:
     return namespace(values[0]).stack(values)
 
 
-def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids) -> tuple[list[Estimate], Tensor]:
-    """Estimate every candidate inside a larger traced program. Return the estimates and the chosen index."""
-    estimates = [
-        _estimate(program, recipe.arrays(grids), own)
-        for recipe, program, own in zip(plan.recipes, plan.programs, inputs.programs, strict=True)
-    ]
+def trace_plan(
+    plan: Plan, inputs: PlanInputs, grids: Grids, known: dict[Any, Estimate]
+) -> tuple[list[Estimate], Tensor]:
+    """Estimate every candidate inside a larger traced program. Return the estimates and the chosen index.
+
+    ``known`` holds the estimates so far on these data. Estimators that differ only in their rule share them.
+    """
+    estimates = []
+    for recipe, program, own in zip(plan.recipes, plan.programs, inputs.programs, strict=True):
+        key = (recipe, program) if all(value is None for value in own) else object()
+        if key not in known:
+            known[key] = _estimate(program, recipe.arrays(grids), own)
+        estimates.append(known[key])
     return estimates, choose(misfits(plan, estimates), inputs.thresholds, plan.sequential)
 
 

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.rows import CrossProducts, residuals
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor_gmm import PeriodSpecific
 from jaxpanel.estimators.formula import structure_of
 from jaxpanel.estimators.projection_gmm import ProjectionModel, SharedInstruments
 from jaxpanel.inference.selection import RULES, Rule
 from jaxpanel.objectives.models import Params
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.problems import LeastSquares
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,36 @@ class EigenModel(ProjectionModel):
     ``inverse(A kron E[ww'])``. So it is the projection criterion with a homoskedastic weight, which Newton steps
     minimise with no derivative of an eigenvector. A is the identity in the first step and ``E[uu']`` after it.
     """
+
+    kronecker: bool
+    """Whether every step's weight has that form, which it has unless the user chooses the first one."""
+
+    def concentrated_form(self, whitener: Array, statistics: CrossProducts) -> LeastSquares | None:
+        if not self.kronecker or not self.n_factors:
+            return None
+        cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
+        # One instrument's block of the weight is inverse(A), times that instrument's entry of inverse(E[ww']).
+        block = whitener[:, np.flatnonzero(np.array(cells.source) == 0)]
+        entry = jnp.sum(linalg.forward(instruments, jnp.eye(len(instruments), 1)) ** 2)
+        root = linalg.cholesky(block.T @ block / entry)
+        explained = linalg.forward(instruments, statistics.zv.reshape(len(instruments), -1)).reshape(
+            statistics.zv.shape
+        )
+        table = jnp.einsum("qtk,ts->qsk", explained, root)
+
+        def parts(x: Array) -> tuple[Array, Array]:
+            f = root.T @ self.all_factors(x.reshape(self.shapes["f"]))
+            return f, linalg.solve(linalg.cholesky(f.T @ f), f.T)
+
+        def residual(x: Array, beta: Array) -> Array:
+            errors, (f, inverse) = residuals(table, beta), parts(x)
+            return jnp.ravel(errors - errors @ (f @ inverse))
+
+        def join(x: Array, beta: Array) -> Array:
+            phi = linalg.backward(instruments, residuals(table, beta) @ parts(x)[1].T)
+            return jnp.concatenate([beta, x, phi.ravel()])
+
+        return LeastSquares(residual, self.structure.n_slopes, join, self.n_reported)
 
     def restrictions(self, params: Params) -> Array | None:
         # H'e, with H normalised on the last periods as in eq. 2.
@@ -71,4 +105,6 @@ class EigenGMM(SharedInstruments, PeriodSpecific):
         return equations, equations
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> EigenModel:
-        return EigenModel(structure_of(equations, homoskedastic=True), n_factors, self.unit_effects)
+        return EigenModel(
+            structure_of(equations, homoskedastic=True), n_factors, self.unit_effects, self.first_step == "instruments"
+        )

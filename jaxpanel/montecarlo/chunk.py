@@ -1,7 +1,7 @@
 """The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
+from jaxpanel.engine.program import Estimate
 from jaxpanel.montecarlo.design import Sampler
 from jaxpanel.solvers import linalg
 
@@ -52,8 +53,9 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
     """Draw one panel, and run every estimator on it."""
     grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
     records = []
+    known: dict[Any, Estimate] = {}
     for plan, inputs in zip(experiment.plans, arguments.plans, strict=True):
-        estimates, chosen = trace_plan(plan, inputs, grids)
+        estimates, chosen = trace_plan(plan, inputs, grids, known)
         candidates = [
             Record(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(index))
             for index, e in enumerate(estimates)

@@ -1,125 +1,143 @@
-"""Run a Monte Carlo study in chunks, on every core."""
+"""Run a Monte Carlo study: cell by cell, in chunks, in memory or into a folder."""
 
-import math
+import os
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
+from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from jaxpanel import _options
-from jaxpanel._runtime import available_cores, compiled, float64, one_blas_thread
-from jaxpanel.data.panel import as_panel
-from jaxpanel.errors import ConvergenceWarning, JaxpanelError, OptionError, warn
+from jaxpanel._runtime import one_blas_thread
+from jaxpanel.errors import OptionError
 from jaxpanel.estimators.base import Estimator
-from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, run_chunk
-from jaxpanel.montecarlo.design import Design, check_seed
-from jaxpanel.montecarlo.study import Study, tabulate
-
-_ACCELERATOR_BATCH = 256
+from jaxpanel.montecarlo.cells import Cell, DesignSource, Grid, grid_points, set_up_cell
+from jaxpanel.montecarlo.chunk import Experiment
+from jaxpanel.montecarlo.design import check_seed
+from jaxpanel.montecarlo.folder import StudyFolder, described
+from jaxpanel.montecarlo.study import Study, build_study
+from jaxpanel.montecarlo.workers import Chunk, Span, Workers
 
 
 def monte_carlo(
-    design: Design,
+    design: DesignSource,
     estimators: Mapping[str, Estimator] | Estimator,
     *,
     replications: int = 1000,
     seed: int = 0,
-    batch_size: int | None = None,
-    threads: int | None = None,
+    grid: Grid | None = None,
+    out: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    threads: int | None = None,
+    device: Any = None,
+    batch_size: int | None = None,
+    memory_budget: int | None = None,
+    executor: Executor | None = None,
 ) -> Study:
     """Draw many panels from a design, and fit each estimator to each of them.
 
     Drawing, solving and inference are one compiled program, built from the same function that ``fit`` runs.
-    Replication r is ``design.sample(seed, r)``, whatever the batch size and the number of threads.
+    Replication r is ``design.sample(seed, r)``, wherever and however it runs. See docs/monte-carlo.md.
 
     Args:
-        design: The data-generating process.
+        design: The data-generating process; with a grid, also a function from the grid's parameters to one.
         estimators: The estimators, by the names that the study should give them. All see the same draws.
-        replications: How many panels to draw.
+        replications: How many panels to draw in each cell.
         seed: The seed of the draws.
-        batch_size: How many replications run side by side under ``vmap``. The default is 1 on CPU, where a
-            batch only makes every solve wait for the slowest, and 256 on an accelerator.
-        threads: How many chunks run at once. The default is the number of cores.
+        grid: The design's parameters to vary: a dict of lists to cross, or a list of dicts.
+        out: A folder in which to store each chunk as it finishes. The same call resumes or extends the study.
         progress: Whether to show a progress bar on standard error.
+        threads: How many chunks run at once. The default is the number of cores, or of accelerators.
+        device: ``"cpu"``, ``"gpu"``, a JAX device or a list of them. The default is all of JAX's default kind.
+        batch_size: How many replications run side by side under ``vmap``. The default is 1 on CPU.
+        memory_budget: The bytes of each device from which to size the batch. The default is half an accelerator's.
+        executor: Runs the chunks in place of the local threads, as Dask's ``client.get_executor()`` does.
 
     Example:
         >>> import jaxpanel as jp
-        >>> model = jp.ProjectionGMM("y ~ L(y) + x", factors=1, time_effects=False)
-        >>> study = jp.monte_carlo(jp.designs.Hayakawa(), {"projection": model}, replications=50, progress=False)
+        >>> design = jp.designs.ImAhnSchmidtWooldridge()
+        >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
         >>> study.summary().index.tolist()
-        [('projection', 'L1.y'), ('projection', 'x')]
+        [('within', 'x1'), ('within', 'x2')]
     """
-    if not isinstance(design, Design):
-        raise OptionError(
-            f"design must be a jp.Design or one of jp.designs, called with its parameters; got {design!r}."
-        )
+    workers = Workers.of(device, threads, batch_size, memory_budget, executor)
+    return run_study(design, estimators, replications, seed, grid, out, _options.flag("progress", progress), workers)
+
+
+def run_study(
+    design: DesignSource,
+    estimators: Mapping[str, Estimator] | Estimator,
+    replications: int,
+    seed: int,
+    grid: Grid | None,
+    out: str | os.PathLike[str] | None,
+    progress: bool,
+    workers: Workers,
+    config: str | None = None,
+) -> Study:
+    """Check every cell, and then run the replications that are not stored yet. ``config`` is text to record."""
     named = {type(estimators).__name__: estimators} if isinstance(estimators, Estimator) else estimators
     if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
         raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
     replications, seed = _options.count("replications", replications, 1), check_seed(seed)
-    threads = available_cores() if threads is None else _options.count("threads", threads, 1)
-    if batch_size is None:
-        batch_size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
-    batch_size = min(_options.count("batch_size", batch_size, 1), replications)
+    with one_blas_thread:
+        cells = [set_up_cell(design, point, named, seed) for point in grid_points(grid)]
+    facts, folder = [cell.facts for cell in cells], None if out is None else StudyFolder(out)
+    if folder is not None:
+        identity = {
+            "seed": seed,
+            "grid": [cell.facts["point"] for cell in cells],
+            "design": [described(cell.design) for cell in cells],
+            "truth": [cell.facts["truth"] for cell in cells],
+            "estimators": [[str(name), described(estimator)] for name, estimator in named.items()],
+        }
+        folder.require(identity)
+    done = [folder.read(index) if folder else {} for index in range(len(cells))]
+    missing = [_missing(chunks, replications) for chunks in done]
 
-    # Ranks cannot be traced, so the first draw fixes the layout of the moments for the whole study.
-    pilot, setups = design.sample(seed, 0), {}
-    for name, estimator in named.items():
-        try:
-            setups[name] = estimator._prepare(as_panel(pilot, None, None, estimator._fits_cross_sections))
-        except JaxpanelError as error:
-            raise type(error)(f"Estimator {name!r}, on the design's first draw: {error}") from error
-        if len({candidate.names for candidate in setups[name].candidates}) > 1:
-            raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
-    sampler, numbers = design._sampler()
-    experiment = Experiment(sampler, tuple(setup.plan for setup in setups.values()), batch_size)
-    arguments = Arguments(numbers, tuple(setup.inputs for setup in setups.values()), np.int64(seed))
-    records = _run(experiment, arguments, replications, threads, _options.flag("progress", progress))
-
-    study = Study(*tabulate(setups, records), truth=design.truth, replications=replications, seed=seed)
-    failures = study.diagnostics[~study.diagnostics["converged"]]
-    for name, statuses in failures.groupby("estimator", sort=False)["status"]:
-        warn(
-            f"Estimator {name!r} did not converge in {len(statuses):,} of {replications:,} replications, which the "
-            f"summary counts as failed. Most often, {statuses.mode()[0]}.",
-            ConvergenceWarning,
-        )
-    blank = study.estimates[study.estimates["converged"] & study.estimates["std_error"].isna()]
-    for (name, parameter), rows in blank.groupby(["estimator", "parameter"], sort=False):
-        warn(
-            f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {replications:,} "
-            "replications, as on a bound. The summary's size and mean_se describe the others."
-        )
-    return study
+    left = sum(stop - first for spans in missing for first, stop in spans)
+    with tqdm(total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False) as bar:
+        for index, cell in enumerate(cells):
+            # Even a finished study checks one cell, since an edited function leaves no other trace.
+            if missing[index] or index == 0:
+                experiment = cell.experiment._replace(
+                    batch_size=workers.width(cell.experiment, cell.arguments, replications)
+                )
+                _require_same_study(cell, experiment, done[index], workers, out)
+            if folder is not None and index == 0:
+                folder.begin(identity, facts, replications, config)
+            for first, chunk in workers.run(experiment, cell.arguments, missing[index]) if missing[index] else ():
+                if folder is not None:
+                    folder.write(index, first, chunk)
+                done[index][first] = chunk
+                bar.update(len(chunk[0].status))
+    return build_study(facts, done, replications, seed)
 
 
-def _run(
-    experiment: Experiment, arguments: Arguments, replications: int, threads: int, progress: bool
-) -> tuple[Record, ...]:
-    # Several chunks for each thread even out their finishing times.
-    n_batches = min(math.ceil(replications / experiment.batch_size / (8 * threads)), experiment.most_batches)
-    size = n_batches * experiment.batch_size
+def _missing(chunks: Mapping[int, Chunk], replications: int) -> list[Span]:
+    """Return the runs of replications that no chunk holds."""
+    spans, reached = [], 0
+    for first in sorted(chunks):
+        spans.append((reached, min(first, replications)))
+        reached = max(reached, first + len(chunks[first][0].status))
+    return [(first, stop) for first, stop in [*spans, (reached, replications)] if first < stop]
 
-    def chunk(first: int) -> tuple[Record, ...]:
-        count = min(size, replications - first)
-        with float64():
-            records = compiled(run_chunk, "study")(
-                experiment, arguments, np.int64(first), np.int64(math.ceil(count / experiment.batch_size))
+
+def _require_same_study(
+    cell: Cell, experiment: Experiment, chunks: Mapping[int, Chunk], workers: Workers, out: object
+) -> None:
+    """Compute a stored replication again. Names and options cannot show that a user's function has changed."""
+    if not chunks:
+        return
+    first = min(chunks)
+    ((_, again),) = workers.run(experiment, cell.arguments, [(first, first + 1)])
+    for facts, stored, fresh in zip(cell.facts["estimators"], chunks[first], again, strict=True):
+        old, new = (np.concatenate([record.beta[0], record.std_error[0]]) for record in (stored, fresh))
+        if old.shape != new.shape or (
+            stored.status[0] == 0 and not np.allclose(new, old, rtol=1e-4, atol=0, equal_nan=True)
+        ):
+            raise OptionError(
+                f"{out} holds another study: replication {first} of {facts['name']!r} now gives a different "
+                "estimate, so the design or the estimator has changed. Choose a new folder."
             )
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], records)
-
-    chunks = []
-    with tqdm(total=replications, desc="Compiling", unit=" draws", disable=not progress, leave=False) as bar:
-        with float64():
-            arguments = jax.device_put(arguments)
-        chunk(replications)  # An empty chunk compiles the program before the threads need it.
-        bar.set_description("Monte Carlo", refresh=False)
-        bar.reset()
-        with one_blas_thread, ThreadPoolExecutor(threads) as pool:
-            for records in pool.map(chunk, range(0, replications, size)):
-                chunks.append(records)
-                bar.update(len(records[0].status))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)

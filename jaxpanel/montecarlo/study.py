@@ -1,123 +1,170 @@
 """The outcome of a Monte Carlo study."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc
 
 from jaxpanel import _options
-from jaxpanel.engine.setup import Setup
+from jaxpanel.errors import ConvergenceWarning, DataError, warn
+from jaxpanel.montecarlo import measures
 from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.solvers.status import Status
 
+_ESTIMATES = ["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]
+COLUMNS = {*_ESTIMATES, "status", "criterion", "j_stat", "j_pval"}
 
-@dataclass(frozen=True, eq=False, repr=False)
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Study:
-    """What ``monte_carlo`` returns.
+    """What ``monte_carlo`` and ``load_study`` return. With a grid, every table starts with the grid's parameters.
 
     Attributes:
         estimates: A row for each replication, estimator and parameter, with the columns ``replication``,
             ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors`` and ``converged``.
         diagnostics: A row for each replication and estimator, with the columns ``replication``, ``estimator``,
             ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat`` and ``j_pval``.
-        truth: The true value of each coefficient.
-        replications: The number of panels that were drawn.
+        cells: The grid's parameters in each cell; one empty dict if there is no grid.
+        truths: The true coefficients in each cell.
+        replications: The number of panels to draw in each cell.
         seed: The seed of the draws.
     """
 
     estimates: pd.DataFrame
     diagnostics: pd.DataFrame
-    _: KW_ONLY
-    truth: dict[str, float]
+    cells: list[dict[str, Any]]
+    truths: list[dict[str, float]]
     replications: int
     seed: int
 
     def summary(self, level: float = 0.05) -> pd.DataFrame:
-        """Return a row for each estimator and parameter.
+        """Return a row for each estimator and parameter. docs/monte-carlo.md explains the columns.
 
         ``failed`` counts the replications that did not converge, and every other column describes the rest.
-        ``size`` and ``j_size`` are the shares in which the t test of the true value and the J test reject at
-        ``level``. Each column that ends in ``_mcse`` is the Monte Carlo standard error of its namesake.
+        ``level`` is that of the tests, and one less that of the intervals.
         """
         level = _options.number("level", level, above=0, below=1)
         converged = self.diagnostics[self.diagnostics["converged"]]
-        rows = {}
-        for (estimator, parameter), draws in self.estimates.groupby(["estimator", "parameter"], sort=False):
-            good, truth = draws[draws["converged"]], self.truth.get(parameter, np.nan)
-            error = good["estimate"] - truth
-            size = _share(error.abs() / good["std_error"], ndtri(1 - level / 2))
-            j_size = _share(-converged["j_pval"][converged["estimator"] == estimator], -level)
-            sd, rmse = good["estimate"].std(), np.sqrt((error**2).mean())
-            rows[estimator, parameter] = {
-                "truth": truth,
-                "mean": good["estimate"].mean(),
-                "bias": error.mean(),
-                "sd": sd,
-                "rmse": rmse,
-                "median": good["estimate"].median(),
-                "mean_se": good["std_error"].mean(),
-                "size": size.mean(),
-                "j_size": j_size.mean(),
-                "failed": len(draws) - len(good),
-                "bias_mcse": good["estimate"].sem(),
-                "sd_mcse": _root_error((good["estimate"] - good["estimate"].mean()) ** 2, sd),
-                "rmse_mcse": _root_error(error**2, rmse),
-                "size_mcse": size.sem(ddof=0),
-                "j_size_mcse": j_size.sem(ddof=0),
-            }
+        j_pvalues = dict(iter(converged.groupby([*self.cells[0], "estimator"], sort=False)["j_pval"]))
+        rows = {
+            key: measures.describe(good, truth, j_pvalues.get(key[:-1], pd.Series(dtype=float)), failed, level)
+            for key, good, truth, failed in self._groups()
+        }
+        return self._table(rows)
+
+    def power(self, shifts: Sequence[float] = (-0.1, -0.05, 0, 0.05, 0.1), level: float = 0.05) -> pd.DataFrame:
+        """Return how often the t test rejects that a coefficient is its true value plus each shift."""
+        level = _options.number("level", level, above=0, below=1)
+        rows = {
+            (*key, shift): measures.rate("power", measures.rejections(good, truth + shift, level))
+            for key, good, truth, _ in self._groups()
+            for shift in [_options.number("each shift", shift) for shift in shifts]
+        }
+        return self._table(rows, "shift")
+
+    def factor_counts(self) -> pd.DataFrame:
+        """Return how often each factor estimator used each number of factors, among its converged replications."""
+        counted = self.diagnostics[self.diagnostics["converged"]].dropna(subset="n_factors")
+        keys = [*self.cells[0], "estimator"]
+        rows = {
+            (*key, int(count)): measures.rate("share", counts == count)
+            for key, counts in counted.groupby(keys, sort=False)["n_factors"]
+            for count in sorted(counts.unique())
+        }
         return pd.DataFrame(
-            list(rows.values()), index=pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"])
+            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=[*keys, "n_factors"]), ["share", "share_mcse"]
+        )
+
+    def _groups(self) -> Iterator[tuple[tuple[Any, ...], pd.DataFrame, float, int]]:
+        """Yield each row's key, its converged draws, its true value and its number of failures."""
+        names = list(self.cells[0])
+        truths = {
+            tuple(cell[name] for name in names): truth for cell, truth in zip(self.cells, self.truths, strict=True)
+        }
+        for key, draws in self.estimates.groupby([*names, "estimator", "parameter"], sort=False):
+            good = draws[draws["converged"]]
+            yield key, good, truths[key[:-2]].get(key[-1], np.nan), len(draws) - len(good)
+
+    def _table(self, rows: Mapping[tuple[Any, ...], Mapping[str, float]], *more: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            list(rows.values()),
+            pd.MultiIndex.from_tuples(rows, names=[*self.cells[0], "estimator", "parameter", *more]),
         )
 
     def __repr__(self) -> str:
-        shown = self.summary().filter(regex="^(?!.*_mcse)")
+        shown = self.summary()[["truth", "mean", "bias", "sd", "rmse", "mean_se", "size", "j_size", "failed"]]
         return f"Monte Carlo study: {self.replications:,} replications, seed {self.seed}\n{shown.round(4).to_string()}"
 
 
-def _share(statistics: pd.Series, critical: float) -> pd.Series:
-    """Mark with ones and zeros the tests that reject, among those that exist."""
-    return (statistics.dropna() > critical).astype(float)
-
-
-def _root_error(squares: pd.Series, root: float) -> float:
-    """Return the standard error of the root of a mean square, by the delta method."""
-    return float(squares.sem() / (2 * root)) if root > 0 else np.nan
-
-
-def tabulate(setups: Mapping[str, Setup], records: Sequence[Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return a study's ``estimates`` and ``diagnostics``."""
-    estimates, diagnostics = [], []
-    for (name, setup), record in zip(setups.items(), records, strict=True):
-        names, df = setup.candidates[0].names, setup.df[record.candidate]
-        counts = pd.array([candidate.n_factors for candidate in setup.candidates], dtype="Int64")
-        j_stat = np.where((df > 0) & (not setup.is_likelihood), record.misfit, np.nan)
-        facts = pd.DataFrame(
-            {
-                "replication": np.arange(len(df)),
-                "estimator": name,
-                "converged": record.status == Status.CONVERGED,
-                "status": np.array([status.message for status in Status], dtype=object)[record.status],
-                "n_factors": counts[record.candidate],
-                "criterion": record.criterion,
-                "j_stat": j_stat,
-                "j_pval": chdtrc(np.maximum(df, 1), j_stat),
-            }
+def build_study(
+    cells: Sequence[Mapping[str, Any]], chunks: Sequence[Mapping[int, Sequence[Record]]], replications: int, seed: int
+) -> Study:
+    """Turn each cell's chunks into tables, and warn of whatever their summary would leave out."""
+    tables = [_tabulate(cell, own, replications) for cell, own in zip(cells, chunks, strict=True) if own]
+    if not tables:
+        raise DataError("The study has no finished replication yet. Run it again to go on.")
+    estimates, diagnostics = (pd.concat(frames, ignore_index=True) for frames in zip(*tables, strict=True))
+    total, found = replications * len(cells), len(diagnostics) // len(cells[0]["estimators"])
+    if found < total:
+        warn(f"The study is unfinished: it has {found:,} of {total:,} replications. Run it again to go on.")
+    for name, statuses in diagnostics[~diagnostics["converged"]].groupby("estimator", sort=False)["status"]:
+        warn(
+            f"Estimator {name!r} did not converge in {len(statuses):,} of {found:,} replications, which the summary "
+            f"counts as failed. Most often, {statuses.mode()[0]}.",
+            ConvergenceWarning,
         )
+    blank = estimates[estimates["converged"] & estimates["std_error"].isna()]
+    for (name, parameter), rows in blank.groupby(["estimator", "parameter"], sort=False):
+        warn(
+            f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {found:,} replications, as "
+            "on a bound. The summary's tests and mean_se describe the others."
+        )
+    return Study(
+        estimates=estimates,
+        diagnostics=diagnostics,
+        cells=[dict(cell["point"]) for cell in cells],
+        truths=[dict(cell["truth"]) for cell in cells],
+        replications=replications,
+        seed=seed,
+    )
+
+
+def _tabulate(
+    cell: Mapping[str, Any], chunks: Mapping[int, Sequence[Record]], replications: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return one cell's ``estimates`` and ``diagnostics``, with each replication once and in order."""
+    numbers = np.concatenate([first + np.arange(len(chunk[0].status)) for first, chunk in chunks.items()])
+    numbers, order = np.unique(numbers, return_index=True)
+    numbers, order = numbers[numbers < replications], order[numbers < replications]
+    estimates, diagnostics = [], []
+    for index, facts in enumerate(cell["estimators"]):
+        record = Record(
+            *(np.concatenate(parts)[order] for parts in zip(*(c[index] for c in chunks.values()), strict=True))
+        )
+        names, df = facts["parameters"], np.array(facts["j_df"])[record.candidate]
+        j_stat = np.where(df > 0, record.misfit, np.nan)
+        columns = {
+            "replication": numbers,
+            "estimator": facts["name"],
+            "converged": record.status == Status.CONVERGED,
+            "status": pd.Categorical.from_codes(record.status, [status.message for status in Status]),
+            "n_factors": pd.array(facts["n_factors"], dtype="Int64")[record.candidate],
+            "criterion": record.criterion,
+            "j_stat": j_stat,
+            "j_pval": chdtrc(np.maximum(df, 1), j_stat),
+        }
+        diagnostics.append(pd.DataFrame(cell["point"] | columns))
         # Where nothing could be computed, the solver's output is only its start.
         void = np.isin(record.status, [Status.NOT_FINITE, Status.SINGULAR_WEIGHT])[:, None]
-        each = facts.iloc[np.repeat(np.arange(len(df)), len(names))].assign(
+        each = diagnostics[-1].filter([*cell["point"], *_ESTIMATES]).iloc[np.repeat(np.arange(len(df)), len(names))]
+        each = each.assign(
             parameter=np.tile(np.array(names, dtype=object), len(df)),
             estimate=np.where(void, np.nan, record.beta).ravel(),
             std_error=np.where(void, np.nan, record.std_error).ravel(),
         )
-        estimates.append(
-            each[["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]]
-        )
-        diagnostics.append(facts)
-    first, second = (
-        pd.concat(frames).sort_values("replication", kind="stable", ignore_index=True)
-        for frames in (estimates, diagnostics)
-    )
+        estimates.append(each[[*cell["point"], *_ESTIMATES]])
+    first, second = (pd.concat(frames).sort_values("replication", kind="stable") for frames in (estimates, diagnostics))
     return first, second

@@ -72,6 +72,8 @@ class Moments:
     def form(self, whitener: Array) -> LeastSquares:
         """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares."""
         model, searched = self.model, self.searched
+        if (concentrated := model.concentrated_form(whitener, self.statistics)) is not None:
+            return concentrated
         linear = {name: model.shapes[name] for name in model.linear}
 
         def params(x: Array, c: Array) -> dict[str, Array]:

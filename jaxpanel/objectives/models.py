@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.solvers.problems import Normalised, Problem
+from jaxpanel.solvers.problems import LeastSquares, Normalised, Problem
 
 Params: TypeAlias = dict[str, Tensor]
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
@@ -105,6 +105,10 @@ class MomentModel(Model):
 
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
         """Return the moments' covariance under the model's further assumptions, if the weight is to use them."""
+        return None
+
+    def concentrated_form(self, whitener: Array, statistics: Tree) -> LeastSquares | None:
+        """Return the criterion in a cheaper form, if the weight's structure gives the model one."""
         return None
 
     def restrictions(self, params: Params) -> Array | None:

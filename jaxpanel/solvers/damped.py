@@ -10,10 +10,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.lanes import while_running
 from jaxpanel.solvers.problems import Expansion, Problem, Solution
 from jaxpanel.solvers.status import Status
 
@@ -136,7 +137,7 @@ def descend(
         steps=_code(-1),
         status=jnp.where(active, _code(Status.RUNNING), _code(Status.SKIPPED)),
     )
-    end = lax.while_loop(lambda state: state.status == _code(Status.RUNNING), advance, initial)
+    end = while_running(lambda state: state.status == _code(Status.RUNNING), advance, initial)
     status = end.status
     if newton:
         here = _on_free(end.here, end.x, bounds)

@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The outcome of one solve."""
+    """The outcome of one solve. Study folders store these numbers, so they never change."""
 
     CONVERGED = 0
     MAX_STEPS = 1

@@ -1,0 +1,146 @@
+"""Study folders. docs/monte-carlo.md describes the format."""
+
+import dataclasses
+import io
+import json
+import os
+import platform
+import re
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpanel
+from jaxpanel.errors import DataError, OptionError
+from jaxpanel.montecarlo.chunk import Record
+from jaxpanel.montecarlo.study import Study, build_study
+from jaxpanel.montecarlo.workers import Chunk
+
+FORMAT, VERSION = "jaxpanel study", 1
+_MANIFEST = "study.json"
+_CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
+
+
+class StudyFolder:
+    """A folder that holds a study's manifest, and a file for each finished chunk."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def manifest(self) -> dict[str, Any] | None:
+        """Return the manifest, or None if the folder is absent or empty."""
+        file = self.path / _MANIFEST
+        if not file.is_file():
+            if self.path.exists() and (
+                not self.path.is_dir() or any(not p.name.startswith(".") for p in self.path.iterdir())
+            ):
+                raise OptionError(f"{self.path} is not a study folder, and is not empty. Choose a new folder.")
+            return None
+        try:
+            manifest = json.loads(file.read_text(encoding="utf-8"))
+            version = manifest["version"] if manifest["format"] == FORMAT else None
+        except (ValueError, KeyError, TypeError):
+            version = None
+        if not isinstance(version, int):
+            raise DataError(f"{file} is damaged, or is not a study's manifest.")
+        if version > VERSION:
+            raise DataError(f"{self.path} is in format {version}, which a later jaxpanel wrote. Upgrade to read it.")
+        return dict(manifest)
+
+    def require(self, identity: dict[str, Any]) -> None:
+        """Refuse a folder that holds another study."""
+        for key, stored in (self.manifest() or {}).get("study", {}).items():
+            if json.loads(json.dumps(identity.get(key))) != stored:
+                raise OptionError(
+                    f"{self.path} holds another study: its {key} is {json.dumps(stored)[:300]}. Choose a new "
+                    "folder, or restore that setting to resume."
+                )
+
+    def begin(
+        self, identity: dict[str, Any], cells: list[dict[str, Any]], replications: int, config: str | None
+    ) -> None:
+        """Record a run."""
+        manifest = self.manifest() or {"format": FORMAT, "version": VERSION, "replications": 0, "runs": []}
+        versions = {"jaxpanel": jaxpanel.__version__, "jax": jax.__version__, "python": platform.python_version()}
+        run = {"replications": replications, "versions": versions, "config": config}
+        manifest |= {"study": identity, "cells": manifest.get("cells", cells)}
+        manifest["replications"] = max(manifest["replications"], replications)
+        manifest["runs"] += [run] * (run not in manifest["runs"])
+        write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1).encode())
+
+    def write(self, cell: int, first: int, chunk: Chunk) -> None:
+        """Store a chunk."""
+        arrays = {
+            f"{index}.{name}": array for index, record in enumerate(chunk) for name, array in record._asdict().items()
+        }
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        last = first + len(chunk[0].status) - 1
+        write_atomically(self.path / f"cell-{cell:03d}" / f"{first:07d}-{last:07d}.npz", buffer.getvalue())
+
+    def read(self, cell: int) -> dict[int, Chunk]:
+        """Return a cell's chunks, by their first replication."""
+        chunks: dict[int, Chunk] = {}
+        for file in sorted((self.path / f"cell-{cell:03d}").glob("*.npz")):
+            if name := _CHUNK_NAME.fullmatch(file.name):
+                try:
+                    with np.load(file, allow_pickle=False) as arrays:
+                        count = sum(key.endswith(".status") for key in arrays.files)
+                        chunks[int(name[1])] = tuple(
+                            Record(*(arrays[f"{i}.{f}"] for f in Record._fields)) for i in range(count)
+                        )
+                except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+                    raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
+        return chunks
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study from the folder that ``jaxpanel run`` or ``monte_carlo(out=...)`` wrote.
+
+    An unfinished study gives the replications that it has, with a warning.
+    """
+    folder = StudyFolder(path)
+    if not (folder.path / _MANIFEST).is_file() or (manifest := folder.manifest()) is None:
+        raise DataError(f"{path} is not a study folder: it has no {_MANIFEST}.")
+    chunks = [folder.read(index) for index in range(len(manifest["cells"]))]
+    return build_study(manifest["cells"], chunks, manifest["replications"], manifest["study"]["seed"])
+
+
+def described(value: Any) -> Any:
+    """Describe a design or an estimator as plain data.
+
+    Options at their defaults are left out, so that a release which adds an option can still resume a folder.
+    """
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [f for f in dataclasses.fields(value) if f.init and f.repr and getattr(value, f.name) != f.default]
+        return {"name": type(value).__name__} | {f.name: described(getattr(value, f.name)) for f in fields}
+    if isinstance(value, Mapping):
+        return {str(name): described(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [described(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return (
+        value
+        if isinstance(value, bool | int | float | str | None)
+        else getattr(value, "__name__", type(value).__name__)
+    )
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write a file so that, whenever the process dies, it is either whole or as it was."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
+            with open(Path(scratch) / "file", "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(file.name, path)
+    except OSError as error:
+        raise OptionError(f"Cannot write {path}: {error.strerror}. What was written before is safe.") from error

@@ -1,0 +1,59 @@
+"""The measures that summarise an estimator's draws, with their Monte Carlo standard errors."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+
+def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: int, level: float) -> dict[str, float]:
+    """Summarise the converged draws of one coefficient."""
+    estimate = draws["estimate"]
+    error, sd = estimate - truth, estimate.std()
+    rmse = np.sqrt((error**2).mean())
+    size, j_size = rate("size", rejections(draws, truth, level)), rate("j_size", j_pvalues.dropna() < level)
+    return {
+        "truth": truth,
+        "mean": estimate.mean(),
+        "bias": error.mean(),
+        "sd": sd,
+        "rmse": rmse,
+        "median": estimate.median(),
+        "median_bias": error.median(),
+        "iqr": estimate.quantile(0.75) - estimate.quantile(0.25),
+        "mae": error.abs().median(),
+        "mean_se": draws["std_error"].mean(),
+        "size": size["size"],
+        "coverage": 1 - size["size"],
+        "j_size": j_size["j_size"],
+        "failed": failed,
+        "bias_mcse": estimate.sem(),
+        "sd_mcse": _root_error((estimate - estimate.mean()) ** 2, sd),
+        "rmse_mcse": _root_error(error**2, rmse),
+        "median_mcse": _median_error(estimate),
+        "mae_mcse": _median_error(error.abs()),
+        "mean_se_mcse": draws["std_error"].sem(),
+        "size_mcse": size["size_mcse"],
+        "j_size_mcse": j_size["j_size_mcse"],
+    }
+
+
+def rejections(draws: pd.DataFrame, value: float, level: float) -> pd.Series:
+    """Mark the draws, among those with a standard error, in which the t test rejects a value."""
+    return ((draws["estimate"] - value).abs() / draws["std_error"]).dropna() > ndtri(1 - level / 2)
+
+
+def rate(name: str, marks: pd.Series) -> dict[str, float]:
+    """Return the share of true marks, and its standard error."""
+    return {name: marks.astype(float).mean(), f"{name}_mcse": marks.astype(float).sem(ddof=0)}
+
+
+def _root_error(squares: pd.Series, root: float) -> float:
+    """Return the standard error of the root of a mean square, by the delta method."""
+    return float(squares.sem() / (2 * root)) if root > 0 else np.nan
+
+
+def _median_error(values: pd.Series) -> float:
+    """Return a quarter of the width of the interval between the order statistics two errors from the middle."""
+    if len(values) < 5:
+        return np.nan
+    return float(values.quantile(0.5 + len(values) ** -0.5) - values.quantile(0.5 - len(values) ** -0.5)) / 4

@@ -1,0 +1,118 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.cli.config import read_config
+
+SAMPLES = Path(__file__).parent / "samples"
+CONFIG = read_config(SAMPLES / "config-v1.toml")
+
+
+def run(replications, **options):
+    options = {"estimators": CONFIG.estimators, "seed": 3, "grid": CONFIG.grid, "progress": False} | options
+    return jp.monte_carlo(options.pop("design", CONFIG.design), replications=replications, **options)
+
+
+def assert_same(left, right):
+    pd.testing.assert_frame_equal(left.estimates, right.estimates, rtol=1e-9)
+    pd.testing.assert_frame_equal(left.diagnostics, right.diagnostics, rtol=1e-9)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+
+
+def test_a_folder_of_format_1_opens_whole():
+    study = jp.load_study(SAMPLES / "study-v1")
+    assert (study.replications, study.seed, study.cells) == (6, 3, [{"b": 0.0, "rho": 0.0}, {"b": 0.0, "rho": 0.5}])
+    assert_same(study, run(6))
+    panel = CONFIG.design(b=0.0, rho=0.5).sample(3, 4)
+    y, *x = ((panel[name] - panel[name].mean(axis=1, keepdims=True)).ravel() for name in ("y", "x1", "x2"))
+    recorded = study.estimates.query("rho == 0.5 and replication == 4 and estimator == 'within'")["estimate"]
+    np.testing.assert_allclose(recorded, np.linalg.lstsq(np.column_stack(x), y)[0])
+
+
+def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):
+    before = {path: content for path, content in contents(stored).items() if path.suffix == ".npz"}
+    assert_same(run(15, out=stored), run(15))
+    assert_same(run(4, out=stored), run(4))
+    assert_same(jp.load_study(stored), run(15))
+    assert before.items() <= contents(stored).items()
+    assert json.loads((stored / "study.json").read_text())["runs"][-1]["versions"]["jax"] == jax.__version__
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ({"seed": 4}, "seed"),
+        ({"grid": CONFIG.grid[:1]}, "grid"),
+        ({"design": jp.designs.ImAhnSchmidtWooldridge(n_units=41, n_periods=4)}, "design"),
+        ({"estimators": CONFIG.estimators | {"within": jp.Within("y ~ x1 + x2", cov="classical")}}, "estimators"),
+    ],
+)
+def test_a_folder_of_another_study_is_refused_and_left_alone(stored, change, key):
+    before = contents(stored)
+    with pytest.raises(jp.OptionError, match=f"another study: its {key}"):
+        run(6, out=stored, **change)
+    assert contents(stored) == before
+
+
+def test_an_edited_function_is_refused(tmp_path):
+    def study(scale):
+        design = jp.Design(lambda key: dict(zip("yx", jax.random.normal(key, (2, 9, 3)) ** scale, strict=True)), {})
+        return jp.monte_carlo(design, jp.Within("y ~ x"), replications=3, out=tmp_path, progress=False)
+
+    study(1)
+    with pytest.raises(jp.OptionError, match="now gives a different estimate"):
+        study(2)
+
+
+def test_a_folder_of_other_files_is_refused(tmp_path):
+    (tmp_path / "thesis.tex").write_text("text")
+    with pytest.raises(jp.OptionError, match="not a study folder"):
+        run(6, out=tmp_path)
+    with pytest.raises(jp.DataError, match="not a study folder"):
+        jp.load_study(tmp_path)
+
+
+def test_a_later_format_is_refused(stored):
+    manifest = stored / "study.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    with pytest.raises(jp.DataError, match="Upgrade"):
+        jp.load_study(stored)
+
+
+def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
+    chunk = sorted(stored.glob("cell-001/*.npz"))[1]
+    chunk.write_bytes(chunk.read_bytes()[:100])
+    with pytest.raises(jp.DataError, match=chunk.name):
+        jp.load_study(stored)
+    chunk.unlink()
+    with pytest.warns(jp.JaxpanelWarning, match="unfinished: it has 11 of 12"):
+        jp.load_study(stored)
+    assert_same(run(6, out=stored), run(6))
+
+
+def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):
+    options = ["--out", tmp_path, "--replications", "5000", "--threads", "1"]
+    with subprocess.Popen([sys.executable, "-m", "jaxpanel", "run", SAMPLES / "config-v1.toml", *options]) as process:
+        while process.poll() is None and len(list(tmp_path.glob("cell-000/*.npz"))) < 3:
+            time.sleep(0.002)
+        process.kill()
+    with pytest.warns(jp.JaxpanelWarning, match="unfinished"):
+        jp.load_study(tmp_path)
+    assert_same(run(5000, out=tmp_path), run(5000))
