@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import gc
 import importlib
 import os
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -63,7 +65,35 @@ def run(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
     """Call ``function`` compiled and in double precision, and return NumPy arrays."""
     with float64():
         mode = "quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default"
-        return jax.tree.map(np.asarray, compiled(function, mode)(static, *arguments))
+        return jax.tree.map(np.asarray, call(function, mode, static, *arguments))
+
+
+_signatures: set[int] = set()
+
+
+def call(function: Callable[..., Any], mode: str, static: Hashable, *arguments: Any) -> Any:
+    """Call ``function`` compiled, making room first if that compiles a new program."""
+    signature = hash((function, mode, static, *map(np.shape, jax.tree.leaves(arguments))))
+    if signature not in _signatures:
+        make_room(0.7)
+        _signatures.add(signature)
+    return compiled(function, mode)(static, *arguments)
+
+
+def make_room(share: float) -> None:
+    """Forget every compiled program once the process holds this share of the memory maps that Linux allows it.
+
+    Each CPU kernel takes a few maps, and a large study has over a thousand kernels. At the limit, compiling fails.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        held = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if held > share * limit:
+        _signatures.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxpanel as jp
+from jaxpanel._runtime import make_room
 
 pytest.register_assert_rewrite("tests.data")
 
@@ -15,6 +16,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """Forget programs between files, so that it does not happen within a test that counts compilations."""
+    make_room(0.5)
 
 
 @pytest.fixture(scope="session")

@@ -63,6 +63,7 @@ def test_lowers_without_the_host(design, estimator):
 def test_a_host_callback_is_caught():
     def draw(key):
         x, y = jax.random.normal(key, (2, 20, 3))
+        x = x.astype("float32")
         return {"x": jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"), "y": y}
 
     with pytest.raises((NotImplementedError, ValueError), match="allback"):

@@ -3,6 +3,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import pytest
 from click.testing import CliRunner
 
 import jaxpanel as jp
@@ -41,3 +42,17 @@ def test_importing_everything_starts_no_backend_and_loads_no_optional_solver():
 
 def test_every_public_name_exists():
     assert all(getattr(jp, name).__doc__ for name in jp.__all__)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory maps is Linux's")
+def test_making_room_frees_the_maps_of_compiled_programs():
+    code = """
+import jaxpanel as jp
+from jaxpanel._runtime import make_room
+def maps(): return len(open("/proc/self/maps").readlines())
+jp.Within("lwage ~ union").fit(jp.datasets.wages())
+before = maps()
+make_room(0)
+print(before - maps())
+"""
+    assert int(python(code)) > 100

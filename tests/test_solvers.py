@@ -7,6 +7,7 @@ from scipy import optimize
 import jaxpanel as jp
 from jaxpanel.objectives.sample import BLOCK, Sample
 from jaxpanel.solvers.lbfgs import minimise_within
+from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import lowest, representatives, solve_from
 from jaxpanel.solvers.problems import LeastSquares, Smooth
 from jaxpanel.solvers.status import Status
@@ -128,3 +129,19 @@ def test_means_in_blocks_count_each_unit_once():
     weights = weights[:, 0]
     found = jax.jit(lambda sample: sample.second_moments(lambda row: row))(Sample(rows, weights))
     np.testing.assert_allclose(found, (rows.T * weights) @ rows / weights.sum(), rtol=1e-12)
+
+
+def test_low_rank_derivatives_match_those_of_the_eigenvalues():
+    table, x = np.random.default_rng(0).normal(size=(9, 5, 3)), np.array([0.3, -0.7])
+
+    def matrix(x):
+        return table[..., 0] - table[..., 1:] @ x
+
+    def criterion(x):
+        return jnp.linalg.eigvalsh(matrix(x).T @ matrix(x))[:3].sum()
+
+    with jax.enable_x64(True):
+        here = jax.jit(LowRank(matrix, 2, lambda x, _: x, 2).expand)(x)
+        expected = jax.jit(lambda x: (criterion(x), jax.grad(criterion)(x), jax.hessian(criterion)(x)))(x)
+    for ours, theirs in zip(here[:3], expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)

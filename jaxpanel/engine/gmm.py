@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.inference import gmm as inference
 from jaxpanel.objectives.gmm import Moments
 from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.objectives.weighting import minimise_in_steps
+from jaxpanel.objectives.weighting import Steps, minimise_in_steps
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 
@@ -39,14 +39,24 @@ class GMMProgram(Program):
     small_sample: bool = False
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
-        model, k = self.model, self.model.n_reported
+        return self.solve(raw, inputs).finish()
+
+    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+        model = self.model
         moments = Moments.of(model, raw, self.centered)
         sample = moments.sample
         initial = linalg.inverse_root(model.instrument_moments(sample)) if inputs.whitener is None else inputs.whitener
-        starts = self._starts(sample, moments.statistics, inputs, moments.searched)
+        starts = self._starts(sample, moments.statistics, inputs, model.searched)
         steps = minimise_in_steps(
             moments, self.weighting, initial, starts, self._minimiser(inputs), inputs.anchor is not None
         )
+        finish = functools.partial(self._infer, moments, steps, initial, inputs)
+        if self.weighting == "one-step":  # Its J comes from the inference.
+            return Solved.of(finish())
+        return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
+
+    def _infer(self, moments: Moments, steps: Steps, initial: Array, inputs: Inputs) -> Estimate:
+        model, k, sample = self.model, self.model.n_reported, moments.sample
         best = steps.best
         interior = self._interior(best.params, inputs)
         linearise = functools.partial(inference.linearise, moments, loose=self.loose, interior=interior)
@@ -72,7 +82,7 @@ class GMMProgram(Program):
             "j_at_estimate": sample.size * at_estimate,
             "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
         }
-        if not moments.searched:  # Then the host can refit any subset of the moments.
+        if not model.searched:  # Then the host can refit any subset of the moments.
             extras["weight_covariance"] = moments.weight_covariance(
                 best.params if self.weighting == "one-step" else steps.previous
             )

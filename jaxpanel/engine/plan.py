@@ -1,6 +1,6 @@
 """A plan joins programs to a panel's columns. A fit and a study run the same plan."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
-from jaxpanel.engine.program import Estimate, Inputs, Program
+from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.inference.selection import choose
 from jaxpanel.objectives.sample import equally_weighted
@@ -32,26 +32,26 @@ class PlanInputs(NamedTuple):
     thresholds: Tensor
 
 
-def misfits(plan: Plan, estimates: Sequence[Estimate]) -> Tensor:
+def misfits(plan: Plan, estimates: Sequence[Estimate | Solved]) -> Tensor:
     """Return the misfit by which each candidate is judged."""
     values = [2 * (e.criterion - estimates[-1].criterion) if plan.relative else e.misfit for e in estimates]
     return namespace(values[0]).stack(values)
 
 
 def trace_plan(
-    plan: Plan, inputs: PlanInputs, grids: Grids, known: dict[Any, Estimate]
-) -> tuple[list[Estimate], Tensor]:
-    """Estimate every candidate inside a larger traced program. Return the estimates and the chosen index.
+    plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashable, Solved]
+) -> tuple[list[Hashable], Tensor]:
+    """Solve every candidate inside a larger traced program. Return their keys in ``solved``, and the chosen index.
 
-    ``known`` holds the estimates so far on these data. Estimators that differ only in their rule share them.
+    ``solved`` holds the candidates so far on these data. Estimators share those, and the pilots, that they have in
+    common.
     """
-    estimates = []
+    keys: list[Hashable] = []
     for recipe, program, own in zip(plan.recipes, plan.programs, inputs.programs, strict=True):
-        key = (recipe, program) if all(value is None for value in own) else object()
-        if key not in known:
-            known[key] = _estimate(program, recipe.arrays(grids), own)
-        estimates.append(known[key])
-    return estimates, choose(misfits(plan, estimates), inputs.thresholds, plan.sequential)
+        keys.append((recipe, program) if all(value is None for value in own) else object())
+        if keys[-1] not in solved:
+            solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
+    return keys, choose(misfits(plan, [solved[key] for key in keys]), inputs.thresholds, plan.sequential)
 
 
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list[Estimate], int]:
@@ -66,7 +66,13 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list
 
 
 def _estimate(program: Program, arrays: Tree, inputs: Inputs) -> Estimate:
+    return _solve(program, arrays, inputs, {}, "pilot").finish()
+
+
+def _solve(program: Program, arrays: Tree, inputs: Inputs, solved: dict[Hashable, Solved], pilot_key: Any) -> Solved:
     if program.pilot is not None:
         arrays, pilot_arrays = arrays
-        inputs = inputs._replace(anchor=_estimate(program.pilot, pilot_arrays, Inputs()).beta)
-    return program(equally_weighted(arrays, inputs.shared), inputs)
+        if pilot_key not in solved:
+            solved[pilot_key] = Solved.of(_estimate(program.pilot, pilot_arrays, Inputs()))
+        inputs = inputs._replace(anchor=solved[pilot_key].finish().beta)
+    return program.solve(equally_weighted(arrays, inputs.shared), inputs)

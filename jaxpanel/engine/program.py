@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,6 +59,19 @@ class Estimate(NamedTuple):
     extras: dict[str, Tree]
 
 
+class Solved(NamedTuple):
+    """An estimation up to the point at which a rule can judge it."""
+
+    criterion: Tensor
+    misfit: Tensor
+    finish: Callable[[], Estimate]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Solved":
+        """Wrap an estimation that is finished already."""
+        return cls(estimate.criterion, estimate.misfit, lambda: estimate)
+
+
 class Program(abc.ABC):
     """A frozen dataclass that estimates one model with one set of options."""
 
@@ -73,6 +87,10 @@ class Program(abc.ABC):
     @abc.abstractmethod
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         """Estimate. This is pure, and traceable under jit and vmap."""
+
+    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+        """Estimate, putting off the inference if possible. A study finishes only the candidates that it chooses."""
+        return Solved.of(self(raw, inputs))
 
     @property
     def loose(self) -> np.ndarray:

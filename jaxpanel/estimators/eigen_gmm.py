@@ -16,9 +16,10 @@ from jaxpanel.estimators.factor_gmm import PeriodSpecific
 from jaxpanel.estimators.formula import structure_of
 from jaxpanel.estimators.projection_gmm import ProjectionModel, SharedInstruments
 from jaxpanel.inference.selection import RULES, Rule
-from jaxpanel.objectives.models import Params
+from jaxpanel.objectives.models import Params, Shapes, flatten
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.problems import LeastSquares
+from jaxpanel.solvers.low_rank import LowRank
+from jaxpanel.solvers.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -26,39 +27,43 @@ class EigenModel(ProjectionModel):
     """Eq. 9, the sum of the T - p smallest eigenvalues of ``inverse(A) C' inverse(E[ww']) C``, where ``C = E[wu']``.
 
     By the Eckart-Young theorem, that sum is the distance from C to the nearest matrix of rank p under the weight
-    ``inverse(A kron E[ww'])``. So it is the projection criterion with a homoskedastic weight, which Newton steps
-    minimise with no derivative of an eigenvector. A is the identity in the first step and ``E[uu']`` after it.
+    ``inverse(A kron E[ww'])``. So it is the projection criterion with a homoskedastic weight, and the search runs
+    over the slopes alone. A is the identity in the first step and ``E[uu']`` after it.
     """
 
     kronecker: bool
     """Whether every step's weight has that form, which it has unless the user chooses the first one."""
 
-    def concentrated_form(self, whitener: Array, statistics: CrossProducts) -> LeastSquares | None:
-        if not self.kronecker or not self.n_factors:
+    @property
+    def _by_eigenvalues(self) -> bool:
+        return self.kronecker and self.n_factors > 0
+
+    @property
+    def searched(self) -> Shapes:
+        return {"beta": self.shapes["beta"]} if self._by_eigenvalues else super().searched
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return super().normalisation(params) if "f" in params else []
+
+    def concentrated_form(self, whitener: Array, statistics: CrossProducts) -> Problem | None:
+        if not self._by_eigenvalues:
             return None
         cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
         # One instrument's block of the weight is inverse(A), times that instrument's entry of inverse(E[ww']).
         block = whitener[:, np.flatnonzero(np.array(cells.source) == 0)]
         entry = jnp.sum(linalg.forward(instruments, jnp.eye(len(instruments), 1)) ** 2)
         root = linalg.cholesky(block.T @ block / entry)
-        explained = linalg.forward(instruments, statistics.zv.reshape(len(instruments), -1)).reshape(
-            statistics.zv.shape
-        )
-        table = jnp.einsum("qtk,ts->qsk", explained, root)
+        explained = linalg.forward(instruments, statistics.zv.reshape(len(instruments), -1))
+        table = jnp.einsum("qtk,ts->qsk", explained.reshape(statistics.zv.shape), root)
+        constant = root.T @ jnp.ones((len(root), int(self.unit_effects)))
+        dual = constant / jnp.sum(constant**2)
+        rest = jnp.einsum("qtk,ts->qsk", table, jnp.eye(len(root)) - dual @ constant.T)
 
-        def parts(x: Array) -> tuple[Array, Array]:
-            f = root.T @ self.all_factors(x.reshape(self.shapes["f"]))
-            return f, linalg.solve(linalg.cholesky(f.T @ f), f.T)
+        def join(beta: Array, vectors: Array) -> Array:
+            phi = linalg.backward(instruments, residuals(table, beta) @ jnp.hstack([dual, vectors]))
+            return flatten({"beta": beta, "f": linalg.backward(root, vectors), "phi": phi}, self.shapes)
 
-        def residual(x: Array, beta: Array) -> Array:
-            errors, (f, inverse) = residuals(table, beta), parts(x)
-            return jnp.ravel(errors - errors @ (f @ inverse))
-
-        def join(x: Array, beta: Array) -> Array:
-            phi = linalg.backward(instruments, residuals(table, beta) @ parts(x)[1].T)
-            return jnp.concatenate([beta, x, phi.ravel()])
-
-        return LeastSquares(residual, self.structure.n_slopes, join, self.n_reported)
+        return LowRank(lambda beta: residuals(rest, beta), self.n_factors, join, self.n_reported)
 
     def restrictions(self, params: Params) -> Array | None:
         # H'e, with H normalised on the last periods as in eq. 2.

@@ -1,7 +1,8 @@
 """The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
-from jaxpanel.engine.program import Estimate
+from jaxpanel.engine.program import Solved
 from jaxpanel.montecarlo.design import Sampler
 from jaxpanel.solvers import linalg
 
@@ -52,16 +53,31 @@ class Record(NamedTuple):
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
     """Draw one panel, and run every estimator on it."""
     grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
-    records = []
-    known: dict[Any, Estimate] = {}
-    for plan, inputs in zip(experiment.plans, arguments.plans, strict=True):
-        estimates, chosen = trace_plan(plan, inputs, grids, known)
-        candidates = [
-            Record(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(index))
-            for index, e in enumerate(estimates)
-        ]
-        records.append(jax.tree.map(lambda *leaves, chosen=chosen: jnp.stack(leaves)[chosen], *candidates))
-    return tuple(records)
+    solved: dict[Hashable, Solved] = {}
+    choices = [trace_plan(*both, grids, solved) for both in zip(experiment.plans, arguments.plans, strict=True)]
+    records = {}
+    for key in dict.fromkeys(key for keys, _ in choices for key in keys):
+        wanted = [len(keys) == 1 or chosen == keys.index(key) for keys, chosen in choices if key in keys]
+        records[key] = _record(solved[key], True if any(w is True for w in wanted) else jnp.stack(wanted).any())
+    return tuple(
+        jax.tree.map(
+            lambda *leaves, chosen=chosen: jnp.stack(leaves)[chosen], *(records[key] for key in keys)
+        )._replace(candidate=jnp.int32(chosen))
+        for keys, chosen in choices
+    )
+
+
+def _record(candidate: Solved, wanted: Array | bool) -> Record:
+    """Finish a candidate if some estimator chose it."""
+
+    @functools.partial(jax.jit, inline=True)
+    def finish() -> Record:
+        e = candidate.finish()
+        return Record(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(0))
+
+    if wanted is True:
+        return finish()
+    return lax.cond(wanted, finish, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(finish)))
 
 
 def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array) -> tuple[Record, ...]:

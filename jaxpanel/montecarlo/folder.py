@@ -1,6 +1,7 @@
 """Study folders. docs/monte-carlo.md describes the format."""
 
 import dataclasses
+import importlib.metadata
 import io
 import json
 import os
@@ -15,7 +16,6 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxpanel
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.montecarlo.study import Study, build_study
@@ -66,7 +66,11 @@ class StudyFolder:
     ) -> None:
         """Record a run."""
         manifest = self.manifest() or {"format": FORMAT, "version": VERSION, "replications": 0, "runs": []}
-        versions = {"jaxpanel": jaxpanel.__version__, "jax": jax.__version__, "python": platform.python_version()}
+        versions = {
+            "jaxpanel": importlib.metadata.version("jaxpanel"),
+            "jax": jax.__version__,
+            "python": platform.python_version(),
+        }
         run = {"replications": replications, "versions": versions, "config": config}
         manifest |= {"study": identity, "cells": manifest.get("cells", cells)}
         manifest["replications"] = max(manifest["replications"], replications)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpanel import _options
-from jaxpanel._runtime import available_cores, compiled, float64, one_blas_thread
+from jaxpanel._runtime import available_cores, call, compiled, float64, one_blas_thread
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, run_chunk
 
@@ -107,9 +107,7 @@ def run_on(device: Any, experiment: Experiment, arguments: Arguments, first: int
     """Run one chunk on one device."""
     with float64():
         n_batches = np.int64(math.ceil(count / experiment.batch_size))
-        records = compiled(run_chunk, "study")(
-            experiment, jax.device_put(arguments, device), np.int64(first), n_batches
-        )
+        records = call(run_chunk, "study", experiment, jax.device_put(arguments, device), np.int64(first), n_batches)
         return tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), records))
 
 

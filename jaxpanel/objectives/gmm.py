@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel._arrays import Tree
-from jaxpanel.objectives.models import MomentModel, Params, Shapes, flatten, size_of, unflatten
+from jaxpanel.objectives.models import MomentModel, Params, flatten, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares
+from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares, Problem
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,6 @@ class Moments:
         """Prepare and summarise the data."""
         sample = model.prepare(raw)
         return cls(model, sample, model.summarise(sample), centered, model.assumed_covariance(sample))
-
-    @property
-    def searched(self) -> Shapes:
-        """The blocks that the solver moves."""
-        return {name: shape for name, shape in self.model.shapes.items() if name not in self.model.linear}
 
     def mean(self, theta: Array) -> Array:
         """Return g, the mean of the moments."""
@@ -69,9 +64,9 @@ class Moments:
     def _centre(self, theta: Array) -> Array | float:
         return self.mean(theta) if self.centered else 0.0
 
-    def form(self, whitener: Array) -> LeastSquares:
+    def form(self, whitener: Array) -> Problem:
         """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares."""
-        model, searched = self.model, self.searched
+        model, searched = self.model, self.model.searched
         if (concentrated := model.concentrated_form(whitener, self.statistics)) is not None:
             return concentrated
         linear = {name: model.shapes[name] for name in model.linear}

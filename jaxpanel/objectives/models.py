@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.solvers.problems import LeastSquares, Normalised, Problem
+from jaxpanel.solvers.problems import Normalised, Problem
 
 Params: TypeAlias = dict[str, Tensor]
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
@@ -91,6 +91,11 @@ class MomentModel(Model):
         """Blocks in which the moments are jointly affine. They are solved exactly, not searched for."""
         return ()
 
+    @property
+    def searched(self) -> Shapes:
+        """The blocks that the solver moves."""
+        return {name: shape for name, shape in self.shapes.items() if name not in self.linear}
+
     @abc.abstractmethod
     def unit_moments(self, params: Params, unit: Tree) -> Array:
         """Return one unit's vector of moments."""
@@ -107,7 +112,7 @@ class MomentModel(Model):
         """Return the moments' covariance under the model's further assumptions, if the weight is to use them."""
         return None
 
-    def concentrated_form(self, whitener: Array, statistics: Tree) -> LeastSquares | None:
+    def concentrated_form(self, whitener: Array, statistics: Tree) -> Problem | None:
         """Return the criterion in a cheaper form, if the weight's structure gives the model one."""
         return None
 

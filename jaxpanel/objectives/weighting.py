@@ -64,7 +64,7 @@ def minimise_in_steps(
         is_kept = jnp.arange(len(starts)) == before.kept
         active = (before.number == 0) | is_kept | ((before.number == 1) & _distinct(before, model.n_reported))
         solutions = solve_from(
-            minimise, model.normalised(moments.form(root), moments.searched), before.solutions.x, active
+            minimise, model.normalised(moments.form(root), model.searched), before.solutions.x, active
         )
         return _recorded(Steps(solutions, keep(solutions), root, previous, before.status, before.number + 1))
 

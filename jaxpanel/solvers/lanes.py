@@ -26,7 +26,7 @@ def while_running(is_running: Callable[[Tree], Array], advance: Callable[[Tree],
     structure = jax.tree.structure(state)
 
     def step(data: list[Array], state: Tree) -> Tree:
-        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state)))
 
     @jax.custom_batching.custom_vmap
     def loop(data: list[Array], state: Tree) -> Tree:

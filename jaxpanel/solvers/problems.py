@@ -149,23 +149,40 @@ class LeastSquares:
             jacobian = jacobian - linear @ absorbed
             coupling = cross_bend.T @ (absorbed + bent / 2)
             bend = bend - coupling - coupling.T
-        outer = jacobian.T @ jacobian
-        if self.n_linear:
-            # Where c absorbs a direction of x entirely, rounding is all the curvature that would be left.
-            outer = linalg.add_diagonal(outer, _RIDGE * own)
         if self.terms is not None:
             cancelled = self.terms(x, c)
-        value = residual @ residual
-        return Expansion(
-            value=value,
-            gradient=2 * residual @ jacobian,
-            hessian=2 * (outer + bend),
-            outer=2 * outer,
-            scale=2 * (linalg.diagonal(outer) + 1e-6 * own),
-            size=value,
-            floor=ROUNDING * (cancelled + own @ x**2),
-            params=self.join(x, c),
-        )
+        return sum_of_squares(x, residual, jacobian, bend, own, cancelled, self.join(x, c), self.n_linear > 0)
+
+
+def sum_of_squares(
+    x: Array,
+    residual: Array,
+    jacobian: Array,
+    bend: Array,
+    own: Array,
+    cancelled: Array,
+    params: Array,
+    concentrated: bool,
+) -> Expansion:
+    """Expand a sum of squares.
+
+    ``bend`` is the part of half the Hessian that Gauss-Newton leaves out. ``own`` holds the squared lengths of the
+    Jacobian's columns before anything was concentrated out, and ``cancelled`` those of the terms in the residual.
+    """
+    outer, value = jacobian.T @ jacobian, residual @ residual
+    if concentrated:
+        # Where the other parameters absorb a direction of x entirely, rounding is all the curvature that is left.
+        outer = linalg.add_diagonal(outer, _RIDGE * own)
+    return Expansion(
+        value=value,
+        gradient=2 * residual @ jacobian,
+        hessian=2 * (outer + bend),
+        outer=2 * outer,
+        scale=2 * (linalg.diagonal(outer) + 1e-6 * own),
+        size=value,
+        floor=ROUNDING * (cancelled + own @ x**2),
+        params=params,
+    )
 
 
 @dataclass(frozen=True)
