@@ -1,22 +1,35 @@
-"""Run Hayakawa's Case 1 from the default starts and from the true value: python benchmarks/rival_root.py"""
+"""Run two papers' designs from the default starts and from the true value: python benchmarks/rival_root.py"""
+
+import dataclasses
+import itertools
 
 import jaxpanel as jp
 
 OPTIONS = {"formula": "y ~ L(y) + x", "factors": 1, "time_effects": False, "weighting": "one-step"}
 
 
-def main():
-    for n_units in (100, 250):
-        for alpha in (0.4, 0.8):
-            design = jp.designs.Hayakawa(n_units=n_units, alpha=alpha)
-            models = {"default": jp.ProjectionGMM(**OPTIONS), "truth": jp.ProjectionGMM(**OPTIONS, start=design.truth)}
-            study = jp.monte_carlo(design, models, progress=False)
-            criteria = study.diagnostics.pivot(index="replication", columns="estimator", values="criterion")
-            gap = criteria["truth"] / criteria["default"] - 1
-            print(f"N = {n_units}, alpha = {alpha}: the default's minimum is lower in {(gap > 1e-6).mean():.1%}")
-            print(f"of the draws, and higher in {(gap < -1e-6).mean():.1%}")
-            print(study.summary()[["mean", "sd", "failed"]].round(3))
+def compare(label, design, model):
+    models = {"default": model, "truth": dataclasses.replace(model, start=design.truth)}
+    study = jp.monte_carlo(design, models, progress=False)
+    criteria = study.diagnostics.pivot(index="replication", columns="estimator", values="criterion")
+    gap = criteria["truth"] / criteria["default"] - 1
+    figures = study.summary().xs("L1.y", level="parameter")[["mean", "sd"]].to_numpy().ravel().round(3)
+    print(label, "|", *figures, f"| {(gap > 1e-6).mean():.1%} {(gap < -1e-6).mean():.1%}")
+
+
+def hayakawa():
+    for case, alpha, n_units in itertools.product((1, 2), (0.4, 0.8), (100, 250)):
+        design = jp.designs.Hayakawa(n_units=n_units, alpha=alpha, case=case)
+        compare(f"Hayakawa, case {case}, alpha = {alpha}, N = {n_units}", design, jp.ProjectionGMM(**OPTIONS))
+
+
+def robertson_sarafidis():
+    for first_step in ("identity", "instruments"):
+        model = jp.FIVU(**OPTIONS, predetermined=["x"], first_step=first_step)
+        compare(f"Robertson and Sarafidis, rho = 0.95, {first_step}", jp.designs.RobertsonSarafidis(rho=0.95), model)
 
 
 if __name__ == "__main__":
-    main()
+    print("design | mean and sd of alpha: default, then from the truth | the default's minimum is lower, higher")
+    hayakawa()
+    robertson_sarafidis()
