@@ -66,5 +66,5 @@ def test_a_host_callback_is_caught():
         x = x.astype("float32")
         return {"x": jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"), "y": y}
 
-    with pytest.raises((NotImplementedError, ValueError), match="allback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"allback|lowering platform"):
         export_for_cuda(jp.Design(draw, truth={"x": 0.0}), jp.Within("y ~ x"))
