@@ -47,6 +47,13 @@ def count(name: str, value: object, least: int) -> int:
     return int(value)
 
 
+def seed(name: str, value: object) -> int:
+    """Require a seed that fits a key."""
+    if (value := count(name, value, 0)) >= 2**63:
+        raise OptionError(f"{name} must be below 2**63, not {value}.")
+    return value
+
+
 def number(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> float:
     """Require a finite number strictly between two limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:

@@ -61,10 +61,10 @@ def compiled(function: Callable[..., Any], mode: str) -> Any:
     return jax.jit(function, static_argnums=0, compiler_options=dict(filter(_is_known, options.items())))
 
 
-def run(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: str | None = None) -> Any:
     """Call ``function`` compiled and in double precision, and return NumPy arrays."""
     with float64():
-        mode = "quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default"
+        mode = mode or ("quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default")
         return jax.tree.map(np.asarray, call(function, mode, static, *arguments))
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -45,13 +46,40 @@ def test_wald_tests(result, text, matrix, values):
     ("text", "message"),
     [
         ("L3.lwage = 0", "not a coefficient"),
-        ("L1.lwage * L2.lwage = 1", "linear"),
+        ("L1.lwage.real = 1", "not a coefficient"),
+        ("L1.lwage < 1", "Cannot read"),
         ("L1.lwage = 0, L1.lwage = 1", "contradict"),
     ],
 )
 def test_a_bad_hypothesis_is_explained(result, text, message):
     with pytest.raises(jp.FormulaError, match=message):
         result.wald_test(text)
+
+
+def test_the_delta_method_and_nonlinear_wald_tests(result):
+    a, b, c, d = result.params
+    slopes = np.array([[c, c, 1 - a - b, 0], [d, d, 0, 1 - a - b]]) / (1 - a - b) ** 2
+    values, cov = np.array([c, d]) / (1 - a - b), slopes @ result.cov.to_numpy() @ slopes.T
+    effects = result.long_run()
+    assert list(effects.params.index) == ["log(hours)", "union:married"]
+    np.testing.assert_allclose(np.vstack([effects.params, effects.cov]), np.vstack([values, cov]))
+    by_function = result.transform(lambda p: p[2:] / (1 - p["L1.lwage"] - p["L2.lwage"]))
+    np.testing.assert_allclose(by_function.tidy(), effects.tidy())
+    test = result.wald_test("L1.log(hours) / (1 - L.lwage - L2.lwage) = 0.1")
+    assert (test.stat, test.df) == pytest.approx(((values[0] - 0.1) ** 2 / cov[0, 0], 1))
+    with pytest.raises(jp.FunctionError, match=r"jax\.numpy"):
+        result.transform(lambda p: np.exp(p["L1.lwage"]))
+
+
+def test_a_long_run_sums_lags_and_skips_the_dummies(result):
+    def effects(*names):
+        params = pd.Series(0.1, names)
+        changes = {"params": params, "cov": pd.DataFrame(np.eye(len(names))), "time_dummies": ("year_1",)}
+        return dataclasses.replace(result, **changes).long_run().params.to_dict()
+
+    assert effects("const", "L1.lwage", "x", "L2.x", "year_1") == pytest.approx({"x": 0.2 / 0.9})
+    with pytest.raises(jp.OptionError, match="not a plain lag"):
+        effects("L1.lwage", "L1.lwage:x")
 
 
 def test_the_summary_shows_the_estimates_and_tests(result):

@@ -1,6 +1,8 @@
 """Expressions over a panel's columns. One tree is evaluated by NumPy in a fit and by JAX in a study."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -115,17 +117,17 @@ def evaluate(expression: Expression, grids: Grids) -> Tensor:
             present = ~xp.isnan(xp.stack([values, *(evaluate(term, grids) for term in complete)])).any(axis=0)
             later = np.tri(like.shape[1], k=-1)
             count = xp.asarray(present, dtype=float) @ later
-            count = xp.where(present & (count > 0), count, np.nan)
-            return _shift(
-                xp.sqrt(count / (count + 1)) * (values - xp.where(present, values, 0.0) @ later / count), lag + 1
-            )
+            values, divisor = xp.where(present, values, 0.0), xp.maximum(count, 1.0)
+            deviations = xp.sqrt(count / (count + 1)) * (values - values @ later / divisor)
+            return _shift(xp.where(present & (count > 0), deviations, np.nan), lag + 1)
     arguments = [evaluate(argument, grids) for argument in expression.arguments]
+    finite = functools.reduce(operator.and_, map(xp.isfinite, arguments))
+    missing = functools.reduce(operator.or_, map(xp.isnan, arguments))
+    if xp is not np:  # A NaN would spread through the gradient, even from a cell that is not used.
+        arguments = [xp.where(finite, argument, 1.0) for argument in arguments]
     with np.errstate(all="ignore"):
         value = xp.asarray(getattr(xp, expression.function)(*arguments), dtype=float)
-    defined, missing = xp.isfinite(value), xp.zeros(like.shape, dtype=bool)
-    for argument in arguments:
-        defined, missing = defined & xp.isfinite(argument), missing | xp.isnan(argument)
-    return xp.where(missing, np.nan, xp.where(defined, value, np.inf))
+    return xp.where(missing, np.nan, xp.where(finite & xp.isfinite(value), value, np.inf))
 
 
 def _shift(grid: Tensor, lag: int) -> Tensor:

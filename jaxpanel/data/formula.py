@@ -62,7 +62,7 @@ class Variable(NamedTuple):
 
     def lag(self, lag: int) -> "Variable":
         """Return this variable ``lag`` periods earlier."""
-        inner, base = _split_lag(self.name)
+        inner, base = split_lag(self.name)
         total = inner + lag
         name = base if total == 0 else f"{'L' if total > 0 else 'F'}{abs(total)}.{base}"
         return Variable(name, lagged(self.expression, lag))
@@ -75,7 +75,8 @@ class Variable(NamedTuple):
 CONSTANT = Variable("const", Number(1.0))
 
 
-def _split_lag(name: str) -> tuple[int, str]:
+def split_lag(name: str) -> tuple[int, str]:
+    """Return the lag in a name such as ``L2.x``, and the rest."""
     prefix, dot, base = name.partition(".")
     if dot and prefix[:1] in ("L", "F") and prefix[1:].isdecimal():
         return int(prefix[1:]) * (1 if prefix[0] == "L" else -1), base

@@ -22,6 +22,13 @@ class Fingerprinted:
 
     function: Callable[..., Any] = field(compare=False)
     digest: str
+    arguments: tuple[Tree, ...] = field(default=(), compare=False)
+    """The shapes at which it was traced, if it is a user's."""
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether it now computes something else. Ask within ``float64``."""
+        return digest(self.function, *self.arguments) != self.digest
 
 
 def digest(function: Callable[..., Tree], *arguments: Tree) -> str:

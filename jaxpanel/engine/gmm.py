@@ -7,16 +7,18 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
+from jaxpanel.engine.program import Estimate, Inputs, Optimum, Program, Solved
 from jaxpanel.inference import gmm as inference
+from jaxpanel.objectives.conditions import Conditions
 from jaxpanel.objectives.gmm import Moments
 from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.objectives.weighting import Steps, minimise_in_steps
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.implicit import find_gauge
 
 _Linearise: TypeAlias = Callable[[Array, Array], inference.Linearised]
 
@@ -29,7 +31,6 @@ class GMMProgram(Program):
     weighting: str
     centered: bool
     cov: str
-    """One of "classical", "robust" and "windmeijer"."""
     solver: Solver
     n_starts: int
     unidentified: tuple[int, ...] = ()
@@ -43,25 +44,48 @@ class GMMProgram(Program):
 
     def solve(self, raw: Sample, inputs: Inputs) -> Solved:
         model = self.model
-        moments = Moments.of(model, raw, self.centered)
+        moments = Moments.of(model, raw, self.centered, inputs.offset)
         sample = moments.sample
-        initial = linalg.inverse_root(model.instrument_moments(sample)) if inputs.whitener is None else inputs.whitener
+        initial = self.first_root(moments, inputs)
         starts = self._starts(sample, moments.statistics, inputs, model.searched)
         steps = minimise_in_steps(
-            moments, self.weighting, initial, starts, self._minimiser(inputs), inputs.anchor is not None
+            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None
         )
-        finish = functools.partial(self._infer, moments, steps, initial, inputs)
+        finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
         if self.weighting == "one-step":  # Its J comes from the inference.
             return Solved.of(finish())
         return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
 
-    def _infer(self, moments: Moments, steps: Steps, initial: Array, inputs: Inputs) -> Estimate:
+    def first_root(self, moments: Moments, inputs: Inputs) -> Array:
+        """Return the root of the first step's weight."""
+        if inputs.whitener is not None:
+            return inputs.whitener
+        return linalg.inverse_root(self.model.instrument_moments(moments.sample))
+
+    def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        moments, fixed = (Moments.of(self.model, sample, self.centered) for sample in (raw, lax.stop_gradient(raw)))
+        conditions = Conditions(moments, fixed, self.loose, lambda theta: self.interior(theta, inputs))
+        if self.weighting == "one-step":
+            return conditions.first_step(optimum.theta, inputs.whitener)
+        if self.weighting == "two-step":
+            return conditions.later_step(optimum.theta, conditions.first_step(optimum.weighted_at, inputs.whitener))
+        return conditions.later_step(optimum.theta, None, updated=self.weighting == "cue")
+
+    def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Array, inputs: Inputs) -> Estimate:
         model, k, sample = self.model, self.model.n_reported, moments.sample
         best = steps.best
-        interior = self._interior(best.params, inputs)
-        linearise = functools.partial(inference.linearise, moments, loose=self.loose, interior=interior)
+        interior = self.interior(best.params, inputs)
+        linearise = functools.partial(inference.linearise, moments.mean, loose=self.loose, interior=interior)
         fit = linearise(best.params, steps.whitener)
-        covariance = self._covariance(moments, linearise, fit, steps.previous, initial)
+        optimum = Optimum(best.params, best.params if self.weighting == "one-step" else steps.previous)
+        covariance: Callable[[Array], Array]
+        if self.cov == "doubly-corrected":
+            covariance = functools.partial(self.doubly_corrected, raw, inputs, optimum, sample)
+        elif self.cov == "newey-windmeijer":
+            gauge = find_gauge(fit.jacobian.T @ fit.jacobian, self.loose, interior)
+            covariance = functools.partial(inference.newey_windmeijer, moments, fit, gauge)
+        else:
+            covariance = self._covariance(moments, linearise, fit, steps.previous, initial)
         factor = (
             model.small_sample_factor(sample) * sample.n_clusters / (sample.n_clusters - 1)
             if self.small_sample
@@ -76,16 +100,17 @@ class GMMProgram(Program):
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
         sensitivity = fit.sensitivity[:k]
         extras = {
-            "weighted_at": steps.previous,
+            "weighted_at": optimum.weighted_at,
+            "mean_moments": moments.mean(best.params),
+            "sensitivity": -sensitivity,
+            "information": fit.jacobian.T @ fit.jacobian,
             "shared": sample.shared,
             "small_sample_factor": factor,
             "j_at_estimate": sample.size * at_estimate,
             "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
         }
         if not model.searched:  # Then the host can refit any subset of the moments.
-            extras["weight_covariance"] = moments.weight_covariance(
-                best.params if self.weighting == "one-step" else steps.previous
-            )
+            extras["weight_covariance"] = moments.weight_covariance(optimum.weighted_at)
         slopes, values = jax.jacfwd(lambda t: (model.restrictions(unflatten(t, model.shapes)),) * 2, has_aux=True)(
             best.params
         )

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxpanel.engine.program import Estimate, Inputs, Program
-from jaxpanel.inference.likelihood import covariance
+from jaxpanel.engine.program import Estimate, Inputs, Optimum, Program
+from jaxpanel.inference.likelihood import inverse_hessian, sandwich
 from jaxpanel.objectives.likelihood import Likelihood
 from jaxpanel.objectives.models import LikelihoodModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers.base import Solver
+from jaxpanel.solvers.implicit import as_root, find_gauge
 from jaxpanel.solvers.multistart import lowest, solve_from, take
 
 
@@ -19,18 +22,17 @@ class LikelihoodProgram(Program):
 
     model: LikelihoodModel
     cov: str
-    """Either "classical" or "robust"."""
     solver: Solver
     n_starts: int
     unidentified: tuple[int, ...] = ()
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         model, k = self.model, self.model.n_reported
-        sample = model.prepare(raw)
-        likelihood = Likelihood(model, sample, model.summarise(sample))
+        likelihood = Likelihood.of(model, raw)
+        sample = likelihood.sample
         starts = self._starts(sample, likelihood.statistics, inputs, model.shapes)
         solutions = solve_from(
-            self._minimiser(inputs),
+            self.minimiser(inputs),
             model.normalised(likelihood.problem(), model.shapes),
             starts,
             jnp.ones(len(starts), dtype=bool),
@@ -38,12 +40,14 @@ class LikelihoodProgram(Program):
         best = take(solutions, lowest(solutions))
 
         # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.
-        free = self._interior(best.params, inputs)
+        free = self.interior(best.params, inputs)
         both = free[:, None] & free[None, :]
         curvature = model.normalised(likelihood.problem(), model.shapes).expand(best.params).hessian
         hessian = jnp.where(both, curvature, jnp.eye(len(free)))
-        cov = covariance(likelihood, best.params, hessian, self.loose, self.cov == "robust")
-        cov, status = self._checked(cov[:k, :k] / sample.size, jnp.bool_(True), free, best.status)
+        response = inverse_hessian(hessian, self.loose)[:k]
+        # With no weighting step, a unit's influence is its score's, so the doubly corrected form is the sandwich.
+        cov = response[:, :k] if self.cov == "classical" else sandwich(likelihood, best.params, response)
+        cov, status = self._checked(cov / sample.size, jnp.bool_(True), free, best.status)
         return Estimate(
             beta=best.params[:k],
             cov=cov,
@@ -52,5 +56,11 @@ class LikelihoodProgram(Program):
             misfit=sample.size * model.discrepancy(unflatten(best.params, model.shapes), likelihood.statistics),
             theta=best.params,
             minima=self._minima(solutions, lowest(solutions), sample.size),
-            extras={},
+            extras={"sensitivity": response, "information": curvature},
         )
+
+    def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        outer = Likelihood.of(self.model, lax.stop_gradient(raw)).score_products(optimum.theta)
+        gauge = find_gauge(outer, self.loose, self.interior(optimum.theta, inputs))
+        likelihood = Likelihood.of(self.model, raw)
+        return as_root(jax.grad(lambda theta: -likelihood.mean(theta)), optimum.theta, gauge)

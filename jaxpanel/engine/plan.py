@@ -1,15 +1,23 @@
 """A plan joins programs to a panel's columns. A fit and a study run the same plan."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
 
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
+from jaxpanel.data.rows import Recipe, prepare
+from jaxpanel.engine.bootstrap import Resampling, trace_bootstrap
+from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
+from jaxpanel.engine.serial import serial_statistics
 from jaxpanel.inference.selection import choose
 from jaxpanel.objectives.sample import equally_weighted
 
@@ -23,6 +31,9 @@ class Plan:
     sequential: bool = False
     relative: bool = False
     """Whether misfit is the likelihood ratio against the last candidate."""
+    bootstrap: Resampling | None = None
+    differences: Recipe | None = None
+    """The differenced equations, if a study is to test their errors for serial correlation."""
 
 
 class PlanInputs(NamedTuple):
@@ -51,12 +62,37 @@ def trace_plan(
         keys.append((recipe, program) if all(value is None for value in own) else object())
         if keys[-1] not in solved:
             solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
+        if plan.bootstrap is not None or plan.differences is not None:
+            plain = solved[keys[-1]]
+            keys[-1] = (keys[-1], plan.bootstrap, plan.differences)
+            finish = functools.partial(_with_tests, plan, program, recipe, own, grids, plain)
+            solved[keys[-1]] = plain._replace(finish=finish)
     return keys, choose(misfits(plan, [solved[key] for key in keys]), inputs.thresholds, plan.sequential)
+
+
+def _with_tests(
+    plan: Plan, program: Program, recipe: DataRecipe, inputs: Inputs, grids: Grids, plain: Solved
+) -> Estimate:
+    estimate, arrays = plain.finish(), own_arrays(program, recipe.arrays(grids))
+    if plan.differences is not None:
+        assert isinstance(program, GMMProgram)
+        sample = equally_weighted(arrays)
+        rows, _ = prepare(plan.differences.arrays(grids), sample.weights, demean=False, complete=False)
+        dates, one_step = cast(tuple[int, ...], plan.differences.periods), program.weighting == "one-step"
+        statistics = serial_statistics(rows, dates, (1, 2), estimate, one_step, sample.cluster_sums)
+        estimate = estimate._replace(extras=estimate.extras | {"recorded": {"serial": statistics}})
+    return estimate if plan.bootstrap is None else trace_bootstrap(program, arrays, inputs, estimate, plan.bootstrap)
+
+
+def own_arrays(program: Program, arrays: Tree) -> Tree:
+    """Return a program's arrays without its pilot's."""
+    return arrays if program.pilot is None else arrays[0]
 
 
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list[Estimate], int]:
     """Estimate every candidate from arrays on the host, compiling side by side. Return NumPy arrays."""
-    jobs = ([_estimate] * len(data), plan.programs, data, inputs.programs)
+    weights = np.ones(len(jax.tree.leaves(data)[0]))
+    jobs = ([estimate_once] * len(data), plan.programs, data, inputs.programs, [weights] * len(data))
     if len(data) == 1:
         estimates = list(map(run, *jobs))
     else:
@@ -65,14 +101,23 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list
     return estimates, int(choose(misfits(plan, estimates), inputs.thresholds, plan.sequential))
 
 
-def _estimate(program: Program, arrays: Tree, inputs: Inputs) -> Estimate:
-    return _solve(program, arrays, inputs, {}, "pilot").finish()
+def estimate_once(program: Program, arrays: Tree, inputs: Inputs, weights: Tensor = None) -> Estimate:
+    """Run one program, after its pilot if it has one. This is traceable."""
+    return _solve(program, arrays, inputs, {}, "pilot", weights).finish()
 
 
-def _solve(program: Program, arrays: Tree, inputs: Inputs, solved: dict[Hashable, Solved], pilot_key: Any) -> Solved:
+def _solve(
+    program: Program,
+    arrays: Tree,
+    inputs: Inputs,
+    solved: dict[Hashable, Solved],
+    pilot_key: Any,
+    weights: Tensor = None,
+) -> Solved:
     if program.pilot is not None:
         arrays, pilot_arrays = arrays
         if pilot_key not in solved:
-            solved[pilot_key] = Solved.of(_estimate(program.pilot, pilot_arrays, Inputs()))
+            solved[pilot_key] = Solved.of(estimate_once(program.pilot, pilot_arrays, Inputs(), weights))
         inputs = inputs._replace(anchor=solved[pilot_key].finish().beta)
-    return program.solve(equally_weighted(arrays, inputs.shared), inputs)
+    sample = equally_weighted(arrays, inputs.shared)
+    return program.solve(sample if weights is None else sample._replace(weights=weights), inputs)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
-from jaxpanel.objectives.models import Model, Shapes, flatten, size_of
+from jaxpanel.objectives.models import Model, Shapes, flatten, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.lbfgs import minimise_within
@@ -32,6 +32,17 @@ class Inputs(NamedTuple):
     """A pilot's estimate. It replaces the first start, and the root reached from it is kept."""
     shared: Tensor | None = None
     """What the model finds in ``Sample.shared``."""
+    resume: Tensor | None = None
+    """Every parameter of an earlier estimate, as the only start."""
+    offset: Tensor | None = None
+    """What to take from each unit's moments."""
+
+
+class Optimum(NamedTuple):
+    """Every parameter of an estimate, and those at which its efficient weight is evaluated."""
+
+    theta: Tensor
+    weighted_at: Tensor
 
 
 class Minima(NamedTuple):
@@ -57,6 +68,10 @@ class Estimate(NamedTuple):
     theta: Tensor
     minima: Minima
     extras: dict[str, Tree]
+
+    @property
+    def optimum(self) -> Optimum:
+        return Optimum(self.theta, self.extras.get("weighted_at", self.theta))
 
 
 class Solved(NamedTuple):
@@ -88,6 +103,21 @@ class Program(abc.ABC):
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         """Estimate. This is pure, and traceable under jit and vmap."""
 
+    @abc.abstractmethod
+    def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        """Return the parameters of an estimate on this sample, with their derivatives in its data and weights."""
+
+    def influence(self, raw: Sample, inputs: Inputs, optimum: Optimum, target: Array) -> Array:
+        """Return the derivative of ``target @ theta`` in each unit's weight, with a row for each unit."""
+        _, pull_back = jax.vjp(lambda w: self.differentiable(raw._replace(weights=w), inputs, optimum), raw.weights)
+        # One row at a time, since each takes as much memory as the data.
+        return lax.map(lambda row: pull_back(row)[0], target).T
+
+    def doubly_corrected(self, raw: Sample, inputs: Inputs, optimum: Optimum, sample: Sample, target: Array) -> Array:
+        """Return N times the covariance that the units' influence implies (Hwang, Kang and Lee 2022)."""
+        influence = sample.size * self.influence(raw, inputs, optimum, target)
+        return sample._replace(units=influence).covariance(lambda row: row)
+
     def solve(self, raw: Sample, inputs: Inputs) -> Solved:
         """Estimate, putting off the inference if possible. A study finishes only the candidates that it chooses."""
         return Solved.of(self(raw, inputs))
@@ -99,20 +129,27 @@ class Program(abc.ABC):
         loose[list(self.unidentified)] = True
         return loose
 
+    def trial_slopes(self, sample: Sample, statistics: Tree, inputs: Inputs) -> Array:
+        """Return a row of values of ``beta`` for each start."""
+        return self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
+
     def _starts(self, sample: Sample, statistics: Tree, inputs: Inputs, searched: Shapes) -> Array:
         if size_of(searched) == 0:
             return jnp.zeros((1, 0))
-        betas = self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
+        if inputs.resume is not None:
+            return flatten(unflatten(inputs.resume, self.model.shapes), searched)[None, :]
+        betas = self.trial_slopes(sample, statistics, inputs)
         if inputs.anchor is not None:
             betas = jnp.vstack([inputs.anchor, betas[:-1]])
         return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas)
 
-    def _minimiser(self, inputs: Inputs) -> Minimiser:
+    def minimiser(self, inputs: Inputs) -> Minimiser:
+        """Return the solver, within any bounds."""
         if inputs.bounds is None:
             return self.solver._minimise
         return functools.partial(minimise_within, inputs.bounds, self.solver)
 
-    def _interior(self, theta: Array, inputs: Inputs) -> Array:
+    def interior(self, theta: Array, inputs: Inputs) -> Array:
         """Mark the parameters that are not on a bound."""
         if inputs.bounds is None:
             return jnp.ones(len(theta), dtype=bool)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxpanel._arrays import Tree
+from jaxpanel.data.rows import Recipe
+from jaxpanel.engine.bootstrap import Resampling
 from jaxpanel.engine.plan import Plan, PlanInputs
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.engine.recipes import Clustered, DataRecipe, Piloted
@@ -68,6 +70,8 @@ class Setup:
     n_periods: int = 0
     capped: bool = False
     """Whether only the default limit kept more factors from being tried."""
+    bootstrap: Resampling | None = None
+    differences: Recipe | None = None
 
     @property
     def is_likelihood(self) -> bool:
@@ -86,6 +90,8 @@ class Setup:
             programs=tuple(candidate.program for candidate in self.candidates),
             sequential=isinstance(self.rule, SequentialTest),
             relative=self.is_likelihood and not isinstance(self.rule, SequentialTest),
+            bootstrap=self.bootstrap,
+            differences=self.differences,
         )
 
     @property

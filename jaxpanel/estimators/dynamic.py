@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxpanel import _options
 from jaxpanel.data import rank
-from jaxpanel.data.clusters import cluster_sums
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.expressions import Deviation
 from jaxpanel.data.formula import CONSTANT, Variable
@@ -45,8 +44,8 @@ class DynamicGMM(InstrumentedEstimator):
             raise OptionError(f"h must be 1, 2 or 3, not {self.h}.")
         if self.h != 3 and self.first_step != "instruments":
             raise OptionError('h shapes the weight first_step="instruments". Leave one of them out.')
-        if self.small_sample and self.cov == "classical":
-            raise OptionError('small_sample scales the robust covariance. Leave it out with cov="classical".')
+        if self.small_sample and self.cov in ("classical", "bootstrap"):
+            raise OptionError(f'small_sample scales the robust covariance. Leave it out with cov="{self.cov}".')
         self._refuse_idle_solver()
 
     @abc.abstractmethod
@@ -93,10 +92,12 @@ class DynamicGMM(InstrumentedEstimator):
         _require_identified(equations)
         n_moments, n_slopes, n_units = len(equations.moments), len(equations.names), int(equations.used.sum())
         self._check_moment_count(n_moments, n_units)
+        differences = levels.differenced()
 
         def describe(estimate: Estimate) -> dict[str, Any]:
             outcome_groups = {b.group for b in blocks if reads(b.variable.expression, levels.outcome.expression)}
-            tests = {"sargan": sargan_test(equations, stacking), **self._serial_tests(levels, estimate)}
+            tests = {"sargan": sargan_test(equations, stacking)}
+            tests |= serial_tests(differences, estimate, self.weighting == "one-step", self._clusters(panel))
             tests |= subset_tests(equations, estimate, outcome_groups)
             if self.weighting == "one-step" and n_moments > n_slopes and np.isfinite(estimate.misfit):
                 stat, name = estimate.extras["j_at_estimate"], "J at the one-step estimate"
@@ -115,15 +116,7 @@ class DynamicGMM(InstrumentedEstimator):
             n_moments=n_moments,
             describe=describe,
         )
-        return Setup((candidate,))
-
-    def _serial_tests(self, levels: Equations, estimate: Estimate) -> dict[str, HypothesisTest]:
-        scores, clusters, cov = estimate.extras["scores"], self._clusters(levels.panel), estimate.cov
-        if self.weighting == "one-step":  # The statistic's other terms are robust, so this one must be.
-            cov = cluster_sums(scores, clusters).T @ cluster_sums(scores, clusters)
-        elif self.small_sample:
-            cov = cov / estimate.extras["small_sample_factor"]
-        return serial_tests(levels.differenced(), estimate.beta, cov, scores, clusters)
+        return Setup((candidate,), differences=differences.recipe)
 
 
 def _require_identified(equations: Equations) -> None:

@@ -45,7 +45,7 @@ class EigenModel(ProjectionModel):
     def normalisation(self, params: Params) -> list[Params]:
         return super().normalisation(params) if "f" in params else []
 
-    def concentrated_form(self, whitener: Array, statistics: CrossProducts) -> Problem | None:
+    def concentrated_form(self, whitener: Array, statistics: CrossProducts, offset: Array | None) -> Problem | None:
         if not self._by_eigenvalues:
             return None
         cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
@@ -53,8 +53,11 @@ class EigenModel(ProjectionModel):
         block = whitener[:, np.flatnonzero(np.array(cells.source) == 0)]
         entry = jnp.sum(linalg.forward(instruments, jnp.eye(len(instruments), 1)) ** 2)
         root = linalg.cholesky(block.T @ block / entry)
-        explained = linalg.forward(instruments, statistics.zv.reshape(len(instruments), -1))
-        table = jnp.einsum("qtk,ts->qsk", explained.reshape(statistics.zv.shape), root)
+        zv = statistics.zv
+        if offset is not None:
+            zv = zv.at[np.array(cells.source), np.array(cells.equation), 0].add(-offset)
+        explained = linalg.forward(instruments, zv.reshape(len(instruments), -1))
+        table = jnp.einsum("qtk,ts->qsk", explained.reshape(zv.shape), root)
         constant = root.T @ jnp.ones((len(root), int(self.unit_effects)))
         dual = constant / jnp.sum(constant**2)
         rest = jnp.einsum("qtk,ts->qsk", table, jnp.eye(len(root)) - dual @ constant.T)

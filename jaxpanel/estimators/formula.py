@@ -38,9 +38,11 @@ class FormulaEstimator(Estimator):
 
     def _describe(self, equations: Equations, beta: np.ndarray, levels: Equations | None = None) -> dict[str, Any]:
         """Return the fields of the result that follow from the equations, with residuals from ``levels`` if given."""
-        levels = levels or equations
+        levels, panel = levels or equations, equations.panel
         return {
             "formula": self.formula,
+            "outcome": levels.outcome.name,
+            "time_dummies": tuple(x for x in levels.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
             "nobs": int(levels.rows.has_v.sum()),
             "resids": levels.by_observation(residuals(levels.rows.v, beta), "residual"),
             "instruments": [moment.name for moment in equations.moments],

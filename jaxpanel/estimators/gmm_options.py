@@ -1,7 +1,7 @@
 """The options that every GMM estimator has."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,10 +25,11 @@ class GMMEstimator(Estimator):
     first_step: Any = "instruments"
     centered: bool = False
 
+    _covariances: ClassVar[tuple[str, ...]] = (*Estimator._covariances, "windmeijer", "newey-windmeijer")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _options.one_of("weighting", self.weighting, WEIGHTINGS)
-        _options.one_of("cov", self.cov, ("auto", "classical", "robust", "windmeijer"))
         self._set("centered", _options.flag("centered", self.centered))
         if isinstance(self.first_step, str):
             _options.one_of("first_step", self.first_step, ("instruments", "identity"))
@@ -37,6 +38,8 @@ class GMMEstimator(Estimator):
             weight_root(np.array(self.first_step))
         if self.cov == "windmeijer" and self.weighting != "two-step":
             raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
+        if self.cov == "newey-windmeijer" and (self.weighting != "cue" or self._homoskedastic):
+            raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
         if self._homoskedastic and (self.cov == "windmeijer" or self.centered):
             raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
         if self.cov == "classical" and self.weighting == "one-step" and not self._has_classical_first_step:
@@ -66,7 +69,7 @@ class GMMEstimator(Estimator):
 
     def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
         corrected = self.weighting == "two-step" and not self._homoskedastic
-        cov = self.cov if self.cov != "auto" else "windmeijer" if corrected else "robust"
+        cov = self._analytic_cov("windmeijer" if corrected else "robust")
         return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts)
 
     def _first_whitener(self, n_moments: int) -> np.ndarray | None:

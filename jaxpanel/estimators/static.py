@@ -37,11 +37,10 @@ class StaticEstimator(FormulaEstimator):
         super().__post_init__()
         self._set("small_sample", _options.flag("small_sample", self.small_sample))
         self._check_closed_form()
-        if self.small_sample and self.cov == "classical":
-            raise OptionError('small_sample scales the robust covariance. Leave it out with cov="classical".')
+        if self.small_sample and self.cov in ("classical", "bootstrap"):
+            raise OptionError(f'small_sample scales the robust covariance. Leave it out with cov="{self.cov}".')
 
     def _check_closed_form(self) -> None:
-        _options.one_of("cov", self.cov, ("auto", "classical", "robust"))
         if self.solver is not None:
             raise OptionError(f"{type(self).__name__} has a closed form, so it has no use for a solver.")
 
@@ -65,8 +64,9 @@ class StaticEstimator(FormulaEstimator):
         return list(equations.names), {}
 
     def _static_program(self, model: LinearModel, n_moments: int, n_units: int) -> GMMProgram:
-        cov = "robust" if self.cov == "auto" else self.cov
-        return GMMProgram(model, "one-step", False, cov, self._solver, 1, small_sample=self.small_sample)
+        return GMMProgram(
+            model, "one-step", False, self._analytic_cov(), self._solver, 1, small_sample=self.small_sample
+        )
 
     def _inputs(self, equations: Equations, n_moments: int) -> Inputs:
         return Inputs()

@@ -55,7 +55,6 @@ class TransformedML(FactorEstimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _options.one_of("cov", self.cov, ("auto", "classical", "robust"))
         _options.one_of("missing", self.missing, ("error", "drop"))
         if not self.unit_effects:
             raise OptionError("TransformedML always has unit effects. For a model without them, use FIVU.")
@@ -87,9 +86,7 @@ class TransformedML(FactorEstimator):
         return Candidate(
             recipe=equations.recipe,
             data=equations.raw,
-            program=LikelihoodProgram(
-                model, "robust" if self.cov == "auto" else self.cov, self._solver, self._n_starts
-            ),
+            program=LikelihoodProgram(model, self._analytic_cov(), self._solver, self._n_starts),
             inputs=Inputs(self._given_starts(equations.names)),
             names=equations.names,
             used=equations.used,

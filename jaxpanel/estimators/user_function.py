@@ -67,6 +67,13 @@ class UserModel(Model):
     def shapes(self) -> Shapes:
         return {"beta": (self.size,)}
 
+    def require_unchanged(self) -> None:
+        with float64():
+            if self.call.has_changed:
+                raise FunctionError(
+                    "Your function, or a variable that it reads, has changed since this fit. Fit again."
+                )
+
     def prepare(self, raw: Sample) -> Sample:
         seen = jnp.stack([~jnp.isnan(column).reshape(len(column), -1) for column in raw.units], axis=1)
         used = {
@@ -142,7 +149,8 @@ class UserEstimator(Estimator):
                 raise FunctionError(
                     f'The {self._noun} reads no data. Take columns from its second argument: unit["y"].'
                 )
-            fingerprint = Fingerprinted(call, digest(call, theta, (pair,) * len(columns)))
+            arguments = (theta, (pair,) * len(columns))
+            fingerprint = Fingerprinted(call, digest(call, *arguments), arguments)
         recipe = ColumnRecipe(tuple(columns), panel._cross_section)
         used, nobs = self._usable_units(columns, panel)
         return Bound(fingerprint, returned.shape, recipe, recipe.arrays({c: panel[c] for c in columns}), used, nobs)

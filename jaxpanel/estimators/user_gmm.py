@@ -19,7 +19,7 @@ from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators.gmm_options import GMMEstimator
 from jaxpanel.estimators.user_function import Unit, UserEstimator, UserModel
-from jaxpanel.objectives.models import MomentModel, Params
+from jaxpanel.objectives.models import MomentModel, Params, entry_names
 from jaxpanel.objectives.sample import Sample
 
 
@@ -106,7 +106,7 @@ class GMM(UserEstimator, GMMEstimator):
             spanning = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep]).T if not keep.all() else np.eye(size)
             whitener = np.linalg.qr(whitener @ spanning).R
 
-        labels = [f"moment[{','.join(map(str, index or (0,)))}]" for index in np.ndindex(bound.shape)]
+        labels = entry_names("moment", bound.shape or (1,))
         removed = {
             label: "moment is zero or collinear with earlier ones"
             for label, k in zip(labels, keep, strict=True)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel import _options
 from jaxpanel._arrays import Tree
 from jaxpanel.data import rank
 from jaxpanel.data.panel import Panel
@@ -52,7 +51,6 @@ class MaximumLikelihood(UserEstimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _options.one_of("cov", self.cov, ("auto", "classical", "robust"))
         if not callable(self.loglik):
             raise OptionError(f"MaximumLikelihood takes a function loglik(params, unit), not {self.loglik!r}.")
 
@@ -73,7 +71,7 @@ class MaximumLikelihood(UserEstimator):
         candidate = Candidate(
             recipe=bound.recipe,
             data=bound.data,
-            program=LikelihoodProgram(model, "robust" if self.cov == "auto" else self.cov, self._solver, n_starts=1),
+            program=LikelihoodProgram(model, self._analytic_cov(), self._solver, n_starts=1),
             inputs=Inputs(parameters.starts, bounds=None if self.bounds is None else parameters.limits),
             names=parameters.names,
             used=bound.used,

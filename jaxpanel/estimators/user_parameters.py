@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxpanel.errors import OptionError, suggestion
-from jaxpanel.objectives.models import Shapes, size_of
+from jaxpanel.objectives.models import Shapes, entry_names, size_of
 
 
 class FrozenMapping(Mapping[str, Any]):
@@ -67,12 +67,8 @@ class Parameters:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """A name for each number: ``a`` for a scalar, and ``b[0]``, ``b[1]`` for an array."""
-        return tuple(
-            f"{name}[{','.join(map(str, index))}]" if index else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        )
+        """A name for each number."""
+        return tuple(entry for name, shape in self.shapes.items() for entry in entry_names(name, shape))
 
     @property
     def starts(self) -> np.ndarray:

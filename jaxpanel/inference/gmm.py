@@ -4,6 +4,7 @@ Notation: g is the mean of the moments, G its Jacobian, S the moments' covarianc
 Each covariance is that of ``target @ theta``, where the rows of ``target`` are identified combinations.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.objectives.gmm import Moments
+from jaxpanel.objectives.gmm import ContinuouslyUpdated, Moments
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.implicit import Gauge
 
 _RIDGE = 1e-8
 _FLAT = 1e-6
@@ -26,6 +28,8 @@ class Linearised(NamedTuple):
     whitener: Array
     residual: Array
     """B g."""
+    jacobian: Array
+    """B G."""
     basis: Array
     """Orthonormal rows that span B G."""
     response: Array
@@ -39,15 +43,17 @@ class Linearised(NamedTuple):
         return self.response @ self.whitener
 
 
-def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray, interior: Array) -> Linearised:
-    """Linearise at ``theta``. ``loose`` marks the parameters that need not be identified.
+def linearise(
+    mean: Callable[[Array], Array], theta: Array, whitener: Array, loose: np.ndarray, interior: Array
+) -> Linearised:
+    """Linearise the mean moments at ``theta``. ``loose`` marks the parameters that need not be identified.
 
     A parameter that is not ``interior`` lies on a bound, and is held there.
 
     A vanishing ridge on those alone gives a generalised inverse. Any generalised inverse gives the same
     covariance of the identified coefficients (Robertson and Sarafidis 2015, Theorem 3).
     """
-    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ moments.mean(theta),) * 2, has_aux=True)(theta)
+    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ mean(theta),) * 2, has_aux=True)(theta)
     jacobian = jnp.where(interior[None, :], jacobian, 0.0)
     length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
     order = np.argsort(~loose, kind="stable")
@@ -57,7 +63,7 @@ def linearise(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray
     basis = linalg.forward(factor, scaled.T)
     response = linalg.backward(factor, basis)[np.argsort(order)] / length[:, None]
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
-    return Linearised(theta, whitener, residual, basis, response, regular)
+    return Linearised(theta, whitener, residual, jacobian, basis, response, regular)
 
 
 def efficient(fit: Linearised, target: Array) -> Array:
@@ -81,6 +87,24 @@ def windmeijer(moments: Moments, first: Linearised, second: Linearised, target: 
     direct, multiplier = target @ second.response @ second.whitener, second.residual @ second.whitener
     through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(first.theta)
     return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
+
+
+def newey_windmeijer(moments: Moments, fit: Linearised, gauge: Gauge, target: Array) -> Array:
+    """Return N times the covariance of CUE under many weak moments (Newey and Windmeijer 2009).
+
+    It is ``inverse(H) D'WD inverse(H)``, where H is half the criterion's Hessian.
+    """
+    hessian = ContinuouslyUpdated(moments).expand(fit.theta).hessian / 2
+    slopes = fit.whitener @ jax.jacfwd(moments.tilted(fit.theta, fit.residual @ fit.whitener))(fit.theta)
+    root = jax.vmap(lambda row: slopes @ gauge.solve(hessian, row))(target)
+    return root @ root.T
+
+
+def kleibergen(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray, interior: Array) -> Array:
+    """Return the part of the criterion that lies in the span of D. N times this is Kleibergen's (2005) K."""
+    residual = whitener @ moments.mean(theta)
+    basis = linearise(moments.tilted(theta, residual @ whitener), theta, whitener, loose, interior).basis
+    return jnp.sum((basis @ residual) ** 2)
 
 
 def overidentification(fit: Linearised) -> Array:

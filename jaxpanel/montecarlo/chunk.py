@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.engine.mapping import map_first
 from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
 from jaxpanel.engine.program import Solved
 from jaxpanel.montecarlo.design import Sampler
@@ -48,6 +49,8 @@ class Record(NamedTuple):
     misfit: Tensor
     status: Tensor
     candidate: Tensor
+    extras: dict[str, Tensor]
+    """What only some estimators have: ``serial``, and the bootstrap's ``margins`` and ``j_pval``."""
 
 
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
@@ -73,7 +76,8 @@ def _record(candidate: Solved, wanted: Array | bool) -> Record:
     @functools.partial(jax.jit, inline=True)
     def finish() -> Record:
         e = candidate.finish()
-        return Record(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status, jnp.int32(0))
+        std_error, extras = jnp.sqrt(linalg.diagonal(e.cov)), e.extras.get("recorded", {})
+        return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), extras)
 
     if wanted is True:
         return finish()
@@ -84,15 +88,11 @@ def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batc
     """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
     width = experiment.batch_size
 
-    @functools.partial(jax.jit, inline=True)
-    def batch(start: Array) -> Tree:
+    def batch(index: Array) -> Tree:
+        start = first + index * width
         if width == 1:
             return jax.tree.map(lambda leaf: leaf[None], replicate(experiment, arguments, start))
         return jax.vmap(functools.partial(replicate, experiment, arguments))(start + jnp.arange(width))
 
-    def store(index: Array, outputs: Tree) -> Tree:
-        return jax.tree.map(lambda output, leaf: output.at[index].set(leaf), outputs, batch(first + index * width))
-
-    shapes = jax.eval_shape(batch, first)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((experiment.most_batches, *leaf.shape), leaf.dtype), shapes)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.fori_loop(0, n_batches, store, blank))
+    batches = map_first(batch, n_batches, experiment.most_batches)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)

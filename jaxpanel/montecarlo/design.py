@@ -75,7 +75,7 @@ class Design:
 
     def sample(self, seed: int = 0, replication: int = 0) -> Panel:
         """Return the panel that a study with this seed draws in this replication."""
-        seed, replication = check_seed(seed), _options.count("replication", replication, 0)
+        seed, replication = _options.seed("seed", seed), _options.count("replication", replication, 0)
         grids, columns = run(_sample, *self._sampler(), np.int64(seed), np.int64(replication))
         return Panel._from_arrays(
             {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
@@ -113,13 +113,6 @@ class BuiltInDesign(Design, _options.Options):
     def _sampler(self) -> tuple[Sampler, Tree]:
         function, sizes, numbers = self._recipe()
         return Sampler(Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")), numbers
-
-
-def check_seed(seed: object) -> int:
-    """Require a seed that fits a key."""
-    if (seed := _options.count("seed", seed, 0)) >= 2**63:
-        raise OptionError(f"seed must be below 2**63, not {seed}.")
-    return seed
 
 
 def _sample(sampler: Sampler, numbers: Tree, seed: Array, replication: Array) -> Tree:

@@ -1,4 +1,4 @@
-"""Study folders. docs/monte-carlo.md describes the format."""
+"""Study folders. docs/large-studies.md describes the format."""
 
 import dataclasses
 import importlib.metadata
@@ -21,8 +21,9 @@ from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk
 
-FORMAT, VERSION = "jaxpanel study", 1
+FORMAT, VERSION = "jaxpanel study", 2
 _MANIFEST = "study.json"
+_REQUIRED = Record._fields[:-1]
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 
 
@@ -79,8 +80,10 @@ class StudyFolder:
 
     def write(self, cell: int, first: int, chunk: Chunk) -> None:
         """Store a chunk."""
-        arrays = {
-            f"{index}.{name}": array for index, record in enumerate(chunk) for name, array in record._asdict().items()
+        arrays: dict[str, Any] = {
+            f"{index}.{name}": array
+            for index, record in enumerate(chunk)
+            for name, array in [*zip(_REQUIRED, record, strict=False), *record.extras.items()]
         }
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
@@ -95,12 +98,15 @@ class StudyFolder:
                 try:
                     with np.load(file, allow_pickle=False) as arrays:
                         count = sum(key.endswith(".status") for key in arrays.files)
-                        chunks[int(name[1])] = tuple(
-                            Record(*(arrays[f"{i}.{f}"] for f in Record._fields)) for i in range(count)
-                        )
+                        chunks[int(name[1])] = tuple(_record(arrays, f"{index}.") for index in range(count))
                 except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
                     raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
         return chunks
+
+
+def _record(arrays: Mapping[str, np.ndarray], prefix: str) -> Record:
+    own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+    return Record(**{name: own.pop(name) for name in _REQUIRED}, extras=own)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:

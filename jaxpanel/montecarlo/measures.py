@@ -4,6 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from jaxpanel.engine.bootstrap import LEVELS
+from jaxpanel.errors import OptionError, listing
+
+MARGINS = {level: f"margin_{100 * (1 - level):.0f}" for level in LEVELS}
+"""The columns that hold half the width of the bootstrap's intervals, by the level of the test."""
+
 
 def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: int, level: float) -> dict[str, float]:
     """Summarise the converged draws of one coefficient."""
@@ -39,7 +45,14 @@ def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: in
 
 def rejections(draws: pd.DataFrame, value: float, level: float) -> pd.Series:
     """Mark the draws, among those with a standard error, in which the t test rejects a value."""
-    return ((draws["estimate"] - value).abs() / draws["std_error"]).dropna() > ndtri(1 - level / 2)
+    margin = ndtri(1 - level / 2) * draws["std_error"]
+    if draws.filter(MARGINS.values()).notna().any(axis=None):
+        if level not in MARGINS:
+            raise OptionError(
+                f"A study keeps the bootstrap's tests at the levels {listing(LEVELS)}. Choose one of those."
+            )
+        margin = draws[MARGINS[level]]
+    return ((draws["estimate"] - value).abs() / margin).dropna() > 1
 
 
 def rate(name: str, marks: pd.Series) -> dict[str, float]:

@@ -14,7 +14,6 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.montecarlo.cells import Cell, DesignSource, Grid, grid_points, set_up_cell
 from jaxpanel.montecarlo.chunk import Experiment
-from jaxpanel.montecarlo.design import check_seed
 from jaxpanel.montecarlo.folder import StudyFolder, described
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk, Span, Workers
@@ -80,7 +79,7 @@ def run_study(
     named = {type(estimators).__name__: estimators} if isinstance(estimators, Estimator) else estimators
     if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
         raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
-    replications, seed = _options.count("replications", replications, 1), check_seed(seed)
+    replications, seed = _options.count("replications", replications, 1), _options.seed("seed", seed)
     with one_blas_thread:
         cells = [set_up_cell(design, point, named, seed) for point in grid_points(grid)]
     facts, folder = [cell.facts for cell in cells], None if out is None else StudyFolder(out)

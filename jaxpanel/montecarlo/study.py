@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from jaxpanel import _options
 from jaxpanel.errors import ConvergenceWarning, DataError, warn
@@ -15,7 +16,8 @@ from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.solvers.status import Status
 
 _ESTIMATES = ["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]
-COLUMNS = {*_ESTIMATES, "status", "criterion", "j_stat", "j_pval"}
+_SERIAL = ("ar1_pval", "ar2_pval")
+COLUMNS = {*_ESTIMATES, "status", "criterion", "j_stat", "j_pval", *_SERIAL, *measures.MARGINS.values()}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,9 +26,11 @@ class Study:
 
     Attributes:
         estimates: A row for each replication, estimator and parameter, with the columns ``replication``,
-            ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors`` and ``converged``.
+            ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors`` and ``converged``. The
+            bootstrap adds ``margin_90``, ``margin_95`` and ``margin_99``: half the width of its intervals.
         diagnostics: A row for each replication and estimator, with the columns ``replication``, ``estimator``,
-            ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat`` and ``j_pval``.
+            ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat`` and ``j_pval``. Difference and
+            system GMM add ``ar1_pval`` and ``ar2_pval``.
         cells: The grid's parameters in each cell; one empty dict if there is no grid.
         truths: The true coefficients in each cell.
         replications: The number of panels to draw in each cell.
@@ -141,9 +145,7 @@ def _tabulate(
     numbers, order = numbers[numbers < replications], order[numbers < replications]
     estimates, diagnostics = [], []
     for index, facts in enumerate(cell["estimators"]):
-        record = Record(
-            *(np.concatenate(parts)[order] for parts in zip(*(c[index] for c in chunks.values()), strict=True))
-        )
+        record = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *_alike([c[index] for c in chunks.values()]))
         names, df = facts["parameters"], np.array(facts["j_df"])[record.candidate]
         j_stat = np.where(df > 0, record.misfit, np.nan)
         columns = {
@@ -154,8 +156,10 @@ def _tabulate(
             "n_factors": pd.array(facts["n_factors"], dtype="Int64")[record.candidate],
             "criterion": record.criterion,
             "j_stat": j_stat,
-            "j_pval": chdtrc(np.maximum(df, 1), j_stat),
+            "j_pval": np.where(df > 0, record.extras.get("j_pval", chdtrc(np.maximum(df, 1), j_stat)), np.nan),
         }
+        if "serial" in record.extras:
+            columns |= dict(zip(_SERIAL, 2 * ndtr(-np.abs(record.extras["serial"].T)), strict=True))
         diagnostics.append(pd.DataFrame(cell["point"] | columns))
         # Where nothing could be computed, the solver's output is only its start.
         void = np.isin(record.status, [Status.NOT_FINITE, Status.SINGULAR_WEIGHT])[:, None]
@@ -165,6 +169,21 @@ def _tabulate(
             estimate=np.where(void, np.nan, record.beta).ravel(),
             std_error=np.where(void, np.nan, record.std_error).ravel(),
         )
-        estimates.append(each[[*cell["point"], *_ESTIMATES]])
+        margins = zip(
+            measures.MARGINS.values(), record.extras.get("margins", np.zeros((0, 0))).swapaxes(0, 1), strict=False
+        )
+        estimates.append(each[[*cell["point"], *_ESTIMATES]].assign(**{name: half.ravel() for name, half in margins}))
     first, second = (pd.concat(frames).sort_values("replication", kind="stable") for frames in (estimates, diagnostics))
     return first, second
+
+
+def _alike(records: list[Record]) -> list[Record]:
+    """Give every record the extras that any has, as NaN. A folder of format 1 that was extended has both kinds."""
+    shapes = {name: array.shape[1:] for record in records for name, array in record.extras.items()}
+    return [
+        record._replace(
+            extras={name: np.full((len(record.status), *shape), np.nan) for name, shape in shapes.items()}
+            | record.extras
+        )
+        for record in records
+    ]

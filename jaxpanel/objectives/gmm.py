@@ -1,5 +1,6 @@
 """The GMM criterion ``g(params)' W g(params)``, with a fixed or a continuously updated weight."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -24,20 +25,25 @@ class Moments:
     statistics: Tree
     centered: bool
     assumed: Callable[[Params], Array] | None
+    offset: Array | None = None
+    """What the bootstrap takes from every unit's moments, so that they hold exactly at the estimate."""
 
     @classmethod
-    def of(cls, model: MomentModel, raw: Sample, centered: bool) -> Self:
+    def of(cls, model: MomentModel, raw: Sample, centered: bool, offset: Array | None = None) -> Self:
         """Prepare and summarise the data."""
         sample = model.prepare(raw)
-        return cls(model, sample, model.summarise(sample), centered, model.assumed_covariance(sample))
+        return cls(model, sample, model.summarise(sample), centered, model.assumed_covariance(sample), offset)
 
     def mean(self, theta: Array) -> Array:
         """Return g, the mean of the moments."""
-        return self.model.mean_moments(unflatten(theta, self.model.shapes), self.statistics)
+        return self._recentred(self.model.mean_moments(unflatten(theta, self.model.shapes), self.statistics))
 
     def of_unit(self, theta: Array, unit: Tree) -> Array:
         """Return one unit's moments."""
-        return self.model.unit_moments(unflatten(theta, self.model.shapes), unit)
+        return self._recentred(self.model.unit_moments(unflatten(theta, self.model.shapes), unit))
+
+    def _recentred(self, moments: Array) -> Array:
+        return moments if self.offset is None else moments - self.offset
 
     def covariance(self, theta: Array, left: Array | None = None) -> Array:
         """Return S, the moments' covariance, or ``left @ S @ left.T`` without forming S."""
@@ -51,7 +57,37 @@ class Moments:
     def covariance_times(self, theta: Array, vector: Array) -> Array:
         """Return ``S @ vector`` without forming S."""
         centre = self._centre(theta)
-        return self.sample.covariance_times(lambda unit: self.of_unit(theta, unit) - centre, vector)
+
+        def pair(unit: Tree) -> tuple[Array, Array]:
+            moments = self.of_unit(theta, unit) - centre
+            return moments @ vector, moments
+
+        return self.sample.cross_covariance(pair)
+
+    def tilted(self, at: Array, multiplier: Array) -> Callable[[Array], Array]:
+        """Return the mean of the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
+
+        With ``m = inverse(S) g``, its Jacobian is Kleibergen's D: G less its regression on g.
+        """
+        sample, centre = self.sample, self._centre(at)
+        tilts = sample.cluster_totals(sample.map(lambda unit: (self.of_unit(at, unit) - centre) @ multiplier))
+        if self.centered:
+            tilts -= sample.weights @ tilts / sample.size
+        tilted = sample._replace(weights=sample.weights * (1 - tilts))
+        moments = dataclasses.replace(self, statistics=self.model.summarise(tilted))
+        return lambda theta: moments.mean(theta) * (tilted.size / sample.size)
+
+    def tilt_products(self, theta: Array, multiplier: Array) -> tuple[Array, Array]:
+        """Return the covariances of the gradient of ``m'g_i`` with itself and with g_i."""
+        centre, centre_slope = self._centre(theta), jax.grad(lambda t: jnp.sum(self._centre(t) * multiplier))(theta)
+
+        def pair(unit: Tree) -> tuple[Array, Array]:
+            moments, pull_back = jax.vjp(lambda theta: self.of_unit(theta, unit), theta)
+            slope = pull_back(multiplier)[0] - centre_slope
+            return slope, jnp.concatenate([slope, moments - centre])
+
+        products = self.sample.cross_covariance(pair)
+        return products[:, : len(theta)], products[:, len(theta) :]
 
     def weight_covariance(self, theta: Array) -> Array:
         """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""
@@ -67,7 +103,7 @@ class Moments:
     def form(self, whitener: Array) -> Problem:
         """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares."""
         model, searched = self.model, self.model.searched
-        if (concentrated := model.concentrated_form(whitener, self.statistics)) is not None:
+        if (concentrated := model.concentrated_form(whitener, self.statistics, self.offset)) is not None:
             return concentrated
         linear = {name: model.shapes[name] for name in model.linear}
 
@@ -79,7 +115,7 @@ class Moments:
             return jnp.zeros(()) if squares is None else jnp.sum(whitener**2 @ squares)
 
         return LeastSquares(
-            residual=lambda x, c: whitener @ model.mean_moments(params(x, c), self.statistics),
+            residual=lambda x, c: whitener @ self._recentred(model.mean_moments(params(x, c), self.statistics)),
             n_linear=size_of(linear),
             join=lambda x, c: flatten(params(x, c), model.shapes),
             watched=model.n_reported,
@@ -91,8 +127,8 @@ class Moments:
 class ContinuouslyUpdated:
     """The criterion ``g' inverse(S) g`` with S evaluated at the same parameters (Hansen, Heaton and Yaron 1996).
 
-    It equals the maximum over a multiplier m of ``2 m'g - m'S m``. Differentiating that form at the best m
-    costs one pass over the units for each parameter, and never passes through a matrix factorisation.
+    It equals the maximum over a multiplier m of ``2 m'g - m'S m``. Its derivatives at the best m pass through no
+    matrix factorisation, and follow from a tilted mean and one more covariance, however many parameters there are.
     """
 
     moments: Moments
@@ -105,7 +141,8 @@ class ContinuouslyUpdated:
     def is_sum_of_squares(self) -> bool:
         return False
 
-    def _dual(self, theta: Array, multiplier: Array) -> Array:
+    def dual(self, theta: Array, multiplier: Array) -> Array:
+        """Return ``2 m'g - m'S m``."""
         return multiplier @ (2 * self.moments.mean(theta) - self.moments.weight_covariance_times(theta, multiplier))
 
     def _multiplier(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -115,16 +152,27 @@ class ContinuouslyUpdated:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         value, multiplier, _ = self._multiplier(x)
-        return value, jax.grad(self._dual)(x, multiplier)
+        return value, jax.grad(self.dual)(x, multiplier)
 
-    def expand(self, x: Array) -> Expansion:
-        value, multiplier, factor = self._multiplier(x)
+    def _derivatives(self, x: Array, multiplier: Array) -> tuple[Array, Array, Array]:
+        """Return the dual's gradient, its Hessian, and its derivative in the multiplier and the parameters."""
+        unrestricted = self.moments.assumed is None
+        tilted = self.moments.tilted(x, multiplier) if unrestricted else self.moments.mean
+        dual = (lambda theta, multiplier: 2 * multiplier @ tilted(theta)) if unrestricted else self.dual
 
         def gradients(theta: Array) -> tuple[tuple[Array, Array], Array]:
-            both = jax.grad(self._dual, argnums=(0, 1))(theta, multiplier)
+            both = jax.grad(dual, argnums=(0, 1))(theta, multiplier)
             return both, both[0]
 
         (direct, cross), gradient = jax.jacfwd(gradients, has_aux=True)(x)
+        if not unrestricted:
+            return gradient, direct, cross
+        with_itself, with_moments = self.moments.tilt_products(x, multiplier)
+        return gradient, direct - 2 * with_itself, cross - 2 * with_moments.T
+
+    def expand(self, x: Array) -> Expansion:
+        value, multiplier, factor = self._multiplier(x)
+        gradient, direct, cross = self._derivatives(x, multiplier)
         through_multiplier = linalg.forward(factor, cross)
         jacobian = linalg.forward(factor, jax.jacfwd(self.moments.mean)(x))
         outer = 2 * jacobian.T @ jacobian

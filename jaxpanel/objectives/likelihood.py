@@ -1,6 +1,7 @@
 """The criterion of maximum likelihood: the mean negative log-likelihood."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,12 @@ class Likelihood:
     model: LikelihoodModel
     sample: Sample
     statistics: Tree
+
+    @classmethod
+    def of(cls, model: LikelihoodModel, raw: Sample) -> Self:
+        """Prepare and summarise the data."""
+        sample = model.prepare(raw)
+        return cls(model, sample, model.summarise(sample))
 
     def mean(self, theta: Array) -> Array:
         """Return the mean log-likelihood."""

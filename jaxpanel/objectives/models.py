@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
@@ -33,6 +34,11 @@ def flatten(params: Params, shapes: Shapes) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(params[name]) for name in shapes)])
 
 
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Name each number of an array: ``a`` for a scalar, and ``b[0]``, ``b[1]`` for a vector."""
+    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
 def size_of(shapes: Shapes) -> int:
     """Count the numbers in the named arrays."""
     return sum(map(math.prod, shapes.values()))
@@ -50,6 +56,10 @@ class Model(abc.ABC):
     def n_reported(self) -> int:
         """The length of ``beta``."""
         return self.shapes["beta"][0]
+
+    def require_unchanged(self) -> None:
+        """Raise if the model no longer computes what it did when it was fitted."""
+        return
 
     def prepare(self, raw: Sample) -> Sample:
         """Return the arrays that the objective reads, free of NaN. A unit with nothing to give gets no weight."""
@@ -112,8 +122,8 @@ class MomentModel(Model):
         """Return the moments' covariance under the model's further assumptions, if the weight is to use them."""
         return None
 
-    def concentrated_form(self, whitener: Array, statistics: Tree) -> Problem | None:
-        """Return the criterion in a cheaper form, if the weight's structure gives the model one."""
+    def concentrated_form(self, whitener: Array, statistics: Tree, offset: Array | None) -> Problem | None:
+        """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
         return None
 
     def restrictions(self, params: Params) -> Array | None:

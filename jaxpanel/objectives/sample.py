@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree, leading
+from jaxpanel.solvers import linalg
 
 BLOCK = 4096
 
@@ -67,23 +68,45 @@ class Sample(NamedTuple):
         """Return the second moments of a unit's contribution to a sum, with any dependence within a cluster."""
         if self.clusters is None:
             return self.second_moments(function)
-        sums = self._cluster_sums(self.map(function))
+        sums = self._contributions(self.map(function))
         return sums.T @ sums / self.size
 
-    def covariance_times(self, function: Callable[[Tree], Array], vector: Array) -> Array:
-        """Return ``covariance(function) @ vector`` without forming the matrix."""
+    def cross_covariance(self, function: Callable[[Tree], tuple[Array, Array]]) -> Array:
+        """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
+
+        def total(units: Tree, weights: Array) -> Array:
+            left, right = jax.vmap(function)(units)
+            return (leading(weights, left) * left).T @ right
+
         if self.clusters is None:
-            return jnp.asarray(self.mean(lambda unit: function(unit) * (function(unit) @ vector)))
-        sums = self._cluster_sums(self.map(function))
-        return (sums @ vector) @ sums / self.size
+            return self.average(total)
+        left, right = jax.tree.map(self._contributions, self.map(function))
+        return left.T @ right / self.size
+
+    def cluster_totals(self, values: Array) -> Array:
+        """Give each unit the sum of a number over one copy of its cluster."""
+        if self.clusters is None:
+            return values
+        return (self.cluster_sums(self.weights * values) / linalg.positive(self._cluster_weights))[self.clusters]
 
     @property
     def n_clusters(self) -> Array:
-        """The number of clusters that have weight."""
-        return self.size if self.clusters is None else jnp.sum(self._cluster_sums(jnp.ones((len(self.weights), 1))) > 0)
+        """The number of clusters, counted by weight."""
+        return self.size if self.clusters is None else self._cluster_weights.sum()
 
-    def _cluster_sums(self, rows: Array) -> Array:
-        return jax.ops.segment_sum(self.weights[:, None] * rows, self.clusters, num_segments=len(self.weights))
+    def cluster_sums(self, rows: Array) -> Array:
+        """Sum the units' rows within each cluster, unweighted."""
+        return rows if self.clusters is None else jax.ops.segment_sum(rows, self.clusters, len(self.weights))
+
+    @property
+    def _cluster_weights(self) -> Array:
+        """The mean weight of each cluster's units."""
+        return self.cluster_sums(self.weights) / jnp.maximum(self.cluster_sums(1.0 * (self.weights > 0)), 1.0)
+
+    def _contributions(self, rows: Array) -> Array:
+        """Return each cluster's sum, scaled so that a weight of two counts its square twice, as two copies would."""
+        sums = self.cluster_sums(leading(self.weights, rows) * rows)
+        return sums / leading(jnp.sqrt(linalg.positive(self._cluster_weights)), sums)
 
     def map(self, function: Callable[[Tree], Tree]) -> Tree:
         """Apply a function to each unit."""

@@ -1,5 +1,7 @@
 """The specification tests of difference and system GMM."""
 
+import functools
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -8,36 +10,22 @@ from jaxpanel.data.clusters import cluster_sums
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.rows import residuals
 from jaxpanel.engine.program import Estimate
+from jaxpanel.engine.serial import serial_statistics
 from jaxpanel.objectives.dynamic import Stacking
 from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import DIFFERENCE_IN_HANSEN, serial_test, syr_test, too_short
 
 
 def serial_tests(
-    differences: Equations, beta: np.ndarray, cov: np.ndarray, scores: np.ndarray, clusters: np.ndarray | None
+    differences: Equations, estimate: Estimate, one_step: bool, clusters: np.ndarray | None
 ) -> dict[str, HypothesisTest]:
-    """Return the tests of Arellano and Bond (1991), eqs. 8 and 9, for every order.
-
-    Args:
-        differences: The equations in first differences, whichever were estimated.
-        beta: The coefficients.
-        cov: Their covariance.
-        scores: Each unit's contribution to the coefficients' error.
-        clusters: Each unit's cluster, if the units are not the clusters.
-    """
+    """Return the tests of Arellano and Bond (1991) for every order."""
     rows, apart = differences.rows, np.subtract.outer(differences.dates, differences.dates)
-    errors, pairs, tests = residuals(rows.v, beta), rows.has_v.T @ rows.has_v, {}
-    for order in range(1, max(apart.max(), 2) + 1):
-        earlier = errors @ (apart == -order)
-        products = cluster_sums((earlier * errors).sum(axis=1), clusters)
-        slope = np.tensordot(earlier, rows.v, axes=2)[1:]
-        variance = products @ products - 2 * slope @ (products @ cluster_sums(scores, clusters)) + slope @ cov @ slope
-        if not pairs[apart == order].any():
-            tests[f"ar{order}"] = serial_test(order, reason=too_short(order))
-        elif variance > 0:
-            tests[f"ar{order}"] = serial_test(order, products.sum() / np.sqrt(variance))
-        else:
-            tests[f"ar{order}"] = serial_test(order, reason="its estimated variance is not positive")
+    orders, pairs, tests = range(1, max(apart.max(), 2) + 1), rows.has_v.T @ rows.has_v, {}
+    sums = functools.partial(cluster_sums, clusters=clusters)
+    for order, stat in enumerate(serial_statistics(rows, differences.dates, orders, estimate, one_step, sums), 1):
+        reason = "its estimated variance is not positive" if np.isnan(stat) else None
+        tests[f"ar{order}"] = serial_test(order, stat, reason if pairs[apart == order].any() else too_short(order))
     return tests
 
 

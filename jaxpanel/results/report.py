@@ -1,5 +1,6 @@
 """Turn the engine's arrays into a Result, with the errors and warnings that they call for."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,18 +9,23 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxpanel.data import rank
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine import bootstrap
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.identification import probe
-from jaxpanel.engine.plan import misfits
+from jaxpanel.engine.plan import misfits, own_arrays
 from jaxpanel.engine.program import Estimate
 from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
+from jaxpanel.objectives.models import entry_names
+from jaxpanel.results.bootstrap import collect
 from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import Result
+from jaxpanel.results.solved import SolvedProblem
 from jaxpanel.solvers.status import Status
 
 
-def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) -> Result:
+def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate], chosen: int) -> Result:
     """Describe the chosen candidate."""
     candidate, estimate = setup.candidates[chosen], estimates[chosen]
     program, status = candidate.program, Status(int(estimate.status))
@@ -37,11 +43,34 @@ def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) 
     if setup.rule is not None:
         fields["selection"] = _selection(setup, estimates, chosen)
         notes += _selection_notes(setup, fields["selection"], chosen)
+    cov, arrays = estimate.cov, own_arrays(program, candidate.data)
+    if setup.bootstrap is not None:
+        draws = bootstrap.run_bootstrap(program, arrays, candidate.inputs, estimate, setup.bootstrap)
+        fields["bootstrap"] = collect(draws, estimate, index, setup.bootstrap.seed)
+        cov = bootstrap.covariance(draws, cov)
+        notes.insert(0, fields["bootstrap"]._note())
+        if j_stat.reason is None:
+            fields["tests"]["j_chi_squared"] = j_stat
+            fields["tests"]["j"] = j_stat = _bootstrap_j_test(j_stat, fields["bootstrap"].j_stats.to_numpy())
+    problem = SolvedProblem(
+        program=program,
+        recipe=candidate.recipe,
+        arrays=arrays,
+        inputs=candidate.inputs,
+        optimum=estimate.optimum,
+        criterion=float(estimate.criterion),
+        information=estimate.extras["information"],
+        names=candidate.names,
+        units=panel.units,
+        used=candidate.used,
+        n_moments=candidate.n_moments,
+        n_identified=candidate.n_identified,
+    )
     return Result(
         estimator=name,
         params=pd.Series(np.array(estimate.beta), index=index, name="parameter"),
-        cov=pd.DataFrame(np.array(estimate.cov), index=index, columns=index),
-        cov_type=program.cov,
+        cov=pd.DataFrame(np.array(cov), index=index, columns=index),
+        cov_type=program.cov if setup.bootstrap is None else "bootstrap",
         n_units=candidate.n_units,
         n_clusters=candidate.n_clusters,
         n_moments=candidate.n_moments,
@@ -52,8 +81,32 @@ def report(name: str, setup: Setup, estimates: Sequence[Estimate], chosen: int) 
         minima=minima,
         j_stat=j_stat,
         notes=tuple(notes),
+        sensitivity=_sensitivity(candidate, estimate, details.get("instruments") or _score_names(candidate)),
+        _problem=problem,
         **fields | details,
     )
+
+
+def _sensitivity(candidate: Candidate, estimate: Estimate, moments: list[str]) -> pd.DataFrame:
+    unidentified = candidate.program.loose[: len(candidate.names), None]
+    return pd.DataFrame(np.where(unidentified, np.nan, estimate.extras["sensitivity"]), list(candidate.names), moments)
+
+
+def _score_names(candidate: Candidate) -> list[str]:
+    nuisance = [
+        name
+        for block, shape in candidate.program.model.shapes.items()
+        if block != "beta"
+        for name in entry_names(block, shape)
+    ]
+    return [f"score({name})" for name in (*candidate.names, *nuisance)]
+
+
+def _bootstrap_j_test(test: HypothesisTest, statistics: np.ndarray) -> HypothesisTest:
+    name, pval = "Hansen J (bootstrap p)", float(bootstrap.p_values(statistics, np.asarray(test.stat)))
+    if np.isnan(pval):
+        return HypothesisTest._unavailable(name, test.null, "the resamples hold too few units for the moments", test.df)
+    return dataclasses.replace(test, name=name, pval=pval)
 
 
 def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, status: Status) -> None:
@@ -63,7 +116,7 @@ def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, stat
         raise EstimationError(f"{name} failed: {status.message}.")
     if status == Status.SINGULAR_WEIGHT:
         assert isinstance(candidate.program, GMMProgram)
-        data = candidate.data if candidate.program.pilot is None else candidate.data[0]
+        data = own_arrays(candidate.program, candidate.data)
         at = probe(
             candidate.program.model,
             data,

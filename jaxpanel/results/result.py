@@ -2,19 +2,21 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxpanel import _options
 from jaxpanel.errors import OptionError
 from jaxpanel.inference.dependence import cd_statistic
 from jaxpanel.results import text
+from jaxpanel.results.bootstrap import Bootstrap
+from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.dropped import Dropped
-from jaxpanel.results.hypothesis import HypothesisTest, wald_test
+from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.results.long_run import long_run_effects
+from jaxpanel.results.refitting import Refitting
 
 DIFFERENCE_IN_HANSEN = "without "
 """Starts the key in ``tests`` of each difference-in-Hansen test."""
@@ -23,8 +25,8 @@ _SUMMARISED_TESTS = ("j", "sargan", "ar1", "ar2", "constant_effect", "hausman", 
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
-    """What ``fit`` returns. It holds NumPy and pandas objects alone, and its names follow linearmodels.
+class Result(Refitting):
+    """What ``fit`` returns. Its attributes are NumPy and pandas objects, and their names follow linearmodels.
 
     Attributes:
         estimator: The estimator's name.
@@ -57,25 +59,26 @@ class Result:
         instruments: The name of each moment.
         dropped: What was left out, and why.
         notes: What else a reader of the estimates should know.
+        outcome: The outcome's name; None for a user's own function.
+        time_dummies: The coefficients that ``time_effects`` added.
+        sensitivity: How each coefficient (row) moves with the mean of each moment (column), as in Andrews, Gentzkow
+            and Shapiro (2017). A likelihood's moments are its scores.
+        bootstrap: The draws of ``cov="bootstrap"``.
     """
 
     estimator: str
     method: str
     formula: str | None
-    params: pd.Series
-    cov: pd.DataFrame
     cov_type: str
     nobs: int
     n_units: int
     n_clusters: int | None = None
     df_resid: int | None = None
-    df_inference: int | None = None
     n_moments: int | None = None
     criterion: float
     loglik: float | None = None
     converged: bool
     status: str
-    minima: pd.DataFrame
     j_stat: HypothesisTest
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     resids: pd.Series | None = None
@@ -88,38 +91,20 @@ class Result:
     instruments: list[str] = field(default_factory=list)
     dropped: Dropped = field(default_factory=Dropped)
     notes: tuple[str, ...] = ()
+    outcome: str | None = None
+    time_dummies: tuple[str, ...] = ()
+    sensitivity: pd.DataFrame | None = None
+    bootstrap: Bootstrap | None = None
 
-    @property
-    def std_errors(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(np.sqrt(np.diag(self.cov)), index=self.params.index, name="std_error")
+    def _p_values(self) -> np.ndarray:
+        return super()._p_values() if self.bootstrap is None else self.bootstrap._p_values(self.params)
 
-    @property
-    def tstats(self) -> pd.Series:
-        """Each coefficient over its standard error."""
-        return (self.params / self.std_errors).rename("tstat")
+    def _margins(self, level: float) -> np.ndarray:
+        return super()._margins(level) if self.bootstrap is None else self.bootstrap._margins(level)
 
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        below = -np.abs(self.tstats.to_numpy())
-        tail = ndtr(below) if self.df_inference is None else stdtr(self.df_inference, below)
-        return pd.Series(2 * tail, index=self.params.index, name="pvalue")
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals, in the columns ``lower`` and ``upper``."""
-        upper = 0.5 + _options.number("level", level, above=0, below=1) / 2
-        half = (ndtri(upper) if self.df_inference is None else stdtrit(self.df_inference, upper)) * self.std_errors
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each coefficient: estimate, std_error, tstat, pvalue, lower and upper."""
-        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
-        return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("parameter")
-
-    def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
-        """Test linear restrictions, such as ``"L1.y + L2.y = 1"`` or ``"x = 0, w = 0"``."""
-        return wald_test(restrictions, self.params, self.cov)
+    def long_run(self) -> Coefficients:
+        """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's."""
+        return self.transform(long_run_effects(self.params, self.outcome, self.time_dummies))
 
     def ar_test(self, order: int) -> HypothesisTest:
         """Return the test of Arellano and Bond (1991) for serial correlation in the differenced errors."""
@@ -174,12 +159,6 @@ class Result:
         if self.loglik is not None:
             facts.append(f"Log-likelihood: {self.loglik:.3f}")
         title = f"{self.estimator} ({self.method})" + (f": {self.formula}" if self.formula else "")
-        letter = "z" if self.df_inference is None else "t"
-        header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]"]
-        rows = [
-            [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
-            for name, b, se, z, p, *ends in self.tidy().itertuples()
-        ]
         tests = [
             repr(self.tests[key]) for key in _SUMMARISED_TESTS if key in self.tests and (key != "j" or has_moments)
         ]
@@ -191,13 +170,10 @@ class Result:
         lines = [title, "   ".join(facts)]
         if not self.converged:
             lines += textwrap.wrap(f"NOT CONVERGED: {self.status}.", 100)
-        lines += text.table([[header], rows])
+        lines.append(super().summary())
         for remark in remarks:
             lines += textwrap.wrap(remark, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
         return text.Text("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
 
 
 def too_short(order: int) -> str:

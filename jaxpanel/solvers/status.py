@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     SINGULAR_CURVATURE = 7
     SKIPPED = 8
     RUNNING = 9
+    BOOTSTRAP_FAILED = 10
 
     @property
     def message(self) -> str:
@@ -46,4 +47,5 @@ _MESSAGES = {
     ),
     Status.SKIPPED: "this start repeats another",
     Status.RUNNING: "the solve is unfinished",
+    Status.BOOTSTRAP_FAILED: 'over a tenth of the bootstrap\'s draws failed; try cov="doubly-corrected"',
 }

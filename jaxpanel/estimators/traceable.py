@@ -1,0 +1,172 @@
+"""An estimator as pure functions, for use under a user's own ``jit``, ``grad`` and ``vmap``."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._runtime import float64
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.rows import Recipe, prepare
+from jaxpanel.engine.gmm import GMMProgram
+from jaxpanel.engine.plan import estimate_once, own_arrays
+from jaxpanel.engine.program import Estimate
+from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
+from jaxpanel.objectives.gmm import Moments
+from jaxpanel.objectives.instrumented import InstrumentedModel
+from jaxpanel.objectives.likelihood import Likelihood
+from jaxpanel.objectives.models import LikelihoodModel, MomentModel, unflatten
+from jaxpanel.objectives.sample import Sample, equally_weighted
+from jaxpanel.results.solved import SolvedProblem
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.status import Status
+
+_NUISANCE = "_nuisance"
+
+
+class TracedEstimate(NamedTuple):
+    """What ``Traceable.estimate`` returns."""
+
+    params: dict[str, Array]
+    converged: Array
+
+
+class Traceable:
+    """What an estimator's ``traceable(panel)`` returns. docs/low-level.md is the guide.
+
+    In its methods, ``columns`` replaces any of the panel's columns, and ``weights`` holds a frequency weight for
+    each unit. They need ``jax.enable_x64(True)``.
+
+    Attributes:
+        params: The fitted coefficients by name, with any others, such as the factors, in the vector ``_nuisance``.
+        columns: The (units, periods) array of each column that the model reads, NaN where missing.
+        weights: A one for each unit.
+    """
+
+    def __init__(self, problem: SolvedProblem, panel: Panel) -> None:
+        self._problem, self._program = problem, problem.program
+        self.params = self._named(problem.optimum.theta)
+        self.columns = {name: panel._column(name).values for name in problem.recipe.columns}
+        self.weights = np.ones(panel.n_units)
+
+    def estimate(self, columns: Mapping[str, Tensor] | None = None, weights: Tensor = None) -> TracedEstimate:
+        """Run the whole estimator from its default starts. Derivatives of any order pass through the optimum."""
+        arrays, sample = self._data(columns, weights)
+        found = self._estimate(arrays, sample)
+        theta = self._program.differentiable(sample, self._problem.inputs, found.optimum)
+        return TracedEstimate(self._named(theta), found.status == jnp.int32(Status.CONVERGED))
+
+    def covariance(self, columns: Mapping[str, Tensor] | None = None, weights: Tensor = None) -> Array:
+        """Return the coefficients' covariance, the default one in place of the bootstrap. It has no derivative."""
+        return jnp.asarray(self._estimate(*_without_derivative(self._data(columns, weights))).cov)
+
+    def objective(
+        self, params: Mapping[str, Tensor], columns: Mapping[str, Tensor] | None = None, weights: Tensor = None
+    ) -> Array:
+        """Return what ``result.criterion`` is the least value of.
+
+        That is minus the log-likelihood, or N times the GMM form. The weight is that of the fit's last step, held
+        fixed unless it is continuously updated.
+        """
+        theta, program, sample = self._vector(params), self._program, self._data(columns, weights)[1]
+        if isinstance(program.model, LikelihoodModel):
+            likelihood = Likelihood.of(program.model, sample)
+            return -likelihood.sample.size * likelihood.mean(theta)
+        assert isinstance(program, GMMProgram)
+        moments, fitted = (Moments.of(program.model, s, program.centered) for s in (sample, self._data(None, None)[1]))
+        if program.weighting == "one-step":
+            root = program.first_root(fitted, self._problem.inputs)
+        elif program.weighting == "cue":
+            root = linalg.inverse_root(moments.weight_covariance(theta))
+        else:
+            root = linalg.inverse_root(fitted.weight_covariance(jnp.asarray(self._problem.optimum.weighted_at)))
+        return moments.sample.size * jnp.sum((root @ moments.mean(theta)) ** 2)
+
+    def moments(
+        self, params: Mapping[str, Tensor], columns: Mapping[str, Tensor] | None = None, weights: Tensor = None
+    ) -> Array:
+        """Return a row of moments for each unit; for a likelihood, its scores. A unit that is left out has zeros."""
+        theta, model, raw = self._vector(params), self._program.model, self._data(columns, weights)[1]
+        if isinstance(model, MomentModel):
+            moments = Moments.of(model, raw, centered=False)
+            sample, of_unit = moments.sample, moments.of_unit
+        else:
+            assert isinstance(model, LikelihoodModel)
+            likelihood = Likelihood.of(model, raw)
+            sample, of_unit = likelihood.sample, jax.grad(likelihood.of_unit)
+        return jnp.where(sample.weights[:, None] > 0, sample.map(functools.partial(of_unit, theta)), 0.0)
+
+    def unit_moments(self, params: Mapping[str, Tensor], unit: Any) -> Array:
+        """Return a built-in estimator's moments within a moment function for ``jp.GMM``, which can add its own."""
+        model, recipe = self._program.model, self._problem.recipe
+        while not isinstance(recipe, Recipe) and hasattr(recipe, "own"):
+            recipe = recipe.own
+        if not isinstance(model, InstrumentedModel) or not isinstance(recipe, Recipe):
+            raise OptionError("unit_moments serves difference, system and factor GMM. Write other moments out.")
+        if model.structure.demean:
+            raise OptionError("Period intercepts tie a unit's moments to the other units. Set time_effects=False.")
+        if any(s.period == "mean" for s in recipe.sources) and any(np.isnan(c).any() for c in self.columns.values()):
+            raise OptionError("With missing cells, mean() depends on the other units. Use another instrument.")
+        grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}
+        rows, _ = prepare(recipe.arrays(grids), jnp.ones(1), False, model.structure.complete)
+        return model.unit_moments(unflatten(self._vector(params), model.shapes), jax.tree.map(lambda a: a[0], rows))
+
+    def _estimate(self, arrays: Tree, sample: Sample) -> Estimate:
+        arrays, weights = lax.stop_gradient((arrays, sample.weights))
+        return estimate_once(self._program, arrays, jax.tree.map(jnp.asarray, self._problem.inputs), weights)
+
+    def _named(self, theta: Tensor) -> dict[str, Tensor]:
+        names = self._problem.names
+        nuisance = {_NUISANCE: theta[len(names) :]} if len(theta) > len(names) else {}
+        return {name: theta[index] for index, name in enumerate(names)} | nuisance
+
+    def _vector(self, params: Mapping[str, Tensor]) -> Array:
+        _require_float64()
+        if missing := [name for name in self.params if name not in params]:
+            raise OptionError(f"params lacks {listing(missing)}. Start from the attribute params, which has them all.")
+        return jnp.concatenate([jnp.ravel(jnp.asarray(params[name], dtype=float)) for name in self.params])
+
+    def _data(self, columns: Mapping[str, Tensor] | None, weights: Tensor) -> tuple[Tree, Sample]:
+        """Return the program's arrays with its pilot's, and its own as a sample."""
+        _require_float64()
+        self._program.model.require_unchanged()
+        if unknown := [name for name in columns or () if name not in self.columns]:
+            raise DataError(
+                f"The model does not read {listing(unknown)}. Its columns are {listing(list(self.columns))}."
+            )
+        given = [(name, (columns or {}).get(name, own), own) for name, own in self.columns.items()]
+        given.append(("weights", self.weights if weights is None else weights, self.weights))
+        for name, array, own in given:
+            if jnp.shape(array) != own.shape:
+                raise DataError(f"{name} must have the shape {own.shape}, as in the fit, not {jnp.shape(array)}.")
+        *grids, (_, weights) = ((name, jnp.asarray(array, dtype=float)) for name, array, _ in given)
+        arrays = self._problem.recipe.arrays(dict(grids))
+        sample = equally_weighted(own_arrays(self._program, arrays), self._problem.inputs.shared)
+        return arrays, sample._replace(weights=weights)
+
+
+@jax.custom_jvp
+def _without_derivative(data: Tree) -> Tree:
+    return data
+
+
+@_without_derivative.defjvp
+def _(primals: Tree, tangents: Tree) -> Tree:
+    raise OptionError(
+        "covariance has no derivative. Differentiate estimate, or apply jax.lax.stop_gradient to its input."
+    )
+
+
+def _require_float64() -> None:
+    if jnp.result_type(float) != jnp.float64:
+        raise JaxpanelError(
+            "Traceable functions need double precision, and under jit their inputs would already be rounded. Call "
+            'them within "with jax.enable_x64(True):", or after jax.config.update("jax_enable_x64", True).'
+        )
+    with float64():  # It refuses the releases of jax that give wrong numbers.
+        pass

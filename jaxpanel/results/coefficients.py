@@ -1,0 +1,113 @@
+"""Estimates with a covariance, and the inference that needs no more."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from jaxpanel import _options
+from jaxpanel.data import rank
+from jaxpanel.errors import FormulaError
+from jaxpanel.results import text
+from jaxpanel.results.algebra import Algebra
+from jaxpanel.results.delta import Transformation, linearised, propagated
+from jaxpanel.results.hypothesis import HypothesisTest
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Coefficients:
+    """What ``transform`` and ``long_run`` return, and the base of ``Result``.
+
+    Attributes:
+        params: The estimates.
+        cov: Their covariance.
+        df_inference: The degrees of freedom of the t distribution behind ``pvalues``; None for the normal.
+    """
+
+    params: pd.Series
+    cov: pd.DataFrame
+    df_inference: int | None = None
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), index=self.params.index, name="std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return pd.Series(self._p_values(), index=self.params.index, name="pvalue")
+
+    def _p_values(self) -> np.ndarray:
+        below = -np.abs(self.tstats.to_numpy())
+        return np.asarray(2 * (ndtr(below) if self.df_inference is None else stdtr(self.df_inference, below)))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals, in the columns ``lower`` and ``upper``."""
+        half = self._margins(_options.number("level", level, above=0, below=1))
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def _margins(self, level: float) -> np.ndarray:
+        upper = 0.5 + level / 2
+        critical = ndtri(upper) if self.df_inference is None else stdtrit(self.df_inference, upper)
+        return np.asarray(critical * self.std_errors)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each coefficient: estimate, std_error, tstat, pvalue, lower and upper."""
+        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
+        return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("parameter")
+
+    def transform(self, function: Transformation) -> "Coefficients":
+        """Estimate a function of the coefficients, with a covariance by the delta method.
+
+        Args:
+            function: A JAX function of the coefficients by name, which returns a number, an array or a dict of
+                them. Or text such as ``"x / (1 - L1.y)"``, or a dict of such texts.
+        """
+        values, jacobian = linearised(function, self.params)
+        cov = pd.DataFrame(propagated(jacobian, self.cov.to_numpy()), index=values.index, columns=values.index)
+        return Coefficients(params=values, cov=cov, df_inference=self.df_inference)
+
+    def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
+        """Test restrictions such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``, or that a function is zero."""
+        if callable(restrictions):
+            null, (gaps, jacobian) = "the function is zero", linearised(restrictions, self.params)
+        else:
+            null = restrictions if isinstance(restrictions, str) else ", ".join(map(str, restrictions))
+            if (algebra := Algebra(null, list(self.params.index))).is_linear:
+                jacobian, values = algebra.linear()
+                gaps = jacobian @ self.params.to_numpy() - values
+            else:
+                gaps, jacobian = linearised(null, self.params)
+            if not jacobian.any():
+                raise FormulaError(f"{null!r} restricts nothing.")
+        variance = propagated(jacobian, self.cov.to_numpy())
+        if not np.isfinite(variance).all():
+            return HypothesisTest._unavailable("Wald test", null, "a coefficient in it has no standard error")
+        keep = rank.independent(variance)
+        if not keep.any():
+            return HypothesisTest._unavailable("Wald test", null, "the restrictions have no variance at the estimate")
+        scale = np.sqrt(np.diag(variance)[keep])
+        ratios, variance = np.asarray(gaps)[keep] / scale, variance[np.ix_(keep, keep)] / np.outer(scale, scale)
+        return HypothesisTest._chi_squared("Wald test", null, ratios @ np.linalg.solve(variance, ratios), keep.sum())
+
+    def summary(self) -> text.Text:
+        """Return the estimates as text."""
+        letter = "z" if self.df_inference is None else "t"
+        header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]"]
+        rows = [
+            [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
+            for name, b, se, z, p, *ends in self.tidy().itertuples()
+        ]
+        return text.Text("\n".join(text.table([[header], rows])))
+
+    def __repr__(self) -> str:
+        return str(self.summary())

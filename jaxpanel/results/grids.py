@@ -1,0 +1,141 @@
+"""The criterion along one coefficient, and the confidence sets that invert a test along it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri
+
+from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
+from jaxpanel.results import restrictions, text
+from jaxpanel.results.solved import SolvedProblem
+from jaxpanel.solvers.status import Status
+
+_PROFILE_POINTS = 61
+_SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
+"""Distances from the estimate, in standard errors: close together near it, and out to 50,000."""
+_HALVINGS = 14
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConfidenceSet:
+    """The values of one coefficient that a test does not reject. ``value in`` asks about one.
+
+    Attributes:
+        name: The coefficient.
+        test: The test that was inverted.
+        level: The confidence level.
+        intervals: The set's pieces, as (lower, upper). An end is infinite if the farthest value tried is accepted.
+        curve: The ``stat``, its ``pval`` and whether the solve ``converged``, at each value of the grid.
+    """
+
+    name: str
+    test: str
+    level: float
+    intervals: tuple[tuple[float, float], ...]
+    curve: pd.DataFrame
+
+    @property
+    def empty(self) -> bool:
+        """Whether every value is rejected. For S, that rejects the model."""
+        return not self.intervals
+
+    @property
+    def bounded(self) -> bool:
+        """Whether every end is finite."""
+        return bool(np.isfinite(self.intervals).all())
+
+    @property
+    def disjoint(self) -> bool:
+        """Whether the set has several pieces."""
+        return len(self.intervals) > 1
+
+    def __contains__(self, value: float) -> bool:
+        return any(lower <= value <= upper for lower, upper in self.intervals)
+
+    def __repr__(self) -> str:
+        pieces = " and ".join(f"[{text.number(lower)}, {text.number(upper)}]" for lower, upper in self.intervals)
+        kinds = [word for word, applies in (("unbounded", not self.bounded), ("disjoint", self.disjoint)) if applies]
+        shape = f" ({' and '.join(kinds)})" if kinds else ""
+        title = f"{100 * self.level:g}% {self.test} set for {self.name}"
+        return f"{title}: {pieces or 'empty; every value is rejected'}{shape}"
+
+
+def profile(problem: SolvedProblem, name: str, grid: Any, std_error: float, rivals: np.ndarray) -> pd.DataFrame:
+    """Return the least criterion, and the other coefficients, at each value of one."""
+    index = problem.position(name)
+    if grid is None:
+        marks, reach = np.append(rivals, problem.optimum.theta[index]), 5 * _scale(problem, index, std_error)
+        marks = marks[np.abs(marks - marks[-1]) < 40 * reach]  # A start that ran off would swamp the rest.
+        grid = np.append(np.linspace(marks.min() - reach, marks.max() + reach, _PROFILE_POINTS), marks)
+    values = _checked(problem, index, grid)
+    held = problem.solve_along(index, values, "own")
+    facts = pd.DataFrame({"criterion": held.criterion, "converged": held.status == Status.CONVERGED})
+    others = pd.DataFrame(held.beta, columns=list(problem.names)).drop(columns=name)
+    return pd.concat([facts, others], axis=1).set_axis(pd.Index(values, name=name))
+
+
+def confidence_set(
+    problem: SolvedProblem, name: str, kind: str, level: float, grid: Any, std_error: float, rivals: np.ndarray
+) -> ConfidenceSet:
+    """Invert a test over a grid, and find each end by bisection."""
+    index = problem.position(name)
+    if reason := restrictions.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
+        raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
+    if grid is None:
+        grid = np.append(problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH, rivals)
+    df = restrictions.degrees_of_freedom(problem, kind, 1)
+    critical = chdtri(df, 1 - level)
+
+    def evaluate(values: np.ndarray) -> pd.DataFrame:
+        held = problem.solve_along(index, values, restrictions.weight_for(problem, kind))
+        stat = np.maximum(restrictions.statistics(problem, kind, held), 0)
+        columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
+        return pd.DataFrame(columns, index=pd.Index(values, name=name))
+
+    curve = evaluate(_checked(problem, index, grid))
+    known = curve[np.isfinite(curve["stat"])]
+    if known.empty:
+        raise EstimationError(
+            f"The {kind} statistic is not finite at any value of {name}; there may be too many moments."
+        )
+    values, accepted = known.index.to_numpy(), known["stat"].to_numpy() <= critical
+    if doubtful := len(curve) - int((known["converged"] | (accepted & (kind != "K"))).sum()):
+        warn(
+            f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
+            ConvergenceWarning,
+        )
+    changes = np.flatnonzero(np.diff(accepted))
+    inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
+    lower, upper = (bound[index] for bound in problem.bounds)
+    ends = [lower] if accepted[0] else []
+    ends += _bisect(lambda points: evaluate(points)["stat"].to_numpy() <= critical, inside, outside)
+    ends += [upper] if accepted[-1] else []
+    intervals = tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
+    return ConfidenceSet(name=name, test=kind, level=level, intervals=intervals, curve=curve)
+
+
+def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray) -> list[float]:
+    for _ in range(_HALVINGS if len(inside) else 0):
+        middle = (inside + outside) / 2
+        accepted = accepts(middle)
+        inside, outside = np.where(accepted, middle, inside), np.where(accepted, outside, middle)
+    return list((inside + outside) / 2)
+
+
+def _scale(problem: SolvedProblem, index: int, std_error: float) -> float:
+    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * abs(problem.optimum.theta[index]) or 0.1
+
+
+def _checked(problem: SolvedProblem, index: int, grid: Any) -> np.ndarray:
+    """Return the grid's distinct values in order, within the coefficient's bounds."""
+    try:
+        values = np.array(grid, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise OptionError("grid must be a list of finite values of the coefficient, such as np.linspace(0, 1, 21).")
+    return np.unique(np.clip(values, *(bound[index] for bound in problem.bounds)))

@@ -1,0 +1,87 @@
+"""The problem that a result solved, kept so that it can be differentiated and solved again."""
+
+import functools
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel._arrays import Tree
+from jaxpanel._runtime import one_blas_thread, run
+from jaxpanel.engine.gmm import GMMProgram
+from jaxpanel.engine.mapping import run_each
+from jaxpanel.engine.program import Inputs, Optimum, Program
+from jaxpanel.engine.recipes import DataRecipe
+from jaxpanel.engine.restricted import Held, Weight, restricted_solver
+from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.objectives.restricted import Restriction
+from jaxpanel.objectives.sample import InClusters, equally_weighted
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolvedProblem:
+    """A program with its data and its optimum."""
+
+    program: Program
+    recipe: DataRecipe
+    arrays: Tree
+    """The program's own, without its pilot's."""
+    inputs: Inputs
+    optimum: Optimum
+    criterion: float
+    information: np.ndarray
+    """``G'WG``, or the Hessian of the mean negative log-likelihood, over every parameter."""
+    names: tuple[str, ...]
+    units: pd.Index
+    used: np.ndarray
+    n_moments: int | None
+    n_identified: int
+
+    @property
+    def weighting(self) -> str | None:
+        """None for a likelihood."""
+        return self.program.weighting if isinstance(self.program, GMMProgram) else None
+
+    @property
+    def is_clustered(self) -> bool:
+        return isinstance(self.arrays, InClusters)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits of each coefficient."""
+        return self.inputs.bounds or (np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf))
+
+    def position(self, name: str) -> int:
+        """Return the index of a coefficient."""
+        if name not in self.names:
+            raise OptionError(f"{name!r} is not a coefficient. {suggestion(name, self.names, 'coefficients')}")
+        return self.names.index(name)
+
+    @functools.cached_property
+    def influence(self) -> np.ndarray:
+        """The derivative of each coefficient in the weight of each unit that contributes."""
+        self.program.model.require_unchanged()
+        with one_blas_thread:
+            influence = run(_influence, self.program, self.arrays, self.inputs, self.optimum)[self.used]
+        return np.where(self.program.loose[: len(self.names)], np.nan, influence)
+
+    def solve_under(self, restrictions: Restriction, weight: Weight) -> Held:
+        """Minimise under a restriction for each row of ``restrictions.origin``."""
+        self.program.model.require_unchanged()
+        arguments = (self.arrays, self.inputs, self.optimum, restrictions.basis, restrictions.free)
+        # A search over factors under a moving weight runs long enough to repay the slower compiler.
+        mode = "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
+        with one_blas_thread:
+            return Held(*run_each(restricted_solver, (self.program, weight), arguments, restrictions.origin, mode))
+
+    def solve_along(self, index: int, values: np.ndarray, weight: Weight) -> Held:
+        """Minimise with one coefficient held at each of the values."""
+        identity, free = np.eye(len(self.names)), np.delete(np.arange(len(self.names)), index)
+        return self.solve_under(Restriction(np.outer(values, identity[index]), identity[:, free], free), weight)
+
+
+def _influence(program: Program, arrays: Tree, inputs: Inputs, optimum: Optimum) -> Array:
+    target = jnp.eye(program.model.n_reported, len(optimum.theta))
+    return program.influence(equally_weighted(arrays, inputs.shared), inputs, optimum, target)
