@@ -4,15 +4,16 @@ import argparse
 import sys
 
 import jax
-from speed import seconds, study
+from harness import seconds
+from studies import study
 
 import jaxpanel as jp
 
 
 def measure(label, replications, **options):
-    first = seconds(lambda: study(replications, **options))
+    first = seconds(lambda: study("FIVU", replications, **options))
     studies = []
-    steady = seconds(lambda: studies.append(study(replications, **options)))
+    steady = seconds(lambda: studies.append(study("FIVU", replications, **options)))
     print(f"{label}: {1000 * steady / replications:.3f} ms a replication, after {first - steady:.0f} s of compiling")
     return studies[0].estimates, steady
 

@@ -43,14 +43,20 @@ def float64() -> Iterator[None]:
         yield
 
 
-_MODES: dict[str, dict[str, Any]] = {
-    "default": {},
-    # On a small panel, compiling is nearly all of a first fit. This halves it or better, for a slower run.
-    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    # A study's matrices are small, so each thread keeps its chunk to one core.
-    "study": {"xla_cpu_multi_thread_eigen": False},
+_BRISK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
 }
-_SMALL = 250_000
+"""The programs are hundreds of small kernels. These settings halve the time to compile them, and cost little."""
+_MODES: dict[str, dict[str, Any]] = {
+    "default": _BRISK,
+    # On all but a large panel, compiling is most of a first fit. This cuts it to a third, for a slower run.
+    "quick": _BRISK | {"xla_backend_optimization_level": 0},
+    # A study's matrices are small, so each thread keeps its chunk to one core.
+    "study": _BRISK | {"xla_cpu_multi_thread_eigen": False},
+}
+_SMALL = 2**24
 """The most numbers in the data of a call that is compiled quickly."""
 
 

@@ -125,7 +125,7 @@ def test_instrument_layouts(text, options, expected):
 
 def test_the_mean_instrument_needs_every_period():
     equations = Equations.of(PANEL, *bind_formula("y ~ x", PANEL)).instrumented(bind_instruments("mean(x)", PANEL))
-    np.testing.assert_array_equal(equations.raw.z, [[np.nan], [7]])
+    np.testing.assert_array_equal(equations.blocks.raw.z, [[np.nan], [7]])
 
 
 @pytest.mark.parametrize(

@@ -6,30 +6,44 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel._arrays import Tensor, leading
+from jaxpanel._arrays import leading
 from jaxpanel.data import rank
-from jaxpanel.data.expressions import Expression, evaluate
+from jaxpanel.data.blocks import Blocks
+from jaxpanel.data.expressions import Expression, Grids, evaluate, observed
 from jaxpanel.data.formula import Variable, column_names, require_defined
 from jaxpanel.data.instruments import Block
 from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out, require_few
 from jaxpanel.data.overlap import collinear_where_observed
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import CrossProducts, Raw, Recipe, Rows, couple, prepare, sum_cell_products, sum_products
+from jaxpanel.data.rows import (
+    CrossProducts,
+    Recipe,
+    Rows,
+    couple,
+    gram,
+    residuals,
+    sum_cell_products,
+    sum_products,
+)
 from jaxpanel.errors import DataError, IdentificationError, OptionError
-
-_BLOCK = 8192
-_VANISHED = 1e-10
-"""Demeaning has removed a column when what is left is below this share of its size."""
 
 
 def grid_of(expression: Expression, panel: Panel) -> np.ndarray:
     """Evaluate an expression on a panel."""
+    return evaluate(expression, _grids(expression, panel))
+
+
+def periods_observed(expression: Expression, panel: Panel) -> list[int]:
+    """Return the positions at which some unit has a value."""
+    return list(np.flatnonzero(observed(expression, _grids(expression, panel)).any(axis=0)).tolist())
+
+
+def _grids(expression: Expression, panel: Panel) -> Grids:
     grids = {name: panel._column(name).values for name in column_names([expression])}
-    return evaluate(expression, grids or {"": np.zeros((panel.n_units, panel.n_periods))})
+    return grids or {"": np.zeros((panel.n_units, panel.n_periods), order="F")}
 
 
 def is_time_invariant(expression: Expression, panel: Panel) -> bool:
@@ -73,9 +87,9 @@ class Equations:
             raise OptionError("The formula has no regressor to estimate.")
         variables = [outcome, *regressors]
         require_defined(variables, panel)
-        present = np.ones((panel.n_units, panel.n_periods), dtype=bool)
+        present = np.ones((panel.n_units, panel.n_periods), dtype=bool, order="F")
         for name, expression in variables:
-            present &= ~np.isnan(grid_of(expression, panel))
+            present &= observed(expression, _grids(expression, panel))
             if not present.any():
                 raise DataError(
                     f"No observation is left once {name} is required. The panel has {panel.n_periods} "
@@ -114,29 +128,32 @@ class Equations:
         )
 
     @functools.cached_property
-    def raw(self) -> Raw:
-        return self.recipe.arrays({name: self.panel._column(name).values for name in self.recipe.columns})
-
-    @functools.cached_property
-    def rows(self) -> Rows:
-        """The arrays as the objective will see them, with exact zeros for a column that demeaning removes."""
-        raw = self.raw
-        if self.included is not None:
-            raw = raw._replace(v=np.where(leading(self.included, raw.v), raw.v, np.nan))
-        rows, _ = prepare(raw, np.ones(self.panel.n_units), self.demean, self.complete)
-        if not self.demean:
-            return rows
-
-        def snapped(values: np.ndarray, raw: np.ndarray) -> np.ndarray:
-            left, size = np.abs(values).max(axis=0), np.nan_to_num(np.fmax.reduce(np.abs(raw), axis=0))
-            return values * (left > _VANISHED * size)
-
-        return rows._replace(v=snapped(rows.v, self.raw.v), z=snapped(rows.z, self.raw.z))
+    def blocks(self) -> Blocks:
+        return Blocks(self.panel, self.recipe, self.demean, self.complete, self.included)
 
     @property
+    def rows(self) -> Rows:
+        """Every unit's arrays at once. Where the units may be many, go through ``blocks``."""
+        return self.blocks.rows
+
+    @property
+    def present(self) -> np.ndarray:
+        """Marks the usable cells of the (units, equations) table."""
+        return self.blocks.present
+
+    @functools.cached_property
     def used(self) -> np.ndarray:
         """Marks the units that contribute."""
-        return np.asarray(self.rows.has_v.any(axis=1))
+        return np.asarray(self.present.any(axis=1))
+
+    @functools.cached_property
+    def gram(self) -> np.ndarray:
+        """The cross-products of the outcome and the regressors, over all the equations."""
+        return np.asarray(self.blocks.total(lambda rows, _: gram(rows.v)))
+
+    def errors(self, beta: np.ndarray) -> np.ndarray:
+        """Return the (units, equations) table of ``y - x'beta``, zero where unusable."""
+        return np.concatenate([residuals(rows.v, beta) for rows in self.blocks])
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -174,11 +191,8 @@ class Equations:
                     f"gmm({name}, 1:), every({name}), mean({name}), first({name}) or last({name})."
                 )
 
-        @functools.cache
-        def observed(expression: Expression) -> list[int]:
-            return list(np.flatnonzero(~np.isnan(grid_of(expression, self.panel)).all(axis=0)).tolist())
-
-        return lay_out(blocks, self.dates, self.panel.periods, observed, max_lags, collapse, shared)
+        seen = functools.cache(functools.partial(periods_observed, panel=self.panel))
+        return lay_out(blocks, self.dates, self.panel.periods, seen, max_lags, collapse, shared)
 
     def with_moments(self, moments: Sequence[Moment]) -> Self:
         """Attach the moments, each once."""
@@ -197,11 +211,11 @@ class Equations:
 
     @functools.cached_property
     def _cell_products(self) -> np.ndarray:
-        return np.asarray(self.total(functools.partial(sum_cell_products, cells=self.cells)))
+        return np.asarray(self.blocks.total(functools.partial(sum_cell_products, cells=self.cells)))
 
     def without_hidden_collinearity(self) -> Self:
         """Drop the moments that only missing cells keep from being collinear, and then the plainly redundant ones."""
-        hidden = collinear_where_observed(self.rows, self.cells, self.demean)
+        hidden = collinear_where_observed(self.blocks, self.cells)
         reasons = np.where(hidden, "instrument is collinear with earlier ones wherever they are observed", "")
         return self._without(reasons).without_redundant_moments()
 
@@ -223,15 +237,16 @@ class Equations:
             np.select([keep, np.diag(gram) > 0], ["", "instrument is collinear with earlier ones"], empty)
         )
 
-    def redundant_regressors(self, order: Sequence[int] | None = None, v: np.ndarray | None = None) -> dict[int, bool]:
+    def redundant_regressors(
+        self, order: Sequence[int] | None = None, gram: np.ndarray | None = None
+    ) -> dict[int, bool]:
         """Find the regressors that those before them in ``order`` span; True where one is zero throughout.
 
-        ``v`` stands in for the equations' own array, if an estimator transforms it.
+        ``gram`` stands in for the equations' own, if an estimator transforms them.
         """
         order = list(range(len(self.regressors)) if order is None else order)
-        v = (self.rows.v if v is None else v).reshape(-1, 1 + len(order))
         columns = [1 + index for index in order] + [0]
-        gram = (v.T @ v)[np.ix_(columns, columns)]
+        gram = (self.gram if gram is None else gram)[np.ix_(columns, columns)]
         keep = rank.independent(gram)
         if not keep[-1]:
             twins = keep[:-1] & (gram[-1, :-1] ** 2 >= (1 - 1e-10) * gram[-1, -1] * np.diag(gram)[:-1])
@@ -246,13 +261,13 @@ class Equations:
     @functools.cached_property
     def products(self) -> CrossProducts:
         """The sums over units of the cross-products."""
-        return CrossProducts(*self.total(sum_products))
+        return CrossProducts(*self.blocks.total(sum_products))
 
     @functools.cached_property
     def standardised_products(self) -> CrossProducts:
         """The cross-products with every variable scaled to size one, as a rank check needs."""
         sums = self.products
-        shape = self.rows.v.shape[1:]
+        shape = sums.zv.shape[1:]
         v = np.sqrt(np.diag(sums.vv.reshape(np.prod(shape), -1)).reshape(-1, shape[-1]).mean(axis=0))
         z = np.sqrt(np.diag(sums.zz))
         v, z = np.where(v > 0, v, 1.0), np.where(z > 0, z, 1.0)
@@ -271,17 +286,9 @@ class Equations:
 
     def by_observation(self, values: np.ndarray, name: str) -> pd.Series:
         """Label the usable cells of a (units, equations) array by unit and period."""
-        units, equations = np.nonzero(self.rows.has_v)
-        codes = [units, np.array(self.dates)[equations]]
-        levels = [self.panel.units, self.panel.periods]
+        units, dates = np.broadcast_arrays(
+            np.arange(self.panel.n_units, dtype=np.int32)[:, None], np.array(self.dates, np.int16)
+        )
+        codes, levels = [units[self.present], dates[self.present]], [self.panel.units, self.panel.periods]
         index = pd.MultiIndex(levels, codes, names=[self.panel.unit, self.panel.time], verify_integrity=False)
-        return pd.Series(values[units, equations], index=index, name=name)
-
-    def total(self, total: Callable[[Rows, np.ndarray], Tensor], block: int = _BLOCK) -> Tensor:
-        """Add up a statistic of the rows, a block of units at a time."""
-        blocks = [
-            Rows(*(array[start : start + block] for array in self.rows))
-            for start in range(0, self.panel.n_units, block)
-        ]
-        parts = (total(rows, np.ones(len(rows.v))) for rows in blocks)
-        return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)
+        return pd.Series(values[self.present], index=index, name=name, copy=False)

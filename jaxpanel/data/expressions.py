@@ -97,6 +97,24 @@ def date_of(expression: Expression) -> int:
     return min((column.lag for column in columns_of(expression)), default=0)
 
 
+def is_plain(expression: Expression) -> bool:
+    """Whether an expression only adds and subtracts columns, and so is defined wherever they are."""
+    if isinstance(expression, Call):
+        return expression.function in ("add", "subtract") and all(map(is_plain, expression.arguments))
+    return not isinstance(expression, Deviation)
+
+
+def observed(expression: Expression, grids: Grids) -> np.ndarray:
+    """On the host, mark the cells in which an expression is not missing."""
+    if isinstance(expression, Deviation):
+        return ~np.isnan(evaluate(expression, grids))
+    if isinstance(expression, Column):
+        return np.asarray(_shift(~np.isnan(grids[expression.name]), expression.lag, False))
+    if isinstance(expression, Call):
+        return functools.reduce(operator.and_, (observed(argument, grids) for argument in expression.arguments))
+    return np.ones_like(next(iter(grids.values())), dtype=bool)
+
+
 def evaluate(expression: Expression, grids: Grids) -> Tensor:
     """Return the expression's (units, periods) array.
 
@@ -121,6 +139,8 @@ def evaluate(expression: Expression, grids: Grids) -> Tensor:
             deviations = xp.sqrt(count / (count + 1)) * (values - values @ later / divisor)
             return _shift(xp.where(present & (count > 0), deviations, np.nan), lag + 1)
     arguments = [evaluate(argument, grids) for argument in expression.arguments]
+    if is_plain(expression):
+        return getattr(xp, expression.function)(*arguments)
     finite = functools.reduce(operator.and_, map(xp.isfinite, arguments))
     missing = functools.reduce(operator.or_, map(xp.isnan, arguments))
     if xp is not np:  # A NaN would spread through the gradient, even from a cell that is not used.
@@ -130,12 +150,12 @@ def evaluate(expression: Expression, grids: Grids) -> Tensor:
     return xp.where(missing, np.nan, xp.where(finite & xp.isfinite(value), value, np.inf))
 
 
-def _shift(grid: Tensor, lag: int) -> Tensor:
+def _shift(grid: Tensor, lag: int, fill: float = np.nan) -> Tensor:
     if lag == 0:
         return grid
     xp = namespace(grid)
-    n_units, n_periods = grid.shape
+    n_periods = grid.shape[1]
     size = min(abs(lag), n_periods)
-    blank = xp.full((n_units, size), np.nan)
+    blank = xp.full_like(grid[:, :size], fill)
     parts = [blank, grid[:, : n_periods - size]] if lag > 0 else [grid[:, size:], blank]
     return xp.concatenate(parts, axis=1)

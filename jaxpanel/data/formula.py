@@ -18,6 +18,7 @@ from jaxpanel.data.expressions import (
     columns_of,
     differenced,
     evaluate,
+    is_plain,
     lagged,
 )
 from jaxpanel.data.panel import Panel
@@ -125,7 +126,7 @@ def column_names(expressions: Iterable[Expression]) -> tuple[str, ...]:
 def require_defined(variables: Sequence[Variable], panel: Panel) -> None:
     """Raise if a variable is undefined in a cell whose inputs are present, as the log of zero is."""
     for name, expression in variables:
-        if isinstance(expression, Call) and (columns := column_names([expression])):
+        if isinstance(expression, Call) and not is_plain(expression) and (columns := column_names([expression])):
             undefined = np.isinf(evaluate(expression, {c: panel._column(c).values for c in columns}))
             if undefined.any():
                 raise DataError(

@@ -1,5 +1,6 @@
 """A table of units observed over periods."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Self
 
@@ -31,17 +32,20 @@ class Panel:
 
     def __init__(self, frame: pd.DataFrame, unit: Hashable = None, time: Hashable = None) -> None:
         frame, unit, time = _with_key_columns(frame, unit, time)
-        has_values = frame.drop(columns=[unit, time]).notna().any(axis=1).to_numpy()
+        has_values = frame.drop(columns=[unit, time]).notna().to_numpy().any(axis=1)
         for key in (unit, time):
             _require_labels(frame[key], has_values)
-        _require_unique_keys(frame[[unit, time]].dropna())
         if not has_values.any():
             raise DataError(f"The data hold no values apart from the columns {unit!r} and {time!r}.")
         empty = frame[unit][~has_values].dropna()
-        frame = frame[has_values]
+        if not has_values.all():
+            _require_unique_keys(frame[[unit, time]].dropna())
+            frame = frame[has_values]
         unit_codes, units = sorted_codes(frame[unit])
         period_codes, periods = calendar(frame[time])
         self._fill(frame, unit_codes, units.rename(unit), period_codes, periods)
+        if self._has_row.sum() < len(frame):
+            _require_unique_keys(frame[[unit, time]])
         self._empty_units = tuple(sorted_codes(empty[~empty.isin(units)])[1])
 
     def _fill(
@@ -54,7 +58,7 @@ class Panel:
         cross_section: bool = False,
     ) -> None:
         self._frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)  # pandas 3 copies on write
-        self._unit_codes, self._period_codes = unit_codes, period_codes
+        self._unit_codes, self._period_codes = unit_codes.astype(np.int32), period_codes.astype(np.int32)
         self._units, self._periods = units, periods
         self._cross_section = cross_section
         self._empty_units = ()
@@ -157,11 +161,18 @@ class Panel:
         """Return any column on the (units, periods) grid, with its levels if it holds categories."""
         if name not in self._encoded:
             values, levels = encode(self._series(name), self._locate_rows)
-            grid = np.full((self.n_units, self.n_periods), np.nan)
+            grid = np.full((self.n_units, self.n_periods), np.nan, order="F")
             grid[self._unit_codes, self._period_codes] = values
             grid.flags.writeable = False
             self._encoded[name] = Encoded(grid, levels)
         return self._encoded[name]
+
+    @functools.cached_property
+    def _has_row(self) -> np.ndarray:
+        """Marks the (unit, period) cells for which the data have a row."""
+        marks = np.zeros((self.n_units, self.n_periods), dtype=bool, order="F")
+        marks[self._unit_codes, self._period_codes] = True
+        return marks
 
     def _series(self, name: str) -> pd.Series:
         matches = [column for column in self._frame.columns if str(column) == name]

@@ -1,12 +1,14 @@
 """The arrays behind a formula estimator, and their cross-products. This code runs under NumPy and JAX alike."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxpanel._arrays import Tensor, leading, namespace
-from jaxpanel.data.expressions import Expression, Grids, evaluate
+from jaxpanel._arrays import Tensor, Tree, leading, namespace
+from jaxpanel.data.expressions import Expression, Grids, date_of, evaluate, lagged
 from jaxpanel.data.formula import column_names
 from jaxpanel.data.layout import Cells, Source
 
@@ -46,24 +48,42 @@ class Recipe:
         return column_names([*self.terms, *(source.expression for source in self.sources)])
 
     def arrays(self, grids: Grids) -> Raw:
+        """Evaluate each variable once, whatever its lags, and pick the arrays from the table of them all."""
         like = next(iter(grids.values()))
-        xp = namespace(like)
-        v = xp.stack([evaluate(term, grids) for term in self.terms], axis=-1)[:, np.array(self.periods)]
-        if self.below is not None:
-            v = xp.concatenate([v, self.below.arrays(grids).v], axis=1)
-        if not self.sources:
-            return Raw(v, like[:, :0])
+        xp, length = namespace(like), like.shape[1]
         starts: dict[tuple[Expression, str | None], int] = {}
-        parts: list[Tensor] = []
-        picks = []
-        for expression, period in self.sources:
-            summary = period if isinstance(period, str) else None
+        parts = [xp.full((len(like), 1), np.nan)]
+
+        def start(expression: Expression, summary: str | None = None) -> int:
             if (expression, summary) not in starts:
                 starts[expression, summary] = sum(part.shape[1] for part in parts)
                 values = evaluate(expression, grids)
                 parts.append(values if summary is None else _unit_means(values, whole=summary == "mean"))
-            picks.append(starts[expression, summary] + (0 if isinstance(period, str) else period))
-        return Raw(v, xp.concatenate(parts, axis=1)[:, np.array(picks)])
+            return starts[expression, summary]
+
+        def places(term: Expression, periods: Tensor) -> np.ndarray:
+            dates = np.array(periods) - date_of(term)
+            return np.where((dates >= 0) & (dates < length), start(lagged(term, -date_of(term))) + dates, 0)
+
+        stack = [self] if self.below is None else [self, self.below]
+        v = np.concatenate([np.stack([places(term, own.periods) for term in own.terms], axis=-1) for own in stack])
+        z = np.array([start(x, at) if isinstance(at, str) else start(x) + at for x, at in self.sources], dtype=int)
+        if xp is np:  # With the units innermost, NumPy's loops are long.
+            table = np.concatenate([part.T for part in parts])
+            return Raw(np.moveaxis(table[v], -1, 0), table[z].T)
+        table = xp.concatenate(parts, axis=1)
+        return Raw(*(table.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False) for index in (v, z)))
+
+    __call__ = arrays
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Deferred:
+    """Arrays too large to hold: what is stored for each unit, and how to build a block of units' arrays from it."""
+
+    stored: Tree
+    build: Callable[[Tree], Tree] = field(metadata={"static": True})
 
 
 def _unit_means(values: Tensor, whole: bool) -> Tensor:
@@ -78,34 +98,35 @@ def _unit_means(values: Tensor, whole: bool) -> Tensor:
     return xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.where(enough, counts, np.nan)
 
 
-def prepare(raw: Raw, weights: Tensor, demean: bool, complete: bool) -> tuple[Rows, Tensor]:
-    """Fill missing cells with zeros, and give no weight to a unit that has nothing to contribute.
-
-    Args:
-        raw: The arrays.
-        weights: A weight for each unit.
-        demean: Whether to take out each period's mean, which is what period intercepts do.
-        complete: Whether a unit needs every cell, not only one whole equation.
-    """
+def filled(raw: Raw, complete: bool) -> Rows:
+    """Put zeros in the unusable cells. With ``complete``, a unit needs every cell, not only one whole equation."""
     xp = namespace(raw.v)
     has_v = ~xp.isnan(raw.v).any(axis=tuple(range(2, raw.v.ndim)))
     has_z = ~xp.isnan(raw.z)
-    used = has_v.all(axis=1) & has_z.all(axis=1) if complete else has_v.any(axis=1)
-    has_v, has_z = has_v & used[:, None], has_z & used[:, None]
-    weights = xp.where(used, weights, 0.0)
+    if xp is not np or not (has_v.all() and has_z.all()):
+        used = has_v.all(axis=1) & has_z.all(axis=1) if complete else has_v.any(axis=1)
+        has_v, has_z = has_v & used[:, None], has_z & used[:, None]
+        raw = Raw(xp.where(leading(has_v, raw.v), raw.v, 0.0), xp.where(has_z, raw.z, 0.0))
+    return Rows(*raw, has_v.astype(float), has_z.astype(float))
 
-    def clean(values: Tensor, present: Tensor) -> Tensor:
-        present = leading(present, values)
-        values = xp.where(present, values, 0.0)
-        if not demean:
-            return values
-        mass = xp.where(present, leading(weights, values), 0.0)
-        total = mass.sum(axis=0, keepdims=True)
-        means = (mass * values).sum(axis=0, keepdims=True) / xp.where(total > 0, total, 1.0)
-        return xp.where(present, values - means, 0.0)
 
-    marks = (xp.asarray(has_v, dtype=float), xp.asarray(has_z, dtype=float))
-    return Rows(clean(raw.v, has_v), clean(raw.z, has_z), *marks), weights
+def sum_cells(rows: Rows, weights: Tensor) -> Rows:
+    """Return the weighted sum of each cell over a block of units."""
+    return Rows(*((weights @ array.reshape(len(weights), -1)).reshape(array.shape[1:]) for array in rows))
+
+
+def centred(rows: Rows, sums: Rows) -> Rows:
+    """Take out each period's mean, which is what period intercepts do. ``sums`` is ``sum_cells`` of every unit."""
+    xp = namespace(rows.v)
+
+    def centre(values: Tensor, marks: Tensor, total: Tensor, count: Tensor) -> Tensor:
+        means = total / leading(xp.where(count > 0, count, 1.0), total)
+        deviations = values - means[None]
+        return deviations if xp is np and marks.all() else deviations * leading(marks, values)
+
+    return rows._replace(
+        v=centre(rows.v, rows.has_v, sums.v, sums.has_v), z=centre(rows.z, rows.has_z, sums.z, sums.has_z)
+    )
 
 
 class CrossProducts(NamedTuple):
@@ -128,31 +149,70 @@ class CrossProducts(NamedTuple):
         """Return each source times each column of ``z' coefficients``."""
         return self.zz @ coefficients
 
+    def pair(self, by_source: Tensor, by_equation: Tensor) -> Tensor:
+        """Return the inner product of each source's row with each equation's."""
+        return by_source @ by_equation.T
+
+    def by_equation(self, array: Tensor) -> Tensor:
+        """Align an array that has a row for each equation with the products."""
+        return array[None]
+
 
 class UnitProducts(NamedTuple):
-    """One unit's products, with the methods of CrossProducts, so that one formula serves for both."""
+    """One unit's products, with the methods of CrossProducts, so that one formula serves for both.
+
+    They run over the cells that the moments use, and not over the whole (sources, equations) table.
+    """
 
     unit: Rows
+    cells: Cells
 
     @property
     def share(self) -> Tensor:
-        return self.unit.has_z[:, None] * self.unit.has_v[None, :]
+        return _take(self.unit.has_z, self.cells.source) * _take(self.unit.has_v, self.cells.equation)
 
     @property
     def zv(self) -> Tensor:
-        return leading(self.unit.z, self.unit.v[None]) * self.unit.v[None]
+        return self._instrumented(self.unit.v)
 
     def errors(self, beta: Tensor) -> Tensor:
-        errors = residuals(self.unit.v, beta)[None]
-        return leading(self.unit.z, errors) * errors
+        return self._instrumented(residuals(self.unit.v, beta))
 
     def projection(self, coefficients: Tensor) -> Tensor:
         return self.unit.z[:, None] * (self.unit.z @ coefficients)[None, :]
 
+    def pair(self, by_source: Tensor, by_equation: Tensor) -> Tensor:
+        return (_spread(by_source, self.cells.source) * self.by_equation(by_equation)).sum(axis=1)
+
+    def by_equation(self, array: Tensor) -> Tensor:
+        return _spread(array, self.cells.equation)
+
+    def _instrumented(self, array: Tensor) -> Tensor:
+        array = self.by_equation(array)
+        return leading(_take(self.unit.z, self.cells.source), array) * array
+
+
+def _take(vector: Tensor, index: tuple[int, ...]) -> Tensor:
+    return vector.at[np.array(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _spread(array: Tensor, index: tuple[int, ...]) -> Tensor:
+    """Return ``array[index]`` as a matrix product, whose reverse derivative is far quicker than a scatter."""
+    rows = jax.lax.dot_general(array, np.eye(len(array))[:, index], (((0,), (0,)), ((), ())))
+    return jax.numpy.moveaxis(rows, -1, 0)
+
 
 def residuals(v: Tensor, beta: Tensor) -> Tensor:
     """Return ``y - x'beta`` along the last axis of ``v``."""
+    if isinstance(v, np.ndarray) and isinstance(beta, np.ndarray):
+        return np.einsum("...k,k->...", v, np.append(1.0, -beta))  # matmul is slow along a short or strided axis
     return v[..., 0] - v[..., 1:] @ beta
+
+
+def gram(v: np.ndarray) -> np.ndarray:
+    """On the host, return the cross-products of the variables along the last axis."""
+    columns = v.T.reshape(v.shape[-1], -1)
+    return np.asarray(columns @ columns.T)
 
 
 def sum_products(rows: Rows, weights: Tensor) -> CrossProducts:

@@ -94,10 +94,11 @@ class GMMProgram(Program):
         cov = factor * covariance(jnp.eye(k, len(best.params))) / sample.size
         cov, status = self._checked(cov, fit.regular, interior, steps.status)
 
-        misfit = at_estimate = best.value
+        misfit, at_estimate, efficient_root = best.value, best.value, steps.whitener
         if self.weighting == "one-step" and len(initial) > k:
             reweighted = _reweighted(moments, linearise, best.params)
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
+            efficient_root = reweighted.whitener
         sensitivity = fit.sensitivity[:k]
         extras = {
             "weighted_at": optimum.weighted_at,
@@ -110,7 +111,7 @@ class GMMProgram(Program):
             "scores": sample.map(lambda unit: -sensitivity @ moments.of_unit(best.params, unit)) / sample.size,
         }
         if not model.searched:  # Then the host can refit any subset of the moments.
-            extras["weight_covariance"] = moments.weight_covariance(optimum.weighted_at)
+            extras["efficient_root"] = efficient_root
         slopes, values = jax.jacfwd(lambda t: (model.restrictions(unflatten(t, model.shapes)),) * 2, has_aux=True)(
             best.params
         )

@@ -12,12 +12,12 @@ import numpy as np
 from jaxpanel._arrays import Tensor, Tree, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.data.expressions import Grids
-from jaxpanel.data.rows import Recipe, prepare
+from jaxpanel.data.rows import Recipe, filled
 from jaxpanel.engine.bootstrap import Resampling, trace_bootstrap
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
-from jaxpanel.engine.serial import serial_statistics
+from jaxpanel.engine.serial import lag_products, serial_statistics
 from jaxpanel.inference.selection import choose
 from jaxpanel.objectives.sample import equally_weighted
 
@@ -76,10 +76,9 @@ def _with_tests(
     estimate, arrays = plain.finish(), own_arrays(program, recipe.arrays(grids))
     if plan.differences is not None:
         assert isinstance(program, GMMProgram)
-        sample = equally_weighted(arrays)
-        rows, _ = prepare(plan.differences.arrays(grids), sample.weights, demean=False, complete=False)
-        dates, one_step = cast(tuple[int, ...], plan.differences.periods), program.weighting == "one-step"
-        statistics = serial_statistics(rows, dates, (1, 2), estimate, one_step, sample.cluster_sums)
+        rows, dates = filled(plan.differences.arrays(grids), False), cast(tuple[int, ...], plan.differences.periods)
+        products, one_step = lag_products(rows, dates, (1, 2), estimate.beta), program.weighting == "one-step"
+        statistics = serial_statistics(*products, estimate, one_step, equally_weighted(arrays).cluster_sums)
         estimate = estimate._replace(extras=estimate.extras | {"recorded": {"serial": statistics}})
     return estimate if plan.bootstrap is None else trace_bootstrap(program, arrays, inputs, estimate, plan.bootstrap)
 

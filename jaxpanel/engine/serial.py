@@ -9,32 +9,26 @@ from jaxpanel.data.rows import Rows, residuals
 from jaxpanel.engine.program import Estimate
 
 
+def lag_products(differences: Rows, dates: Sequence[int], orders: Sequence[int], beta: Tensor) -> tuple[Tensor, Tensor]:
+    """For a block of units' differenced equations, multiply the errors of each order earlier by their successors.
+
+    Return each unit's sum of the products with the errors, and the block's sum of those with the regressors.
+    """
+    xp, errors = namespace(beta), residuals(differences.v, beta)
+    pairs = [np.subtract.outer(dates, dates) == order for order in orders]  # (later, earlier)
+    products = [xp.einsum("nt,nt->n", errors @ (1.0 * pair.T), errors) for pair in pairs]
+    with_regressors = (errors.T @ differences.v.reshape(len(errors), -1)).reshape(len(dates), len(dates), -1)
+    return xp.stack(products, axis=1), xp.stack([with_regressors[np.nonzero(pair.T)].sum(axis=0)[1:] for pair in pairs])
+
+
 def serial_statistics(
-    differences: Rows,
-    dates: Sequence[int],
-    orders: Sequence[int],
-    estimate: Estimate,
-    one_step: bool,
-    cluster_sums: Callable[[Tensor], Tensor],
+    products: Tensor, slopes: Tensor, estimate: Estimate, one_step: bool, cluster_sums: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """Return a standard normal statistic for each order, or NaN where its estimated variance is not positive.
 
-    Args:
-        differences: The equations in first differences, whichever were estimated.
-        dates: Their positions on the calendar.
-        orders: The orders to test.
-        estimate: The estimate.
-        one_step: Whether it took one step. The statistic's other terms are robust, so its covariance must then be.
-        cluster_sums: Sums the units' rows within each cluster.
+    The statistic's other terms are robust, so after ``one_step`` the coefficients' covariance must be too.
     """
-    xp, apart = namespace(estimate.beta), np.subtract.outer(dates, dates)
-    errors, scores = residuals(differences.v, estimate.beta), cluster_sums(estimate.extras["scores"])
+    xp, products, scores = namespace(slopes), cluster_sums(products), cluster_sums(estimate.extras["scores"])
     cov = scores.T @ scores if one_step else estimate.cov / estimate.extras["small_sample_factor"]
-    statistics = []
-    for order in orders:
-        earlier = errors @ (1.0 * (apart == -order))
-        products = cluster_sums(xp.einsum("nt,nt->n", earlier, errors))
-        slope = xp.tensordot(earlier, differences.v, axes=2)[1:]
-        variance = products @ products - 2 * slope @ (products @ scores) + slope @ cov @ slope
-        statistics.append(products.sum() / xp.sqrt(xp.where(variance > 0, variance, np.nan)))
-    return xp.stack(statistics)
+    variance = (products**2).sum(axis=0) + (slopes * (slopes @ cov - 2 * products.T @ scores)).sum(axis=1)
+    return products.sum(axis=0) / xp.sqrt(xp.where(variance > 0, variance, np.nan))

@@ -84,7 +84,7 @@ class DynamicGMM(InstrumentedEstimator):
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, self._has_levels, self.time_effects)
-        levels = full_rank(levels, lambda levels: self._stacked(levels).rows.v, "does not vary over time")
+        levels = full_rank(levels, lambda levels: self._stacked(levels).gram, "does not vary over time")
         blocks = self._blocks(levels)
         equations = self._instrumented(levels, blocks)
         stacking = Stacking(len(equations.periods), self.transformation, self.h)
@@ -107,7 +107,7 @@ class DynamicGMM(InstrumentedEstimator):
         program = self._program(DynamicModel(structure_of(equations), stacking, CONSTANT in levels.regressors))
         candidate = Candidate(
             recipe=equations.recipe,
-            data=equations.raw,
+            data=equations.blocks.data,
             program=dataclasses.replace(program, small_sample=self.small_sample),
             inputs=Inputs(whitener=self._first_whitener(n_moments)),
             names=equations.names,

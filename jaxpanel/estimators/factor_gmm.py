@@ -13,7 +13,6 @@ from jaxpanel.data.expressions import Call, PeriodDummy
 from jaxpanel.data.formula import Variable, bind_terms
 from jaxpanel.data.instruments import Block, bind_instruments
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import residuals
 from jaxpanel.data.syntax import parse_terms
 from jaxpanel.engine.identification import generic_jacobian, identifies_slopes
 from jaxpanel.engine.program import Estimate, Inputs
@@ -91,14 +90,14 @@ class FactorGMM(FactorEstimator, InstrumentedEstimator):
             identified, used = _identified_rows(model, jacobian), levels.levels_of(equations)
             path = model.factor_path(unflatten(estimate.theta, model.shapes), identified, equations.products)
             details = self._describe(equations, estimate.beta, used)
-            details |= describe_factors(used, residuals(used.rows.v, estimate.beta), path, self.unit_effects)
+            details |= describe_factors(used, used.errors(estimate.beta), path, self.unit_effects)
             if "restrictions" in estimate.extras:
                 details["tests"] = {"constant_effect": constant_effect_test(estimate, identified)}
             return details
 
         return Candidate(
             recipe=equations.recipe,
-            data=equations.raw,
+            data=equations.blocks.data,
             program=self._program(model, self._n_starts),
             inputs=Inputs(self._given_starts(equations.names), self._first_whitener(len(jacobian))),
             names=equations.names,

@@ -63,7 +63,7 @@ class FIVRModel(LevelModel):
         g = self._restricted(params["beta"], params["g"], covariances)[: self.structure.n_sources]
         if self.variables is not None:
             g = jnp.column_stack([params["level"][np.array(self.variables)], g])
-        return products.errors(params["beta"]) - products.share * (g @ self.all_factors(f).T)
+        return products.errors(params["beta"]) - products.share * products.pair(g, self.all_factors(f))
 
     def _restricted(self, beta: Array, free: Array, covariances: Array) -> Array:
         """Return g for every node, solving eq. 4.24 forwards in time for the outcome's."""

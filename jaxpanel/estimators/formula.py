@@ -14,7 +14,6 @@ from jaxpanel.data.expressions import Deviation, columns_of
 from jaxpanel.data.formula import Variable
 from jaxpanel.data.instruments import Role, assign_roles, parse_instruments
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import residuals
 from jaxpanel.errors import DataError, OptionError, listing
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.estimators.gmm_options import GMMEstimator
@@ -36,15 +35,17 @@ class FormulaEstimator(Estimator):
         syntax.parse_formula(self.formula)
         self._set("time_effects", _options.flag("time_effects", self.time_effects))
 
-    def _describe(self, equations: Equations, beta: np.ndarray, levels: Equations | None = None) -> dict[str, Any]:
+    def _describe(
+        self, equations: Equations, beta: np.ndarray | None, levels: Equations | None = None
+    ) -> dict[str, Any]:
         """Return the fields of the result that follow from the equations, with residuals from ``levels`` if given."""
         levels, panel = levels or equations, equations.panel
         return {
             "formula": self.formula,
             "outcome": levels.outcome.name,
             "time_dummies": tuple(x for x in levels.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
-            "nobs": int(levels.rows.has_v.sum()),
-            "resids": levels.by_observation(residuals(levels.rows.v, beta), "residual"),
+            "nobs": int(levels.present.sum()),
+            "resids": None if beta is None else levels.by_observation(levels.errors(beta), "residual"),
             "instruments": [moment.name for moment in equations.moments],
             "dropped": _dropped(levels, equations.removed),
         }
@@ -105,10 +106,8 @@ def _dropped(equations: Equations, removed: tuple[tuple[str, str], ...]) -> Drop
     units = dict.fromkeys(panel.units[~used], reason) | dict.fromkeys(panel._empty_units, "no data")
     forward = isinstance(equations.outcome.expression, Deviation)
     depth = forward + max((column.lag for term in equations.recipe.terms for column in columns_of(term)), default=0)
-    unused = np.zeros((panel.n_units, panel.n_periods), dtype=bool)
-    unused[panel._unit_codes, panel._period_codes] = True
-    unused &= np.arange(panel.n_periods) >= unused.argmax(axis=1)[:, None] + depth
-    unused[:, list(equations.dates)] &= equations.rows.has_v == 0
+    unused = panel._has_row & (np.arange(panel.n_periods) >= panel._has_row.argmax(axis=1)[:, None] + depth)
+    unused[:, list(equations.dates)] &= ~equations.present
     rows, periods = np.nonzero(unused & used[:, None])
     index = pd.MultiIndex.from_arrays([panel.units[rows], panel.periods[periods]])
     lost = pd.Series("a value is missing, or a lag falls in a gap", index=index, dtype=object, name="reason")

@@ -77,7 +77,7 @@ class Within(PooledOLS):
 
     def _equations(self, panel: Panel) -> Equations:
         levels = level_equations(self.formula, panel, intercept=False, dummies=False)
-        return full_rank(levels, self._transformed, self._absorbed)
+        return full_rank(levels, self._gram, self._absorbed)
 
     def _transformed(self, equations: Equations) -> np.ndarray:
         return np.asarray(within(equations.rows, np.ones(equations.panel.n_units), self._periods(equations)))
@@ -114,4 +114,4 @@ class FirstDifference(PooledOLS):
 
     def _equations(self, panel: Panel) -> Equations:
         levels = level_equations(self.formula, panel, intercept=False, dummies=self.time_effects)
-        return full_rank(levels, lambda levels: levels.differenced().rows.v, "does not vary over time").differenced()
+        return full_rank(levels, lambda levels: levels.differenced().gram, "does not vary over time").differenced()

@@ -43,7 +43,7 @@ class LinearModel(QuasiDifferenceModel):
         return own[None] - jnp.einsum("tfk,fw->twk", params["pi"], self.contrasts[1:])
 
     def moments(self, params: Params, products: Products) -> Array:
-        return (products.zv * self._coefficients(params)[None]).sum(axis=(-2, -1))
+        return (products.zv * products.by_equation(self._coefficients(params))).sum(axis=(-2, -1))
 
     def equation_errors(self, params: Params, unit: Rows) -> Array:
         return (unit.v * self._coefficients(params)).sum(axis=(-2, -1))

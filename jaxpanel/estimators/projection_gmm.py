@@ -36,7 +36,8 @@ class ProjectionModel(LevelModel):
         return ("beta", "phi")
 
     def moments(self, params: Params, products: Products) -> Array:
-        return products.errors(params["beta"]) - products.projection(params["phi"]) @ self.all_factors(params["f"]).T
+        loadings = products.projection(params["phi"])
+        return products.errors(params["beta"]) - products.pair(loadings, self.all_factors(params["f"]))
 
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
         # Given the slopes, the one-step factors solve the eigenvalue problem of Ahn, Lee and Schmidt (2006), eq. 9.

@@ -91,7 +91,7 @@ class QuasiDifferencing(FactorGMM):
         return dataclasses.replace(
             candidate,
             recipe=Piloted(candidate.recipe, pilot.recipe),
-            data=(candidate.data, pilot.raw),
+            data=(candidate.data, pilot.blocks.data),
             program=dataclasses.replace(cast(GMMProgram, candidate.program), pilot=program),
         )
 

@@ -48,7 +48,7 @@ def full_rank(levels: Equations, transform: Callable[[Equations], np.ndarray], a
 
     Args:
         levels: The level equations.
-        transform: Returns the (units, rows, variables) array that the estimator works on.
+        transform: Returns the cross-products of the variables that the estimator works on.
         absorbed: Says why a regressor can vanish under the transformation.
     """
     regressors = levels.regressors
@@ -56,7 +56,9 @@ def full_rank(levels: Equations, transform: Callable[[Equations], np.ndarray], a
         i for i, x in enumerate(regressors) if is_dummy(x)
     ][::-1]
     own = [index for index in range(len(regressors)) if index not in added]
-    redundant = levels.redundant_regressors(added + own, snapped(transform(levels), levels.rows.v))
+    gram = transform(levels)
+    left = np.diag(gram) > _VANISHED**2 * np.diag(levels.gram)
+    redundant = levels.redundant_regressors(added + own, gram * np.outer(left, left))
     removed = [
         (regressors[i].name, absorbed if redundant[i] else "collinear with other regressors")
         for i in own
@@ -67,5 +69,7 @@ def full_rank(levels: Equations, transform: Callable[[Equations], np.ndarray], a
         raise IdentificationError(f"No regressor can be estimated: {causes}.")
     if removed:
         warn(f"Dropped from the model: {causes}.")
+    if not redundant:
+        return levels
     kept = tuple(variable for index, variable in enumerate(regressors) if index not in redundant)
     return levels.replace(regressors=kept, removed=(*levels.removed, *removed))

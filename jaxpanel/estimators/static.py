@@ -11,7 +11,7 @@ from jaxpanel import _options
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.instruments import assign_roles
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import residuals
+from jaxpanel.data.rows import gram, residuals
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.program import Estimate, Inputs
 from jaxpanel.engine.setup import Candidate, Setup
@@ -52,12 +52,15 @@ class StaticEstimator(FormulaEstimator):
         """On the host, return the array in which the regressors must have full rank, and the residuals lie."""
         return np.asarray(equations.rows.v)
 
+    def _gram(self, equations: Equations) -> np.ndarray:
+        return gram(self._transformed(equations))
+
     def _equations(self, panel: Panel) -> Equations:
         levels = level_equations(self.formula, panel, self._has_intercept, self.time_effects)
-        return full_rank(levels, self._transformed, self._absorbed)
+        return full_rank(levels, self._gram, self._absorbed)
 
     def _df_resid(self, equations: Equations) -> int:
-        return int(equations.rows.has_v.sum()) - len(equations.names)
+        return int(equations.present.sum()) - len(equations.names)
 
     def _moment_names(self, equations: Equations, model: LinearModel) -> tuple[list[str], dict[str, str]]:
         """Return the names of the moments, and the reason for each one that was dropped."""
@@ -84,7 +87,7 @@ class StaticEstimator(FormulaEstimator):
         moments, removed = self._moment_names(equations, model)
 
         def describe(estimate: Estimate) -> dict[str, Any]:
-            details = self._describe(equations, estimate.beta)
+            details = self._describe(equations, None)
             details.update(instruments=moments, df_resid=df_resid)
             details["dropped"].columns.update(removed)
             roles = assign_roles(equations.outcome, equations.regressors, (), (), panel)
@@ -98,7 +101,7 @@ class StaticEstimator(FormulaEstimator):
 
         candidate = Candidate(
             recipe=equations.recipe,
-            data=equations.raw,
+            data=equations.blocks.raw,
             program=self._static_program(model, len(moments), n_units),
             inputs=self._inputs(equations, len(moments)),
             names=equations.names,

@@ -50,7 +50,7 @@ class StrictEstimator(StaticEstimator):
             levels = require_complete(
                 levels, type(self).__name__, self.missing, 'HausmanTaylor with instrument_set="ht"'
             )
-        return full_rank(levels, self._transformed, self._absorbed)
+        return full_rank(levels, self._gram, self._absorbed)
 
     def _instrument_set(self, equations: Equations) -> StrictSet:
         """Group the regressors, drop the redundant instruments, and check that the rest identify the model."""
@@ -75,7 +75,7 @@ class StrictEstimator(StaticEstimator):
             z = instruments.matrix(instruments.parts(rows), rows.has_v)
             return np.tensordot(z, np.concatenate([z, rows.v[:, :, 1:]], axis=2), axes=((0, 1), (0, 1)))
 
-        zz, zx = np.split(equations.total(total, block=256), [size], axis=1)
+        zz, zx = np.split(equations.blocks.total(total, most=256), [size], axis=1)
         keep = rank.independent(zz)
         explained = np.linalg.solve(np.linalg.cholesky(zz[np.ix_(keep, keep)]), zx[keep])
         explained = snapped(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel._runtime import float64
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import Recipe, prepare
+from jaxpanel.data.rows import Recipe, filled
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.plan import estimate_once, own_arrays
 from jaxpanel.engine.program import Estimate
@@ -113,7 +113,7 @@ class Traceable:
         if any(s.period == "mean" for s in recipe.sources) and any(np.isnan(c).any() for c in self.columns.values()):
             raise OptionError("With missing cells, mean() depends on the other units. Use another instrument.")
         grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}
-        rows, _ = prepare(recipe.arrays(grids), jnp.ones(1), False, model.structure.complete)
+        rows = filled(recipe.arrays(grids), model.structure.complete)
         return model.unit_moments(unflatten(self._vector(params), model.shapes), jax.tree.map(lambda a: a[0], rows))
 
     def _estimate(self, arrays: Tree, sample: Sample) -> Estimate:

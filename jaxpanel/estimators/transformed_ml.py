@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxpanel import _options
 from jaxpanel.data import rank
-from jaxpanel.data.equations import Equations, grid_of
+from jaxpanel.data.equations import Equations, periods_observed
 from jaxpanel.data.expressions import date_of, lagged
 from jaxpanel.data.formula import CONSTANT
 from jaxpanel.data.instruments import assign_roles
 from jaxpanel.data.layout import Source
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import residuals
 from jaxpanel.engine.likelihood import LikelihoodProgram
 from jaxpanel.engine.program import Estimate, Inputs
 from jaxpanel.engine.setup import Candidate
@@ -80,12 +79,12 @@ class TransformedML(FactorEstimator):
             used = levels.levels_of(equations)
             changes = unflatten(estimate.theta, model.shapes)["q"][n_initial:]
             path = np.vstack([np.zeros((1, n_factors)), changes.cumsum(axis=0)])
-            factors = describe_factors(used, residuals(used.rows.v, estimate.beta), path, unit_effects=True)
+            factors = describe_factors(used, used.errors(estimate.beta), path, unit_effects=True)
             return self._describe(equations, estimate.beta, used) | factors
 
         return Candidate(
             recipe=equations.recipe,
-            data=equations.raw,
+            data=equations.blocks.data,
             program=LikelihoodProgram(model, self._analytic_cov(), self._solver, self._n_starts),
             inputs=Inputs(self._given_starts(equations.names)),
             names=equations.names,
@@ -111,7 +110,7 @@ class TransformedML(FactorEstimator):
             lag = date_of(regressor.expression) - date_of(outcome.expression)
             if role.nearest is None:
                 change = regressor.lag(-date_of(regressor.expression)).difference()
-                periods = np.flatnonzero(~np.isnan(grid_of(change.expression, panel)).all(axis=0)).tolist()
+                periods = periods_observed(change.expression, panel)
                 predictors |= {Source(change.expression, p): f"{change.name}[{panel.periods[p]}]" for p in periods}
             elif lag > 0 and regressor.expression == lagged(outcome.expression, lag):
                 n_initial = max(n_initial, lag)

@@ -85,7 +85,9 @@ def windmeijer(moments: Moments, first: Linearised, second: Linearised, target: 
     moments, and does not depend on how either step normalised the factors.
     """
     direct, multiplier = target @ second.response @ second.whitener, second.residual @ second.whitener
-    through_weight = jax.jacrev(lambda theta: direct @ moments.covariance_times(theta, multiplier))(first.theta)
+    tilted = moments.tilted(first.theta, multiplier)
+    through_weight = direct @ jax.jacfwd(lambda theta: moments.mean(theta) - tilted(theta))(first.theta)
+    through_weight += direct @ moments.tilt_products(first.theta, multiplier)[1].T
     return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
 
 

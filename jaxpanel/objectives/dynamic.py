@@ -63,13 +63,13 @@ class DynamicModel(InstrumentedModel):
         return self.stacking.coupling(self.structure.dates)
 
     def error_variance(self, params: Params, sample: Sample) -> Array:
-        rows, n = sample.units, self.stacking.n_transformed
-        squares = sample.weights @ (residuals(rows.v[:, :n], params["beta"]) ** 2).sum(axis=1)
-        df = sample.weights @ rows.has_v[:, :n].sum(axis=1) - self.structure.n_slopes
+        n = self.stacking.n_transformed
+        squares = sample.size * sample.mean(lambda unit: jnp.sum(residuals(unit.v[:n], params["beta"]) ** 2))
+        df = sample.size * sample.mean(lambda unit: unit.has_v[:n].sum()) - self.structure.n_slopes
         return jnp.asarray(squares / df / self.stacking.variance_ratio)
 
     def small_sample_factor(self, sample: Sample) -> Array:
         # xtabond2 counts the level rows if there are any, and does not count the constant.
         first = self.stacking.n_transformed % self.structure.n_equations
-        n = sample.weights @ sample.units.has_v[:, first:].sum(axis=1)
+        n = sample.size * sample.mean(lambda unit: unit.has_v[first:].sum())
         return jnp.asarray(n / (n - self.structure.n_slopes + self.has_constant))

@@ -16,13 +16,12 @@ from jaxpanel.data.rows import (
     Rows,
     UnitProducts,
     couple,
-    prepare,
     residuals,
     sum_cell_products,
     sum_products,
 )
 from jaxpanel.objectives.models import MomentModel, Params
-from jaxpanel.objectives.sample import Sample
+from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
 
 Products: TypeAlias = CrossProducts | UnitProducts
@@ -61,24 +60,25 @@ class InstrumentedModel(MomentModel):
 
     @abc.abstractmethod
     def moments(self, params: Params, products: Products) -> Array:
-        """Return the (sources, equations) table of moments. The layout picks the valid cells from it."""
+        """Return the moment of each source and equation, laid out as the products are."""
 
     def coupling(self) -> np.ndarray:
         """Return H, the covariance of the equations' errors that the first-step weight assumes."""
         return np.eye(self.structure.n_equations)
 
     def prepare(self, raw: Sample) -> Sample:
-        rows, weights = prepare(raw.units, raw.weights, self.structure.demean, self.structure.complete)
-        return raw._replace(units=rows, weights=weights)
+        return prepared(raw, self.structure.demean, self.structure.complete)
 
     def summarise(self, sample: Sample) -> CrossProducts:
         return CrossProducts(*sample.average(sum_products))
 
     def unit_moments(self, params: Params, unit: Rows) -> Array:
-        return self._select(self.moments(params, UnitProducts(unit)))
+        return self._pooled(self.moments(params, UnitProducts(unit, self.structure.cells)))
 
     def mean_moments(self, params: Params, statistics: CrossProducts) -> Array:
-        return self._select(self.moments(params, statistics))
+        cells, table = self.structure.cells, jnp.ravel(self.moments(params, statistics))
+        index = np.array(cells.source) * self.structure.n_equations + np.array(cells.equation)
+        return self._pooled(table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
     def instrument_moments(self, sample: Sample) -> Array:
         return jnp.asarray(couple(self._cell_products(sample), self.structure.cells, self.coupling()))
@@ -102,8 +102,6 @@ class InstrumentedModel(MomentModel):
     def _cell_products(self, sample: Sample) -> Array:
         return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=self.structure.cells)))
 
-    def _select(self, table: Array) -> Array:
-        cells = self.structure.cells
-        index = np.array(cells.source) * self.structure.n_equations + np.array(cells.equation)
-        chosen = jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return chosen if cells.pooling is None else chosen @ cells.pooling
+    def _pooled(self, cells: Array) -> Array:
+        pooling = self.structure.cells.pooling
+        return cells if pooling is None else cells @ pooling

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import Tensor
-from jaxpanel.data.rows import Rows, prepare, residuals
+from jaxpanel.data.rows import Rows, residuals
 from jaxpanel.objectives.models import MomentModel, Params, Shapes
-from jaxpanel.objectives.sample import Sample
+from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
 
 
@@ -55,8 +55,7 @@ class LinearModel(MomentModel):
         return 0
 
     def prepare(self, raw: Sample) -> Sample:
-        rows, weights = prepare(raw.units, raw.weights, demean=False, complete=self.complete_units)
-        return self.transform(raw._replace(units=rows, weights=weights))
+        return self.transform(prepared(raw, demean=False, complete=self.complete_units))
 
     def summarise(self, sample: Sample) -> Array:
         return jnp.asarray(sample.average(lambda rows, weights: products(self.instruments(rows), rows.v, weights)))

@@ -48,7 +48,7 @@ class QuasiDifferenceModel(FactorModel):
         return self.contrasts[:1] - psi @ self.contrasts[1:]
 
     def moments(self, params: Params, products: Products) -> Array:
-        return (products.errors(params["beta"]) * self.weights(params["psi"])[None]).sum(axis=-1)
+        return (products.errors(params["beta"]) * products.by_equation(self.weights(params["psi"]))).sum(axis=-1)
 
     def equation_errors(self, params: Params, unit: Rows) -> Array:
         return (residuals(unit.v, params["beta"]) * self.weights(params["psi"])).sum(axis=-1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree, leading
+from jaxpanel.data.rows import Deferred, centred, filled, sum_cells
 from jaxpanel.solvers import linalg
 
 BLOCK = 4096
@@ -28,6 +29,18 @@ class Sample(NamedTuple):
         """The number of units, counted by weight."""
         return self.weights.sum()
 
+    def transformed(self, function: Callable[[Tree], Tree]) -> "Sample":
+        """Apply a function of a block of units to all of them, now or as each block is built."""
+        if not isinstance(units := self.units, Deferred):
+            return self._replace(units=function(units))
+        return self._replace(units=Deferred(units.stored, lambda stored: function(units.build(stored))))
+
+    def _block(self, start: Array) -> tuple[Array, Tree]:
+        """Return where a block begins, and its units. The last one slides back to fit."""
+        begin, units = jnp.minimum(start, len(self.weights) - BLOCK), self.units
+        block = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, BLOCK), units)
+        return begin, block.build(block.stored) if isinstance(block, Deferred) else block
+
     def average(self, total: Callable[[Tree, Array], Tree]) -> Tree:
         """Average a statistic, given a function that returns its weighted sum over a block of units."""
         n_units = len(self.weights)
@@ -37,9 +50,8 @@ class Sample(NamedTuple):
 
             @jax.checkpoint
             def block_total(start: Array) -> Tree:
-                # The last block slides back to fit, and gives no weight to the units already counted.
-                begin = jnp.minimum(start, n_units - BLOCK)
-                units, weights = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, BLOCK), self[:2])
+                begin, units = self._block(start)
+                weights = lax.dynamic_slice_in_dim(self.weights, begin, BLOCK)
                 return total(units, jnp.where(begin + jnp.arange(BLOCK) >= start, weights, 0.0))
 
             starts = jnp.arange(0, n_units, BLOCK)
@@ -112,7 +124,24 @@ class Sample(NamedTuple):
         """Apply a function to each unit."""
         if len(self.weights) <= BLOCK:
             return jax.vmap(function)(self.units)
-        return lax.map(function, self.units, batch_size=BLOCK)
+        n_units = len(self.weights)
+        blocks = lax.map(
+            jax.checkpoint(lambda at: jax.vmap(function)(self._block(at)[1])), jnp.arange(0, n_units, BLOCK)
+        )
+        repeated = -n_units % BLOCK
+        return jax.tree.map(
+            lambda leaf: jnp.concatenate([leaf[:-1].reshape(-1, *leaf.shape[2:]), leaf[-1, repeated:]]), blocks
+        )
+
+
+def prepared(raw: Sample, demean: bool, complete: bool) -> Sample:
+    """Turn a formula's raw arrays into rows, and give no weight to a unit that has nothing to contribute."""
+    sample = raw.transformed(lambda block: filled(block, complete))
+    sample = sample._replace(weights=jnp.where(sample.map(lambda unit: unit.has_v.any()), raw.weights, 0.0))
+    if not demean:
+        return sample
+    sums = sample.average(sum_cells)
+    return sample.transformed(lambda rows: centred(rows, sums))
 
 
 class InClusters(NamedTuple):

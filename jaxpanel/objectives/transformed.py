@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.data.rows import CrossProducts, Rows, prepare, residuals, sum_products
+from jaxpanel.data.rows import CrossProducts, Rows, residuals, sum_products
 from jaxpanel.objectives.factors import error_moments, rotations, trial_slopes
 from jaxpanel.objectives.models import LikelihoodModel, Params, Shapes
-from jaxpanel.objectives.sample import Sample
+from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
 
 
@@ -105,8 +105,7 @@ class TransformedModel(LikelihoodModel):
         return -2 * (self.mean_loglik(params, statistics) + log_root) - self.length * (1 + np.log(2 * np.pi))
 
     def prepare(self, raw: Sample) -> Sample:
-        rows, weights = prepare(raw.units, raw.weights, self.time_effects, complete=True)
-        return raw._replace(units=rows, weights=weights)
+        return prepared(raw, self.time_effects, complete=True)
 
     def summarise(self, sample: Sample) -> CrossProducts:
         return CrossProducts(*sample.average(sum_products))

@@ -10,7 +10,7 @@ from jaxpanel.data.clusters import cluster_sums
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.rows import residuals
 from jaxpanel.engine.program import Estimate
-from jaxpanel.engine.serial import serial_statistics
+from jaxpanel.engine.serial import lag_products, serial_statistics
 from jaxpanel.objectives.dynamic import Stacking
 from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import DIFFERENCE_IN_HANSEN, serial_test, syr_test, too_short
@@ -20,12 +20,18 @@ def serial_tests(
     differences: Equations, estimate: Estimate, one_step: bool, clusters: np.ndarray | None
 ) -> dict[str, HypothesisTest]:
     """Return the tests of Arellano and Bond (1991) for every order."""
-    rows, apart = differences.rows, np.subtract.outer(differences.dates, differences.dates)
-    orders, pairs, tests = range(1, max(apart.max(), 2) + 1), rows.has_v.T @ rows.has_v, {}
+    dates, apart, tests = differences.dates, np.subtract.outer(differences.dates, differences.dates), {}
+    orders = range(1, max(apart.max(), 2) + 1)
+    parts = [
+        (*lag_products(rows, dates, orders, estimate.beta), rows.has_v.T @ rows.has_v) for rows in differences.blocks
+    ]
+    products, slopes, pairs = zip(*parts, strict=True)
     sums = functools.partial(cluster_sums, clusters=clusters)
-    for order, stat in enumerate(serial_statistics(rows, differences.dates, orders, estimate, one_step, sums), 1):
+    for order, stat in enumerate(serial_statistics(np.concatenate(products), sum(slopes), estimate, one_step, sums), 1):
         reason = "its estimated variance is not positive" if np.isnan(stat) else None
-        tests[f"ar{order}"] = serial_test(order, stat, reason if pairs[apart == order].any() else too_short(order))
+        tests[f"ar{order}"] = serial_test(
+            order, stat, reason if np.sum(pairs, axis=0)[apart == order].any() else too_short(order)
+        )
     return tests
 
 
@@ -35,8 +41,9 @@ def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
     if df == 0:
         return HypothesisTest._unavailable(name, OVERIDENTIFIED, "the model is exactly identified", df)
     stat, beta = _minimum(equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates)))
-    rows, n = equations.rows, stacking.n_transformed
-    variance = (residuals(rows.v[:, :n], beta) ** 2).sum() / rows.has_v[:, :n].sum() / stacking.variance_ratio
+    n = stacking.n_transformed
+    squares = equations.blocks.total(lambda rows, _: (residuals(rows.v[:, :n], beta) ** 2).sum())
+    variance = squares / equations.present[:, :n].sum() / stacking.variance_ratio
     return HypothesisTest._chi_squared(name, OVERIDENTIFIED, stat / variance, df)
 
 
@@ -46,7 +53,9 @@ def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[s
     As in xtabond2, the smaller model is weighted by its part of the full moment covariance, so no statistic is
     negative.
     """
-    products, covariance = equations.moment_products, estimate.extras["weight_covariance"] * equations.used.sum()
+    products, root = equations.moment_products, estimate.extras["efficient_root"]
+    factor = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+    covariance = factor @ factor.T * equations.used.sum()
     groups = np.array([moment.group for moment in equations.moments])
     subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
     n_transformed = len(equations.periods)

@@ -26,7 +26,7 @@ def describe_factors(equations: Equations, errors: np.ndarray, f: np.ndarray, un
     """
     f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
     known, n_factors = np.isfinite(f).all(axis=1), f.shape[1]
-    present, errors = equations.rows.has_v[equations.used][:, known], errors[equations.used][:, known]
+    present, errors = equations.present[np.ix_(equations.used, known)], errors[np.ix_(equations.used, known)]
     factors, loadings = np.full(f.shape, np.nan), np.full((len(errors), n_factors), np.nan)
     if n_factors and known.sum() >= n_factors + unit_effects:
         basis = np.linalg.qr(np.column_stack([np.ones((known.sum(), int(unit_effects))), f[known]]))[0]

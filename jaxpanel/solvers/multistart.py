@@ -32,6 +32,8 @@ def lowest(solutions: Solution) -> Array:
     Among ties, a converged solve comes first and then the earliest, so rounding never decides. A solve that
     failed but went clearly lower still wins: the converged ones are then known not to be the minimum.
     """
+    if len(solutions.value) == 1:
+        return jnp.zeros((), dtype=int)
     values = _values(solutions)
     tied = values <= values.min() + _tolerance(solutions)
     converged = solutions.status == jnp.int32(Status.CONVERGED)
@@ -44,6 +46,8 @@ def representatives(solutions: Solution, watched: int, best: Array) -> Array:
     ``best`` stands for its own minimum.
     """
     values, points = _values(solutions), solutions.params[:, :watched]
+    if len(values) == 1:
+        return jnp.where(jnp.isfinite(values), 0, -1)
     gaps = jnp.abs(points[:, None, :] - points[None, :, :]).sum(axis=-1)
     same = (jnp.abs(values[:, None] - values[None, :]) <= _tolerance(solutions)[None, :]) & (
         gaps <= _SAME_POINT * jnp.abs(points).sum(axis=-1)[None, :]
@@ -54,7 +58,9 @@ def representatives(solutions: Solution, watched: int, best: Array) -> Array:
 
 def take(solutions: Solution, index: Array) -> Solution:
     """Return one of the stacked solutions."""
-    return jax.tree.map(lambda leaf: leaf[index], solutions)
+    return jax.tree.map(
+        lambda leaf: leaf[0] if len(leaf) == 1 else lax.dynamic_index_in_dim(leaf, index, keepdims=False), solutions
+    )
 
 
 def _values(solutions: Solution) -> Array:

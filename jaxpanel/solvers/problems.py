@@ -139,6 +139,9 @@ class LeastSquares:
         if self.n_linear:
             c, linear, factor, offset = self._project(x)
             cancelled = offset @ offset
+            if not x.size:
+                value, empty = jnp.sum((offset + linear @ c) ** 2), jnp.zeros((0, 0))
+                return Expansion(value, x, empty, empty, x, value, ROUNDING * cancelled, self.join(x, c))
         jacobian, residual = jax.jacfwd(lambda x: (self.residual(x, c),) * 2, has_aux=True)(x)
         # The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual.
         bend, cross_bend = jax.jacfwd(lambda x: jax.vjp(self.residual, x, c)[1](residual))(x)
@@ -210,6 +213,8 @@ class Normalised:
 
     def expand(self, x: Array) -> Expansion:
         here, rows = self.problem.expand(x), self.directions(x)
+        if not len(rows):
+            return here
         curvature = (rows**2 * here.scale[None, :]).sum(axis=1) / linalg.positive((rows**2).sum(axis=1)) ** 2
         stiffness = _STIFFNESS * (curvature[:, None] * rows).T @ rows
         return here._replace(hessian=here.hessian + stiffness, outer=here.outer + stiffness)

@@ -1,0 +1,101 @@
+"""Single fits of large panels, and the command as a whole process. Each fit has a fresh process, on Linux or macOS."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from importlib import resources
+
+from baselines.draws import large_frame
+from harness import agreement, header, in_process, peers_python, row, seconds
+
+DYNAMIC = {"formula": "y ~ L(y) + x + w", "predetermined": ["x"]}
+OPTIONS = {
+    "DifferenceGMM": DYNAMIC,
+    "SystemGMM": DYNAMIC,
+    "FIVU": DYNAMIC | {"factors": 1},
+    "TransformedML": {"formula": DYNAMIC["formula"], "factors": 1},
+    "Within": {"formula": "y ~ x + w", "time_effects": True},
+}
+
+
+def fitter(kind, frame):
+    """Return the function that fits a frame, with its imports done."""
+    if kind == "PanelOLS":
+        from linearmodels import PanelOLS
+
+        def fit():
+            data = frame.set_index(["unit", "time"])
+            model = PanelOLS(data["y"], data[["x", "w"]], entity_effects=True, time_effects=True)
+            return model.fit(cov_type="clustered", cluster_entity=True, debiased=False, count_effects=False)
+
+        return fit
+    import jaxpanel as jp
+
+    model = getattr(jp, kind)(**OPTIONS[kind])
+    return lambda: model.fit(frame, unit="unit", time="time")
+
+
+def measure(kind, n_units, repeats):
+    frame, fits = large_frame(n_units), []
+    fit = fitter(kind, frame)
+    first = seconds(lambda: fits.append(fit()))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    found = {name: [value, fits[0].std_errors[name]] for name, value in fits[0].params.items()}
+    return {"seconds": first, "warm": seconds(fit, repeats), "peak": peak, "fit": found}
+
+
+def against_peers():
+    header("fit of 100,000 units", "against", "its s", "our s", "times as fast", "target", "peak MB", "largest gap")
+    for kind in ("DifferenceGMM", "SystemGMM", "Within"):
+        ours, key = in_process(__file__, kind, 100_000, 3 if kind == "Within" else 1), "seconds"
+        if kind == "Within":
+            peer, key, theirs = "linearmodels", "warm", in_process(__file__, "PanelOLS", 100_000, 3, python=peers_python())
+        else:
+            peer = "pydynpd"
+            theirs = in_process("-m", "baselines.pydynpd_side", "large", f"{kind} 100000", python=peers_python())
+        times = (f"{theirs[key]:.2f}", f"{ours[key]:.2f}" + f" ({ours['warm']:.2f} warm)" * (key != "warm"))
+        ratio, peaks = f"{theirs[key] / ours[key]:.1f}", f"{ours['peak']:,.0f} against {theirs['peak']:,.0f}"
+        row(kind, peer, *times, ratio, 3 if key == "warm" else 20, peaks, f"{agreement(ours['fit'], theirs['fit']):.0e}")
+
+
+def scaling():
+    header("model", "100,000 units: s, first and warm", "1,000,000 units", "ratios (target 12)", "peak MB", "limit")
+    limit = (3 * large_frame(1000).memory_usage().sum() * 1000 + 2**30) / 2**20
+    for kind in ("FIVU", "TransformedML", "SystemGMM"):
+        small, large = (in_process(__file__, kind, n_units, 1) for n_units in (100_000, 1_000_000))
+        times = [f"{run['seconds']:.1f}, {run['warm']:.1f}" for run in (small, large)]
+        ratios = ", ".join(f"{large[key] / small[key]:.1f}" for key in ("seconds", "warm"))
+        row(kind, *times, ratios, f"{large['peak']:,.0f}", f"{limit:,.0f}")
+
+
+def command():
+    header("process", "s", "times the imports", "target")
+    path = str(resources.files("jaxpanel.datasets") / "wage_panel.csv")
+    fit = ["-m", "jaxpanel", "fit", path, "lwage ~ L(lwage) + union", "--unit", "nr", "--time", "year"]
+    fit += ["--estimator", "fivu", "--predetermined", "union"]
+    with tempfile.TemporaryDirectory() as cache:
+
+        def whole(*arguments):
+            options = {"env": os.environ | {"XDG_CACHE_HOME": cache}, "capture_output": True, "check": True}
+            return seconds(lambda: subprocess.run([sys.executable, *arguments], **options), repeats=3)
+
+        floor = whole("-c", "import jax, pandas")
+        row("`import jax, pandas`", f"{floor:.2f}", 1, "")
+        for factors, flags, target in (("1", ["--no-cache"], 4), ("1", [], 2.5), ("bic", ["--no-cache"], "")):
+            time, cached = whole(*fit, "--factors", factors, *flags), "no cache" if flags else "warm cache"
+            row(f"`--factors {factors}`, {cached}", f"{time:.2f}", f"{time / floor:.2f}", target)
+
+
+def bootstrap():
+    import jaxpanel as jp
+
+    panel, options = jp.datasets.wages(), {"formula": "lwage ~ L(lwage) + union", "factors": 1, "predetermined": ["union"]}
+    plain, resampled = (seconds(lambda c=c: jp.FIVU(**options, cov=c).fit(panel), 3) for c in ("auto", "bootstrap"))
+    print(f"\n999 bootstrap draws of FIVU: {resampled:.2f} s, or {resampled / plain:.0f} warm fits (target 100)")
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:]))))

@@ -1,0 +1,115 @@
+"""A recipe's arrays on one panel, built a block of units at a time so that memory does not grow with their number."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpanel._arrays import Tensor, Tree, leading
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.rows import Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
+
+_BLOCK = 4096
+_MOST_BUILT = 2**25
+"""The most numbers that a program is handed ready built."""
+_VANISHED = 1e-10
+"""Demeaning removes a column whose range is below this share of its size."""
+
+
+class _Survey(NamedTuple):
+    present: np.ndarray
+    sums: Rows | None
+    varies: Raw | None
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The arrays as the objective will see them, with exact zeros for a column that demeaning removes."""
+
+    panel: Panel
+    recipe: Recipe
+    demean: bool
+    complete: bool
+    included: np.ndarray | None
+
+    @property
+    def _grids(self) -> dict[str, np.ndarray]:
+        return {name: self.panel._column(name).values for name in self.recipe.columns}
+
+    @functools.cached_property
+    def raw(self) -> Raw:
+        """Every unit's arrays, NaN where missing."""
+        return self.recipe.arrays(self._grids)
+
+    @property
+    def data(self) -> Raw | Deferred:
+        """What a program takes: the arrays, or if they are large the columns and the recipe."""
+        size = sum(map(np.size, self.recipe.arrays({name: grid[:1] for name, grid in self._grids.items()})))
+        return self.raw if size * self.panel.n_units <= _MOST_BUILT else Deferred(self._grids, self.recipe)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Marks the usable cells of the (units, equations) table."""
+        return self._survey.present
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """Every unit's rows at once."""
+        return self._centred(self._filled(self.raw, slice(None)))
+
+    def __iter__(self) -> Iterator[Rows]:
+        return iter([self.rows]) if self.panel.n_units <= _BLOCK else map(self._centred, self._uncentred())
+
+    def total(self, total: Callable[[Rows, np.ndarray], Tree], most: int = _BLOCK) -> Tree:
+        """Add up a statistic of the rows, given a function that sums it over at most ``most`` weighted units."""
+        pieces = (Rows(*(a[at : at + most] for a in rows)) for rows in self for at in range(0, len(rows.v), most))
+        parts = (total(rows, np.ones(len(rows.v))) for rows in pieces)
+        return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)
+
+    def _uncentred(self) -> Iterator[Rows]:
+        grids = self._grids
+        for start in range(0, self.panel.n_units, _BLOCK):
+            units = slice(start, start + _BLOCK)
+            built = "raw" in self.__dict__ or self.panel.n_units <= _BLOCK
+            if built:
+                yield self._filled(Raw(*(array[units] for array in self.raw)), units)
+            else:
+                yield self._filled(self.recipe.arrays({name: grid[units] for name, grid in grids.items()}), units)
+
+    def _filled(self, raw: Raw, units: slice) -> Rows:
+        if self.included is not None:
+            raw = raw._replace(v=np.where(leading(self.included[units], raw.v), raw.v, np.nan))
+        return filled(raw, self.complete)
+
+    def _centred(self, rows: Rows) -> Rows:
+        if not self.demean:
+            return rows
+        _, sums, varies = self._survey
+        assert sums is not None
+        assert varies is not None
+        rows = centred(rows, sums)
+        return rows if varies.v.all() and varies.z.all() else rows._replace(v=rows.v * varies.v, z=rows.z * varies.z)
+
+    @functools.cached_property
+    def _survey(self) -> _Survey:
+        present, sums, ranges = [], [], []
+        for rows in self._uncentred():
+            present.append(rows.has_v > 0)
+            if self.demean:
+                sums.append(sum_cells(rows, np.ones(len(rows.v))))
+                ranges.append((_range(rows.v, rows.has_v), _range(rows.z, rows.has_z)))
+        if not self.demean:
+            return _Survey(np.concatenate(present), None, None)
+        varies = []
+        for extremes in map(np.array, zip(*ranges, strict=True)):
+            low, high = extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
+            varies.append(high - low > 2 * _VANISHED * np.maximum(np.abs(low), np.abs(high)))
+        return _Survey(np.concatenate(present), jax.tree.map(lambda *parts: sum(parts), *sums), Raw(*varies))
+
+
+def _range(values: np.ndarray, marks: np.ndarray) -> tuple[Tensor, Tensor]:
+    where = True if marks.all() else leading(marks > 0, values)
+    return values.min(axis=0, where=where, initial=np.inf), values.max(axis=0, where=where, initial=-np.inf)
