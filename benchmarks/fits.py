@@ -52,13 +52,19 @@ def against_peers():
     for kind in ("DifferenceGMM", "SystemGMM", "Within"):
         ours, key = in_process(__file__, kind, 100_000, 3 if kind == "Within" else 1), "seconds"
         if kind == "Within":
-            peer, key, theirs = "linearmodels", "warm", in_process(__file__, "PanelOLS", 100_000, 3, python=peers_python())
+            peer, key, theirs = (
+                "linearmodels",
+                "warm",
+                in_process(__file__, "PanelOLS", 100_000, 3, python=peers_python()),
+            )
         else:
             peer = "pydynpd"
             theirs = in_process("-m", "baselines.pydynpd_side", "large", f"{kind} 100000", python=peers_python())
         times = (f"{theirs[key]:.2f}", f"{ours[key]:.2f}" + f" ({ours['warm']:.2f} warm)" * (key != "warm"))
         ratio, peaks = f"{theirs[key] / ours[key]:.1f}", f"{ours['peak']:,.0f} against {theirs['peak']:,.0f}"
-        row(kind, peer, *times, ratio, 3 if key == "warm" else 20, peaks, f"{agreement(ours['fit'], theirs['fit']):.0e}")
+        row(
+            kind, peer, *times, ratio, 3 if key == "warm" else 20, peaks, f"{agreement(ours['fit'], theirs['fit']):.0e}"
+        )
 
 
 def scaling():
@@ -92,7 +98,10 @@ def command():
 def bootstrap():
     import jaxpanel as jp
 
-    panel, options = jp.datasets.wages(), {"formula": "lwage ~ L(lwage) + union", "factors": 1, "predetermined": ["union"]}
+    panel, options = (
+        jp.datasets.wages(),
+        {"formula": "lwage ~ L(lwage) + union", "factors": 1, "predetermined": ["union"]},
+    )
     plain, resampled = (seconds(lambda c=c: jp.FIVU(**options, cov=c).fit(panel), 3) for c in ("auto", "bootstrap"))
     print(f"\n999 bootstrap draws of FIVU: {resampled:.2f} s, or {resampled / plain:.0f} warm fits (target 100)")
 

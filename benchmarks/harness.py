@@ -46,7 +46,9 @@ def peers_python():
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not (folder / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", "pydynpd==0.2.2", "numpy<2.3", "linearmodels>=7"], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "-q", "pydynpd==0.2.2", "numpy<2.3", "linearmodels>=7"], check=True
+        )
         (folder / "ready").touch()
     return python
 

@@ -88,16 +88,32 @@ def run(replications, loops):
     for name in STUDIES:
         compiling, times[name] = steady(name, replications)
         one, share = in_process(__file__, name, replications // 2)
-        row(name, f"{compiling:.1f}", f"{1e3 * times[name]:.2f}", f"{1e3 * one:.2f}", f"{one / times[name]:.2f}", f"{share:.0%}")
+        row(
+            name,
+            f"{compiling:.1f}",
+            f"{1e3 * times[name]:.2f}",
+            f"{1e3 * one:.2f}",
+            f"{one / times[name]:.2f}",
+            f"{share:.0%}",
+        )
 
     header("study", "against", "its ms a draw", "times as fast", "target", "draws that agree")
     results = [("DifferenceGMM", "pydynpd", 100, *against_pydynpd(loops))]
     results += [(name, *labels, *against_loop(name, fit, draw, loops)) for name, *labels, fit, draw in LOOPS]
     for name, label, target, each, gaps in results:
-        row(name, label, f"{1e3 * each:.1f}", f"{each / times[name]:.1f}", target, f"{np.sum(np.less(gaps, 0.01))} of {loops}")
+        row(
+            name,
+            label,
+            f"{1e3 * each:.1f}",
+            f"{each / times[name]:.1f}",
+            target,
+            f"{np.sum(np.less(gaps, 0.01))} of {loops}",
+        )
 
     wide = steady("FIVU", 2048, batch_size=512)[1]
-    print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / times['FIVU']:.2f} times the default's (target 2)")
+    print(
+        f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / times['FIVU']:.2f} times the default's (target 2)"
+    )
 
 
 if __name__ == "__main__":  # One study in a process that is held to one core.

@@ -5,12 +5,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxpanel as jp
-from jaxpanel._runtime import make_room
+from jaxpanel._runtime import _MODES, make_room
 
 pytest.register_assert_rewrite("tests.data")
 
 # A silent broadcast or promotion is the likeliest way for array code to go wrong.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The tests' studies are short, so compiling is their cost. Those in a process of their own keep the usual settings.
+_MODES["study"] |= _MODES["quick"]
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)

@@ -42,12 +42,21 @@ class Blocks:
     @functools.cached_property
     def raw(self) -> Raw:
         """Every unit's arrays, NaN where missing."""
-        return self.recipe.arrays(self._grids)
+        grids, n_units = self._grids, self.panel.n_units
+        if n_units <= _BLOCK:
+            return self.recipe.arrays(grids)
+        whole = Raw(*(np.empty((n_units, *array.shape[1:])) for array in self._build(slice(1))))
+        for start in range(0, n_units, _BLOCK):
+            whole.v[start : start + _BLOCK], whole.z[start : start + _BLOCK] = self._build(slice(start, start + _BLOCK))
+        return whole
+
+    def _build(self, units: slice) -> Raw:
+        return self.recipe.arrays({name: grid[units] for name, grid in self._grids.items()})
 
     @property
     def data(self) -> Raw | Deferred:
         """What a program takes: the arrays, or if they are large the columns and the recipe."""
-        size = sum(map(np.size, self.recipe.arrays({name: grid[:1] for name, grid in self._grids.items()})))
+        size = sum(map(np.size, self._build(slice(1))))
         return self.raw if size * self.panel.n_units <= _MOST_BUILT else Deferred(self._grids, self.recipe)
 
     @property
@@ -58,7 +67,7 @@ class Blocks:
     @functools.cached_property
     def rows(self) -> Rows:
         """Every unit's rows at once."""
-        return self._centred(self._filled(self.raw, slice(None)))
+        return self._centred(self._filled(slice(None)))
 
     def __iter__(self) -> Iterator[Rows]:
         return iter([self.rows]) if self.panel.n_units <= _BLOCK else map(self._centred, self._uncentred())
@@ -70,16 +79,10 @@ class Blocks:
         return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)
 
     def _uncentred(self) -> Iterator[Rows]:
-        grids = self._grids
-        for start in range(0, self.panel.n_units, _BLOCK):
-            units = slice(start, start + _BLOCK)
-            built = "raw" in self.__dict__ or self.panel.n_units <= _BLOCK
-            if built:
-                yield self._filled(Raw(*(array[units] for array in self.raw)), units)
-            else:
-                yield self._filled(self.recipe.arrays({name: grid[units] for name, grid in grids.items()}), units)
+        return (self._filled(slice(start, start + _BLOCK)) for start in range(0, self.panel.n_units, _BLOCK))
 
-    def _filled(self, raw: Raw, units: slice) -> Rows:
+    def _filled(self, units: slice) -> Rows:
+        raw = self.raw if self.panel.n_units <= _BLOCK else self._build(units)
         if self.included is not None:
             raw = raw._replace(v=np.where(leading(self.included[units], raw.v), raw.v, np.nan))
         return filled(raw, self.complete)

@@ -1,6 +1,6 @@
 """The arrays behind a formula estimator, and their cross-products. This code runs under NumPy and JAX alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -233,7 +233,13 @@ def sum_cell_products(rows: Rows, weights: Tensor, cells: Cells) -> Tensor:
     return (weights[:, None] * z).T @ z
 
 
+def both_ways(matrix: Tensor, index: Sequence[int]) -> Tensor:
+    """Return the rows and the columns that an index lists. Under XLA, two products are quicker than one gather."""
+    picks = np.eye(len(matrix))[list(index)]
+    return picks @ matrix @ picks.T
+
+
 def couple(cell_products: Tensor, cells: Cells, coupling: Tensor) -> Tensor:
     """Return ``Z' H Z``, where H is a covariance of the equations' errors."""
-    products = cell_products * coupling[np.ix_(cells.equation, cells.equation)]
+    products = cell_products * both_ways(coupling, cells.equation)
     return products if cells.pooling is None else cells.pooling.T @ products @ cells.pooling

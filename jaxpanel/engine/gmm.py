@@ -16,7 +16,6 @@ from jaxpanel.objectives.gmm import Moments
 from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.objectives.weighting import Steps, minimise_in_steps
-from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.implicit import find_gauge
 
@@ -60,7 +59,7 @@ class GMMProgram(Program):
         """Return the root of the first step's weight."""
         if inputs.whitener is not None:
             return inputs.whitener
-        return linalg.inverse_root(self.model.instrument_moments(moments.sample))
+        return self.model.structured_root(self.model.instrument_moments(moments.sample))
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         moments, fixed = (Moments.of(self.model, sample, self.centered) for sample in (raw, lax.stop_gradient(raw)))
@@ -146,4 +145,4 @@ class GMMProgram(Program):
 
 def _reweighted(moments: Moments, linearise: _Linearise, theta: Array) -> inference.Linearised:
     """Linearise with the efficient weight at the estimate itself."""
-    return linearise(theta, linalg.inverse_root(moments.weight_covariance(theta)))
+    return linearise(theta, moments.efficient_root(theta))

@@ -15,6 +15,7 @@ from jaxpanel.data.expressions import Grids
 from jaxpanel.data.rows import Recipe, filled
 from jaxpanel.engine.bootstrap import Resampling, trace_bootstrap
 from jaxpanel.engine.gmm import GMMProgram
+from jaxpanel.engine.idle import idling, largest_serves_all, trimmed
 from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.engine.serial import lag_products, serial_statistics
@@ -90,18 +91,25 @@ def own_arrays(program: Program, arrays: Tree) -> Tree:
 
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list[Estimate], int]:
     """Estimate every candidate from arrays on the host, compiling side by side. Return NumPy arrays."""
-    weights = np.ones(len(jax.tree.leaves(data)[0]))
-    jobs = ([estimate_once] * len(data), plan.programs, data, inputs.programs, [weights] * len(data))
-    if len(data) == 1:
-        estimates = list(map(run, *jobs))
-    else:
-        with ThreadPoolExecutor(available_cores()) as pool:
-            estimates = list(pool.map(run, *(job[::-1] for job in jobs)))[::-1]
+    programs, own, count = plan.programs, inputs.programs, len(data)
+    if shared := len(set(plan.recipes)) == 1 and largest_serves_all(programs):
+        programs, own = programs[-1:] * count, tuple(x._replace(in_use=np.int64(n)) for n, x in enumerate(own))
+    jobs = ([estimate_once] * count, programs, data, own, [np.ones(len(jax.tree.leaves(data)[0]))] * count)
+    # A shared program compiles once, for the first job, before several threads need it.
+    ahead = int(shared or count == 1)
+    estimates = list(map(run, *(job[:ahead] for job in jobs)))
+    with ThreadPoolExecutor(available_cores()) as pool:
+        estimates += list(pool.map(run, *(job[ahead:][::-1] for job in jobs)))[::-1]
+    if shared:
+        shapes = [program.model.shapes for program in plan.programs]
+        estimates = [trimmed(estimate, shapes[-1], shape) for estimate, shape in zip(estimates, shapes, strict=True)]
     return estimates, int(choose(misfits(plan, estimates), inputs.thresholds, plan.sequential))
 
 
 def estimate_once(program: Program, arrays: Tree, inputs: Inputs, weights: Tensor = None) -> Estimate:
     """Run one program, after its pilot if it has one. This is traceable."""
+    if inputs.in_use is not None:
+        program = idling(program, inputs.in_use)
     return _solve(program, arrays, inputs, {}, "pilot", weights).finish()
 
 

@@ -32,6 +32,8 @@ class Inputs(NamedTuple):
     """A pilot's estimate. It replaces the first start, and the root reached from it is kept."""
     shared: Tensor | None = None
     """What the model finds in ``Sample.shared``."""
+    in_use: Tensor | None = None
+    """How many of the model's factors count, if not all."""
     resume: Tensor | None = None
     """Every parameter of an earlier estimate, as the only start."""
     offset: Tensor | None = None

@@ -19,7 +19,6 @@ from jaxpanel.objectives.models import Shapes, flatten, size_of, unflatten
 from jaxpanel.objectives.restricted import Restricted, Restriction, restrict_likelihood, restrict_moments
 from jaxpanel.objectives.sample import Sample, equally_weighted
 from jaxpanel.objectives.weighting import minimise_in_steps
-from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import lowest, solve_from, take
 
 Weight: TypeAlias = Literal["own", "efficient", "robust"]
@@ -78,7 +77,7 @@ def restricted_solver(
     if program.weighting == "one-step" and weight == "own":
         root = program.first_root(moments, inputs)
     else:
-        root = linalg.inverse_root(moments.weight_covariance(optimum.weighted_at))
+        root = moments.efficient_root(optimum.weighted_at)
     weighting = "cue" if weight == "robust" or program.weighting == "cue" else "one-step"
 
     def solve(origin: Array) -> Held:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import CrossProducts, residuals
+from jaxpanel.data.rows import CrossProducts, both_ways, residuals
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor_gmm import PeriodSpecific
 from jaxpanel.estimators.formula import structure_of
@@ -44,6 +44,20 @@ class EigenModel(ProjectionModel):
 
     def normalisation(self, params: Params) -> list[Params]:
         return super().normalisation(params) if "f" in params else []
+
+    @property
+    def can_idle_factors(self) -> bool:
+        return False
+
+    def structured_root(self, matrix: Array) -> Array:
+        # The root of a Kronecker product is the product of the two small roots.
+        cells = self.structure.cells
+        source, equation = np.array(cells.source), np.array(cells.equation)
+        place = np.zeros((source.max() + 1, equation.max() + 1), dtype=int)
+        place[source, equation] = np.arange(len(source))
+        by_source, by_equation = (linalg.inverse_root(matrix[np.ix_(own, own)]) for own in (place[:, 0], place[0]))
+        scale = jnp.sqrt(matrix[place[0, 0], place[0, 0]])
+        return scale * both_ways(by_source, cells.source) * both_ways(by_equation, cells.equation)
 
     def concentrated_form(self, whitener: Array, statistics: CrossProducts, offset: Array | None) -> Problem | None:
         if not self._by_eigenvalues:

@@ -77,7 +77,7 @@ class FIVRModel(LevelModel):
 
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
         values, vectors = self.principal_components(error_moments(statistics, beta))
-        return {"beta": beta, "f": vectors * jnp.sqrt(values)[None, :]}
+        return {"beta": beta, "f": vectors * jnp.sqrt(jnp.abs(values))[None, :]}
 
     def normalisation(self, params: Params) -> list[Params]:
         return [{"f": direction} for direction in rotations(params["f"])] if self.n_factors else []

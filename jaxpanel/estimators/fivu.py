@@ -30,7 +30,9 @@ class FIVUModel(LevelModel):
         return ("beta", "g")
 
     def moments(self, params: Params, products: Products) -> Array:
-        return products.errors(params["beta"]) - products.share * products.pair(params["g"], self.all_factors(params["f"]))
+        return products.errors(params["beta"]) - products.share * products.pair(
+            params["g"], self.all_factors(params["f"])
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

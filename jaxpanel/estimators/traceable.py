@@ -23,7 +23,6 @@ from jaxpanel.objectives.likelihood import Likelihood
 from jaxpanel.objectives.models import LikelihoodModel, MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample, equally_weighted
 from jaxpanel.results.solved import SolvedProblem
-from jaxpanel.solvers import linalg
 from jaxpanel.solvers.status import Status
 
 _NUISANCE = "_nuisance"
@@ -82,9 +81,9 @@ class Traceable:
         if program.weighting == "one-step":
             root = program.first_root(fitted, self._problem.inputs)
         elif program.weighting == "cue":
-            root = linalg.inverse_root(moments.weight_covariance(theta))
+            root = moments.efficient_root(theta)
         else:
-            root = linalg.inverse_root(fitted.weight_covariance(jnp.asarray(self._problem.optimum.weighted_at)))
+            root = fitted.efficient_root(jnp.asarray(self._problem.optimum.weighted_at))
         return moments.sample.size * jnp.sum((root @ moments.mean(theta)) ** 2)
 
     def moments(

@@ -36,9 +36,7 @@ class Conditions:
 
         If the weight is continuously ``updated``, the condition includes its derivative.
         """
-        root = linalg.inverse_root(
-            self.fixed.weight_covariance(theta if previous is None else lax.stop_gradient(previous))
-        )
+        root = self.fixed.efficient_root(theta if previous is None else lax.stop_gradient(previous))
 
         def multiplier(theta: Array) -> Array:
             times = functools.partial(self.moments.weight_covariance_times, theta if previous is None else previous)

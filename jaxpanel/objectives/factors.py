@@ -2,7 +2,7 @@
 
 import abc
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,13 @@ class FactorModel(InstrumentedModel):
 class LevelModel(FactorModel):
     """A factor model of the level equations, with the factors as the block ``f``."""
 
+    in_use: Array | None = field(default=None, kw_only=True)
+    """Within a trace, how many of the factors count, if not all."""
+
+    @property
+    def can_idle_factors(self) -> bool:
+        return True
+
     @property
     def by_equation(self) -> str:
         return "f"
@@ -56,6 +63,7 @@ class LevelModel(FactorModel):
 
     def all_factors(self, f: Array) -> Array:
         """Put the known constant factor, if there is one, before the estimated ones."""
+        f = leading_columns(f, self.in_use)
         return jnp.hstack([jnp.ones((len(f), 1)), f]) if self.unit_effects else f
 
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
@@ -73,7 +81,12 @@ class LevelModel(FactorModel):
             within = jnp.eye(size) - 1 / size
             second_moments = within @ second_moments @ within
         values, vectors = jnp.linalg.eigh(second_moments)
-        return values[size - self.n_factors :], vectors[:, size - self.n_factors :]
+        return values[::-1][: self.n_factors], leading_columns(vectors[:, ::-1][:, : self.n_factors], self.in_use)
+
+
+def leading_columns(matrix: Array, count: Array | None) -> Array:
+    """Set to zero all but the first ``count`` columns. None keeps them all."""
+    return matrix if count is None else jnp.where(jnp.arange(matrix.shape[1])[None, :] < count, matrix, 0.0)
 
 
 def rotations(f: Array) -> list[Array]:

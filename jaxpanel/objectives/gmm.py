@@ -93,6 +93,11 @@ class Moments:
         """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""
         return self.covariance(theta) if self.assumed is None else self.assumed(unflatten(theta, self.model.shapes))
 
+    def efficient_root(self, theta: Array) -> Array:
+        """Return B with ``B.T @ B`` the efficient weight, or NaN if there is none."""
+        root = linalg.inverse_root if self.assumed is None else self.model.structured_root
+        return root(self.weight_covariance(theta))
+
     def weight_covariance_times(self, theta: Array, vector: Array) -> Array:
         """Return that matrix times a vector."""
         return self.covariance_times(theta, vector) if self.assumed is None else self.weight_covariance(theta) @ vector

@@ -15,6 +15,7 @@ from jaxpanel.data.rows import (
     CrossProducts,
     Rows,
     UnitProducts,
+    both_ways,
     couple,
     residuals,
     sum_cell_products,
@@ -100,6 +101,8 @@ class InstrumentedModel(MomentModel):
         return jnp.asarray(residuals(unit.v, params["beta"]))
 
     def _cell_products(self, sample: Sample) -> Array:
+        if self.structure.complete:  # Then every equation has the same units.
+            return jnp.asarray(both_ways(self.summarise(sample).zz, self.structure.cells.source))
         return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=self.structure.cells)))
 
     def _pooled(self, cells: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpanel._arrays import Tree
 from jaxpanel.objectives.models import LikelihoodModel, unflatten
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.solvers.problems import Smooth
+from jaxpanel.solvers.problems import Problem, Smooth
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,10 @@ class Likelihood:
         """Return the mean outer product of the units' scores."""
         return self.sample.second_moments(lambda unit: jax.grad(self.of_unit)(theta, unit))
 
-    def problem(self) -> Smooth:
+    def problem(self) -> Problem:
         """Return the criterion to minimise."""
+        if (structured := self.model.structured_form(self.statistics)) is not None:
+            return structured
         magnitude = self.model.magnitude
         if magnitude is not None:
             return Smooth(

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers import linalg
 from jaxpanel.solvers.problems import Normalised, Problem
 
 Params: TypeAlias = dict[str, Tensor]
@@ -56,6 +57,14 @@ class Model(abc.ABC):
     def n_reported(self) -> int:
         """The length of ``beta``."""
         return self.shapes["beta"][0]
+
+    @property
+    def can_idle_factors(self) -> bool:
+        """Whether it has the fields ``n_factors`` and ``in_use``, and so can stand for the models with fewer factors.
+
+        Every block of parameters must then list what belongs to each factor last, and in order.
+        """
+        return False
 
     def require_unchanged(self) -> None:
         """Raise if the model no longer computes what it did when it was fitted."""
@@ -122,6 +131,10 @@ class MomentModel(Model):
         """Return the moments' covariance under the model's further assumptions, if the weight is to use them."""
         return None
 
+    def structured_root(self, matrix: Array) -> Array:
+        """Return a root of the inverse of ``instrument_moments`` or of the assumed covariance."""
+        return linalg.inverse_root(matrix)
+
     def concentrated_form(self, whitener: Array, statistics: Tree, offset: Array | None) -> Problem | None:
         """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
         return None
@@ -153,6 +166,10 @@ class LikelihoodModel(Model):
     def mean_loglik(self, params: Params, statistics: Tree) -> Array:
         """Return the mean log-likelihood."""
         return statistics.mean(lambda unit: self.unit_loglik(params, unit))
+
+    def structured_form(self, statistics: Tree) -> Problem | None:
+        """Return minus the mean log-likelihood in a form that is cheaper to expand, if the model has one."""
+        return None
 
     @property
     def magnitude(self) -> float | None:

@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.rows import CrossProducts, Rows, residuals, sum_products
-from jaxpanel.objectives.factors import error_moments, rotations, trial_slopes
-from jaxpanel.objectives.models import LikelihoodModel, Params, Shapes
+from jaxpanel.objectives.factors import error_moments, leading_columns, rotations, trial_slopes
+from jaxpanel.objectives.models import LikelihoodModel, Params, Shapes, unflatten
+from jaxpanel.solvers.gaussian import Gaussian
+from jaxpanel.solvers.problems import Problem
 from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
 
@@ -28,6 +30,12 @@ class TransformedModel(LikelihoodModel):
     n_projected: int
     n_factors: int
     time_effects: bool
+    in_use: Array | None = None
+    """Within a trace, how many of the factors count, if not all."""
+
+    @property
+    def can_idle_factors(self) -> bool:
+        return True
 
     @property
     def length(self) -> int:
@@ -66,14 +74,15 @@ class TransformedModel(LikelihoodModel):
 
     def _whitener(self, params: Params) -> tuple[Array, Array]:
         """Return the inverse root of the covariance, and the log of the density's constant."""
-        factor = linalg.cholesky(self.omega(params["root"]) + params["q"] @ params["q"].T)
+        q = leading_columns(params["q"], self.in_use)
+        factor = linalg.cholesky(self.omega(params["root"]) + q @ q.T)
         constant = -self.length * (np.log(2 * np.pi) / 2 + params["log_sigma"]) - jnp.log(linalg.diagonal(factor)).sum()
         return linalg.forward(factor, jnp.eye(self.length)) * jnp.exp(-params["log_sigma"]), constant
 
     def _mean(self, params: Params) -> Array:
-        return (
-            jnp.zeros(self.length) if self.time_effects else jnp.exp(params["log_sigma"]) * params["q"] @ params["rho"]
-        )
+        if self.time_effects:
+            return jnp.zeros(self.length)
+        return jnp.exp(params["log_sigma"]) * leading_columns(params["q"], self.in_use) @ params["rho"]
 
     def unit_loglik(self, params: Params, unit: Rows) -> Array:
         initial = unit.z[: self.n_initial] - params["pi"] @ unit.z[self.n_initial :]
@@ -84,6 +93,31 @@ class TransformedModel(LikelihoodModel):
     def mean_loglik(self, params: Params, statistics: CrossProducts) -> Array:
         whitener, constant = self._whitener(params)
         return constant - jnp.sum((whitener @ self._scatter(params, statistics)) * whitener) / 2
+
+    def structured_form(self, statistics: CrossProducts) -> Problem:
+        # The data are z and then v. Without period intercepts, z holds a one just after the initial differences.
+        p, n, length = self.n_initial, self.n_equations, self.length
+        zv = statistics.zv.reshape(len(statistics.zz), -1)
+        moments = jnp.block([[statistics.zz, zv], [zv.T, statistics.vv.reshape(zv.shape[1], -1)]])
+        start, slopes = (
+            np.zeros((length, len(moments))),
+            np.zeros((self.n_slopes + p * self.n_projected, length, len(moments))),
+        )
+        start[:p, :p], start[p:, len(zv) :] = np.eye(p), np.kron(np.eye(n), np.eye(1, 1 + self.n_slopes))
+        for k in range(self.n_slopes):
+            slopes[k, p:, len(zv) :] = -np.kron(np.eye(n), np.eye(1, 1 + self.n_slopes, 1 + k))
+        for k, (row, column) in enumerate(np.ndindex(p, self.n_projected), self.n_slopes):
+            slopes[k, row, p + column] = -1
+
+        def parts(theta: Array) -> tuple[Array, Array]:
+            params = unflatten(theta, self.shapes)
+            q = leading_columns(params["q"], self.in_use)
+            combination = start + jnp.tensordot(theta[: len(slopes)], slopes, axes=1)
+            if not self.time_effects:
+                combination -= jnp.outer(self._mean(params), np.eye(len(moments))[p])
+            return jnp.exp(2 * params["log_sigma"]) * (self.omega(params["root"]) + q @ q.T), combination
+
+        return Gaussian(parts, moments, self.n_slopes)
 
     def _moments(self, beta: Array, pi: Array, statistics: CrossProducts) -> tuple[Array, Array]:
         """Return the errors' second moments, B in the slides, and their mean."""
@@ -126,8 +160,9 @@ class TransformedModel(LikelihoodModel):
         second, mean = self._moments(beta, pi, statistics)
         factor = linalg.cholesky(self.omega(root))
         values, vectors = jnp.linalg.eigh(linalg.forward(factor, linalg.forward(factor, second).T))
-        variance, leading = values[: self.length - m].mean(), vectors[:, self.length - m :]
-        strength = jnp.sqrt(values[self.length - m :] / variance - 1)
+        is_factor = jnp.arange(self.length) < (m if self.in_use is None else self.in_use)
+        variance, leading = values[::-1].mean(where=~is_factor), leading_columns(vectors[:, ::-1][:, :m], self.in_use)
+        strength = jnp.sqrt(jnp.where(is_factor, values[::-1] / variance - 1, 1.0)[:m])
         rho = (leading.T @ linalg.forward(factor, mean) / strength / jnp.sqrt(variance))[: self.shapes["rho"][0]]
         q = factor @ leading * strength[None, :]
         return {"beta": beta, "pi": pi, "root": root, "log_sigma": jnp.log(variance) / 2, "q": q, "rho": rho}

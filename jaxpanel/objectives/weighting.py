@@ -8,8 +8,7 @@ from jax import Array, lax
 
 from jaxpanel.objectives.gmm import ContinuouslyUpdated, Moments
 from jaxpanel.objectives.models import size_of
-from jaxpanel.solvers import linalg
-from jaxpanel.solvers.multistart import Minimiser, lowest, representatives, solve_from, take
+from jaxpanel.solvers.multistart import Minimiser, lowest, representatives, solve_from, take, unsolved
 from jaxpanel.solvers.problems import Solution
 from jaxpanel.solvers.status import Status
 
@@ -54,30 +53,17 @@ def minimise_in_steps(
     def keep(solutions: Solution) -> Array:
         return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
 
-    def efficient_root(theta: Array) -> Array:
-        return linalg.inverse_root(moments.weight_covariance(theta))
-
     def step(before: Steps) -> Steps:
         previous, root = before.best.params, before.whitener
         if weighting != "one-step":
-            root = lax.cond(before.number == 0, lambda _: before.whitener, efficient_root, previous)
+            root = lax.cond(before.number == 0, lambda _: before.whitener, moments.efficient_root, previous)
         is_kept = jnp.arange(len(starts)) == before.kept
         active = (before.number == 0) | is_kept | ((before.number == 1) & _distinct(before, model.n_reported))
-        solutions = solve_from(
-            minimise, model.normalised(moments.form(root), model.searched), before.solutions.x, active
-        )
+        problem = model.normalised(moments.form(root), model.searched)
+        solutions = solve_from(minimise, problem, before.solutions.x, active, len(previous))
         return _recorded(Steps(solutions, keep(solutions), root, previous, before.status, before.number + 1))
 
-    count = len(starts)
-    blank = Solution(
-        x=starts,
-        params=jnp.zeros((count, size_of(model.shapes))),
-        value=jnp.zeros(count),
-        size=jnp.zeros(count),
-        floor=jnp.zeros(count),
-        status=jnp.zeros(count, dtype=jnp.int32),
-        steps=jnp.zeros(count, dtype=jnp.int32),
-    )
+    count, blank = len(starts), unsolved(starts, size_of(model.shapes))
     steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
     if weighting == "one-step":
         return step(steps)
@@ -96,7 +82,7 @@ def minimise_in_steps(
     solutions = solve_from(minimise, problem, steps.solutions.params, active)
     theta = take(solutions, keep(solutions)).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return _recorded(Steps(solutions, keep(solutions), efficient_root(theta), theta, fatal, steps.number + 1))
+    return _recorded(Steps(solutions, keep(solutions), moments.efficient_root(theta), theta, fatal, steps.number + 1))
 
 
 def _distinct(steps: Steps, watched: int) -> Array:

@@ -22,6 +22,7 @@ Bounds: TypeAlias = tuple[Array, Array]
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
 _SADDLE_MARGIN = 1e-4
+_NEAR = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,8 @@ class Newton(Solver):
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
-    def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
-        return descend(problem, start, active, self.max_steps, self.tol)
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
+        return descend(problem, start, active, self.max_steps, self.tol, known=known)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +52,8 @@ class GaussNewton(Solver):
 
     max_steps: int = 2000
 
-    def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
-        return descend(problem, start, active, self.max_steps, self.tol, newton=False)
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
+        return descend(problem, start, active, self.max_steps, self.tol, newton=False, known=known)
 
 
 class _State(NamedTuple):
@@ -77,8 +78,10 @@ def descend(
     tol: float,
     newton: bool = True,
     bounds: Bounds | None = None,
+    known: Solution | None = None,
 ) -> Solution:
-    """Take damped steps until the criterion and the watched parameters settle."""
+    """Take damped steps until the criterion and the watched parameters settle, or come to a ``known`` minimum."""
+    known = known if problem.watched else None
     # Traced once, and evaluated in the loop alone, so that it is compiled once: step zero has no length.
     expand = jax.jit(problem.expand, inline=True)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(expand, start))
@@ -123,6 +126,8 @@ def descend(
             [_code(s) for s in (Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS)],
             _code(Status.RUNNING),
         )
+        if known is not None:
+            status = jnp.where(_arrivals(known, here, fall, problem.watched).any(), _code(Status.SKIPPED), status)
         growth = jnp.where(accepted, 4.0, 2 * state.growth)
         return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status)
 
@@ -146,7 +151,19 @@ def descend(
         saddle = (status == _code(Status.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
         status = jnp.where(saddle, _code(Status.SADDLE), status)
     here = end.here
-    return Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
+    own = Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
+    if known is None:
+        return own
+    arrivals = _arrivals(known, here, end.fall, problem.watched)
+    return jax.tree.map(lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known, own)
+
+
+def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Array:
+    """Mark the minima that the next step would all but reach: they are near, and lower by the predicted fall."""
+    gaps, points = here.value - known.value, known.params[:, :watched]
+    near = jnp.all(jnp.abs(points - here.params[None, :watched]) <= _NEAR * jnp.abs(points), axis=1)
+    predicted = (jnp.abs(gaps - fall) <= 0.1 * gaps) & (gaps <= _NEAR * here.size)
+    return (known.status == _code(Status.CONVERGED)) & near & predicted
 
 
 def _propose(here: Expansion, damping: Array, newton: Array | None) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ class LBFGS(Solver):
 
     max_steps: int = 1000
 
-    def _minimise(self, problem: Problem, start: Array, active: Array) -> Solution:
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
         import optax
 
         function, unit = _rescaled(problem, start)
@@ -56,7 +56,9 @@ class LBFGS(Solver):
         return solution._replace(status=status, steps=solution.steps + steps)
 
 
-def minimise_within(bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array) -> Solution:
+def minimise_within(
+    bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array, known: Solution | None = None
+) -> Solution:
     """Find the binding bounds with jaxopt's L-BFGS-B, then finish with Newton steps on the free parameters."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces that it is unmaintained

@@ -10,20 +10,38 @@ from jax import Array, lax
 from jaxpanel.solvers.problems import Problem, Solution
 from jaxpanel.solvers.status import Status
 
-Minimiser: TypeAlias = Callable[[Problem, Array, Array], Solution]
+Minimiser: TypeAlias = Callable[[Problem, Array, Array, Solution | None], Solution]
 
 _SAME_VALUE = 1e-7
 _SAME_POINT = 1e-3
 
 
-def solve_from(minimise: Minimiser, problem: Problem, starts: Array, active: Array) -> Solution:
-    """Solve from each row of ``starts`` in turn. The solutions are stacked along a leading axis."""
+def solve_from(
+    minimise: Minimiser, problem: Problem, starts: Array, active: Array, n_params: int | None = None
+) -> Solution:
+    """Solve from each row of ``starts`` in turn. The solutions are stacked along a leading axis.
+
+    ``n_params`` counts the problem's parameters, if it concentrates some out.
+    """
     if starts.shape[1] == 0:
         here = problem.expand(starts[0])
         status = jnp.where(jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
         only = Solution(starts[0], here.params, here.value, here.size, here.floor, status, jnp.int32(0))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
-    return lax.map(lambda job: minimise(problem, *job), (starts, active))
+    if len(starts) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], minimise(problem, starts[0], active[0], None))
+
+    def solve(index: Array, known: Solution) -> Solution:
+        found = minimise(problem, starts[index], active[index], known)
+        return jax.tree.map(lambda stack, leaf: lax.dynamic_update_index_in_dim(stack, leaf, index, 0), known, found)
+
+    return lax.fori_loop(0, len(starts), solve, unsolved(starts, n_params or starts.shape[1]))
+
+
+def unsolved(starts: Array, n_params: int) -> Solution:
+    """Return a stack of solves that have not begun."""
+    zeros, codes = jnp.zeros(len(starts)), jnp.full(len(starts), Status.SKIPPED, dtype=jnp.int32)
+    return Solution(starts, jnp.zeros((len(starts), n_params)), zeros, zeros, zeros, codes, jnp.zeros_like(codes))
 
 
 def lowest(solutions: Solution) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel.solvers import linalg
 
@@ -89,7 +89,13 @@ class Smooth:
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
         curvature = jnp.abs(linalg.diagonal(hessian))
-        outer = _absolute(hessian, jnp.sqrt(linalg.positive(curvature))) if self.outer is None else self.outer(x)
+        if self.outer is not None:
+            outer = self.outer(x)
+        else:
+            definite = jnp.isfinite(linalg.cholesky(hessian).sum())
+            outer = lax.cond(
+                definite, lambda: hessian, lambda: _absolute(hessian, jnp.sqrt(linalg.positive(curvature)))
+            )
         scale = jnp.where(curvature > 0, curvature, linalg.diagonal(outer))
         size = jnp.abs(value) if self.size is None else self.size(x)
         return Expansion(value, slope, hessian, outer, scale, size, ROUNDING * (scale @ x**2), x)
