@@ -111,9 +111,7 @@ def run(replications, loops):
         )
 
     wide = steady("FIVU", 2048, batch_size=512)[1]
-    print(
-        f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / times['FIVU']:.2f} times the default's (target 2)"
-    )
+    print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / times['FIVU']:.2f} times as long (target 2)")
 
 
 if __name__ == "__main__":  # One study in a process that is held to one core.

@@ -1,7 +1,7 @@
 """Estimators and Monte Carlo studies for short panels whose errors hold unobserved common factors.
 
-The public interface is the names listed here, ``jaxpanel.designs`` and ``jaxpanel.datasets``. They load on
-first use, so that importing the package does not import JAX.
+The public interface is the names listed here, ``jaxpanel.designs``, ``jaxpanel.datasets`` and ``jaxpanel.plot``.
+They load on first use, so that importing the package does not import JAX.
 """
 
 import importlib
@@ -12,8 +12,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxpanel import datasets as datasets
     from jaxpanel import designs as designs
+    from jaxpanel import plot as plot
+    from jaxpanel._cache import enable_cache as enable_cache
     from jaxpanel.data.panel import Panel as Panel
-    from jaxpanel.data.readers import read_panel as read_panel
     from jaxpanel.errors import ConvergenceWarning as ConvergenceWarning
     from jaxpanel.errors import DataError as DataError
     from jaxpanel.errors import EstimationError as EstimationError
@@ -44,23 +45,29 @@ if TYPE_CHECKING:
     from jaxpanel.estimators.three_sls import MGIV as MGIV
     from jaxpanel.estimators.three_sls import StrictGMM as StrictGMM
     from jaxpanel.estimators.three_sls import ThreeSLS as ThreeSLS
+    from jaxpanel.estimators.traceable import Traceable as Traceable
     from jaxpanel.estimators.transformed_ml import TransformedML as TransformedML
     from jaxpanel.estimators.user_gmm import GMM as GMM
     from jaxpanel.estimators.user_likelihood import MaximumLikelihood as MaximumLikelihood
+    from jaxpanel.files.readers import read_panel as read_panel
     from jaxpanel.inference.selection import InformationCriterion as InformationCriterion
     from jaxpanel.inference.selection import SequentialTest as SequentialTest
     from jaxpanel.montecarlo.design import Design as Design
     from jaxpanel.montecarlo.folder import load_study as load_study
     from jaxpanel.montecarlo.run import monte_carlo as monte_carlo
     from jaxpanel.montecarlo.study import Study as Study
+    from jaxpanel.results.coefficients import Coefficients as Coefficients
+    from jaxpanel.results.comparison import Comparison as Comparison
+    from jaxpanel.results.comparison import compare as compare
     from jaxpanel.results.result import Result as Result
+    from jaxpanel.results.result import load_result as load_result
     from jaxpanel.solvers.damped import GaussNewton as GaussNewton
     from jaxpanel.solvers.damped import Newton as Newton
     from jaxpanel.solvers.lbfgs import LBFGS as LBFGS
 
 _MODULES = {
+    "enable_cache": "_cache",
     "Panel": "data.panel",
-    "read_panel": "data.readers",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
     "EstimationError": "errors",
@@ -91,21 +98,27 @@ _MODULES = {
     "MGIV": "estimators.three_sls",
     "StrictGMM": "estimators.three_sls",
     "ThreeSLS": "estimators.three_sls",
+    "Traceable": "estimators.traceable",
     "TransformedML": "estimators.transformed_ml",
     "GMM": "estimators.user_gmm",
     "MaximumLikelihood": "estimators.user_likelihood",
+    "read_panel": "files.readers",
     "InformationCriterion": "inference.selection",
     "SequentialTest": "inference.selection",
     "Design": "montecarlo.design",
     "load_study": "montecarlo.folder",
     "monte_carlo": "montecarlo.run",
     "Study": "montecarlo.study",
+    "Coefficients": "results.coefficients",
+    "compare": "results.comparison",
+    "Comparison": "results.comparison",
     "Result": "results.result",
+    "load_result": "results.result",
     "GaussNewton": "solvers.damped",
     "Newton": "solvers.damped",
     "LBFGS": "solvers.lbfgs",
 }
-__all__ = [*_MODULES, "datasets", "designs"]
+__all__ = [*_MODULES, "datasets", "designs", "plot"]
 
 
 def __getattr__(name: str) -> Any:

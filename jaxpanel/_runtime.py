@@ -64,7 +64,7 @@ _SMALL = 2**24
 def compiled(function: Callable[..., Any], mode: str) -> Any:
     """Return ``function`` under jit, with its first argument static. Call it within ``float64``."""
     options = _MODES[mode] if jax.default_backend() == "cpu" else {}
-    return jax.jit(function, static_argnums=0, compiler_options=dict(filter(_is_known, options.items())))
+    return jax.jit(function, static_argnums=0, compiler_options=_known(options))
 
 
 def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: str | None = None) -> Any:
@@ -102,11 +102,17 @@ def make_room(share: float) -> None:
         gc.collect()
 
 
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Keep the compiler options that this release of XLA has. They come and go, and all of ours affect speed alone."""
+    if _compiles(*options.items()):
+        return options
+    return {name: value for name, value in options.items() if _compiles((name, value))}
+
+
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Whether this release of XLA has a compiler option. They come and go, and all of ours affect speed alone."""
+def _compiles(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(dict([option]))
+        jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -1,5 +1,7 @@
 """Settings for every test."""
 
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,6 +17,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests' studies are short, so compiling is their cost. Those in a process of their own keep the usual settings.
 _MODES["study"] |= _MODES["quick"]
 
+# Tracing makes millions of objects that live on, and collecting garbage among them is slow.
+gc.set_threshold(500_000)
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -25,6 +30,14 @@ settings.load_profile("seeded")
 def _room_for_programs():
     """Forget programs between files, so that it does not happen within a test that counts compilations."""
     make_room(0.5)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Keep the command from the user's cache of compiled programs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 
 import jaxpanel as jp
@@ -31,6 +33,14 @@ def test_a_multiindex_names_unit_and_time():
         ["2001Q4", "2002Q1", "2002Q3"],
         ["2001m12", "2002m1", "2002m3"],
         ["w9", "w10", "w12"],
+        ["Q4 2001", "Q1 2002", "Q3 2002"],
+        [200112, 200201, 200203],
+        [20011231, 20020331, 20020930],
+        [2001.75, 2002.0, 2002.5],
+        ["31/12/2001", "31/01/2002", "31/03/2002"],
+        ["01.01.2001", "01.01.2002", "01.01.2004"],
+        ["Dec 2001", "Jan 2002", "Mar 2002"],
+        ["31dec2001", "31dec2002", "31dec2004"],
         ["2001-12-31", "2002-12-31", "2004-12-31"],
         pd.to_datetime(["2001-01-31", "2001-02-28", "2001-04-30"]),
         pd.to_datetime(["2001-12-31", "2002-03-31", "2002-09-30"]),
@@ -43,6 +53,41 @@ def test_a_multiindex_names_unit_and_time():
 def test_kinds_of_period_label(labels):
     frame = pd.DataFrame({"id": 1, "t": labels, "y": [1.0, 2.0, 4.0]}).iloc[::-1]
     np.testing.assert_array_equal(jp.Panel(frame, "id", "t")["y"], [[1, 2, np.nan, 4]])
+
+
+def test_periods_can_be_declared_consecutive():
+    panel = jp.Panel(small(), "id", "t", consecutive=True)
+    assert list(panel.periods) == [2001, 2002, 2004]
+    np.testing.assert_array_equal(panel["y"][0], [2, np.nan, 3])
+
+
+def test_dates_that_read_in_two_ways_need_their_format():
+    frame = small(t=["01/02/2001", "01/12/2000", "01/03/2001", "01/12/2000"])
+    with pytest.raises(jp.DataError, match='date_format="%d/%m/%Y" or date_format="%m/%d/%Y"'):
+        jp.Panel(frame, "id", "t")
+    np.testing.assert_array_equal(jp.Panel(frame, "id", "t", date_format="%d/%m/%Y")["y"][0], [2, np.nan, np.nan, 3])
+
+
+@pytest.mark.parametrize("convert", [polars.from_pandas, lambda f: polars.from_pandas(f).lazy(), pyarrow.table])
+def test_polars_and_arrow_frames(convert):
+    pd.testing.assert_frame_equal(
+        jp.Panel(convert(small()), "id", "t").to_frame(), jp.Panel(small(), "id", "t").to_frame()
+    )
+
+
+def test_a_wide_table_is_stacked():
+    wide = pd.DataFrame(
+        {"id": ["a", "b"], "x9": [1, 2], "x10": [3, 4], "x2_9": [5, 6], "x2_10": [7, None], "z": [8, 9]}
+    )
+    panel = jp.Panel.from_wide(wide, unit="id", stubs=["x", "x2"], time="wave")
+    assert (panel.time, list(panel.periods)) == ("wave", [9, 10])
+    np.testing.assert_array_equal(
+        [panel[c] for c in ("x", "x2", "z")], [[[1, 3], [2, 4]], [[5, 7], [6, np.nan]], [[8, 8], [9, 9]]]
+    )
+    years = pd.DataFrame({"id": ["a"], 2001: [1.0], "2002": [2.0]})
+    np.testing.assert_array_equal(jp.Panel.from_wide(years, "id", "gdp")["gdp"], [[1, 2]])
+    with pytest.raises(jp.DataError, match="No column is 'y'"):
+        jp.Panel.from_wide(wide, "id", ["x", "y"])
 
 
 def test_a_row_of_nan_is_an_absent_row():
@@ -73,10 +118,11 @@ def test_yes_no_and_nullable_columns_are_numbers(column):
     [
         ({"t": [2001, 2001, 2004, 2001]}, r"Duplicate .* id b, t 2001 is in rows 0, 3"),
         ({"id": ["b", None, "a", "b"]}, r"'id' has no label in row 1"),
+        ({"id": ["b", "a", " ", "b"]}, r"'id' has no label in row 2"),
         ({"t": ["spring", "summer", "autumn", "winter"]}, "ordered pandas Categorical"),
         ({"t": [1, 2, 3, 20010101]}, "limit is 1,000"),
         ({"y": [1, np.inf, 3, 4]}, r"'y' is infinite at id a, t 2001"),
-        ({"y": ["1", "2", "oops", "4"]}, r"'y' holds numbers, but also the text 'oops', at id a, t 2004"),
+        ({"y": ["1", "2", "oops", "4"]}, r"'y' holds numbers, but also the text 'oops', at id a, t 2004 \(row 2\)"),
         ({"y": ["1,5", "2,5", "3,5", "4,5"]}, "numbers stored as text"),
         ({"y": list("pqrs")}, "holds categories"),
     ],

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxpanel as jp
@@ -109,7 +110,11 @@ def test_the_profile_passes_through_each_rival_minimum(wages):
     fit = jp.FIVU("lwage ~ L(lwage) + union", factors=1, predetermined=["union"]).fit(wages)
     curve = fit.profile("L1.lwage")["criterion"]
     dips = curve[(curve < curve.shift(1)) & (curve < curve.shift(-1))]
+    np.testing.assert_array_equal(
+        jp.plot.profile(fit, "L1.lwage", ax=Figure().add_subplot()).lines[0].get_ydata(), curve
+    )
     np.testing.assert_allclose(dips.reset_index(), fit.minima[["L1.lwage", "criterion"]], rtol=1e-6)
+    assert curve.diff().abs().max() < 12  # no jump from one branch of the factors to another
 
 
 @pytest.mark.parametrize(

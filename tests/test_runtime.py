@@ -20,7 +20,7 @@ def test_the_demo_runs_and_leaves_the_global_settings_alone():
     assert outcome.exit_code == 0, outcome.output
     assert next(line for line in outcome.stdout.splitlines() if line.startswith("L1.lwage")).split()[2:] == [
         "-0.0140",
-        "-0.0871",
+        "-0.0871*",
     ]
     assert "20 panels" in outcome.stdout
     assert jax.config.values == before
@@ -35,7 +35,9 @@ def test_help_does_not_import_jax():
 def test_importing_everything_starts_no_backend_and_loads_no_optional_solver():
     code = "import sys, jax._src.xla_bridge as bridge; from jaxpanel import *"
     assert (
-        python(code + "; print(bridge.backends_are_initialized(), {'optax', 'jaxopt'} & set(sys.modules))")
+        python(
+            code + "; print(bridge.backends_are_initialized(), {'optax', 'jaxopt', 'matplotlib'} & set(sys.modules))"
+        )
         == "False set()"
     )
 

@@ -16,15 +16,18 @@ from jaxpanel.cli.config import read_config
 SAMPLES = Path(__file__).parent / "samples"
 CONFIG = read_config(SAMPLES / "config-v1.toml")
 
+SERIAL = ["ar1_pval", "ar2_pval"]  # not in format 1
+
 
 def run(replications, **options):
     options = {"estimators": CONFIG.estimators, "seed": 3, "grid": CONFIG.grid, "progress": False} | options
     return jp.monte_carlo(options.pop("design", CONFIG.design), replications=replications, **options)
 
 
-def assert_same(left, right):
+def assert_same(left, right, ignored=()):
     pd.testing.assert_frame_equal(left.estimates, right.estimates, rtol=1e-9)
-    pd.testing.assert_frame_equal(left.diagnostics, right.diagnostics, rtol=1e-9)
+    diagnostics = (study.diagnostics.drop(columns=list(ignored), errors="ignore") for study in (left, right))
+    pd.testing.assert_frame_equal(*diagnostics, rtol=1e-9)
 
 
 def contents(folder):
@@ -39,18 +42,28 @@ def stored(tmp_path):
 def test_a_folder_of_format_1_opens_whole():
     study = jp.load_study(SAMPLES / "study-v1")
     assert (study.replications, study.seed, study.cells) == (6, 3, [{"b": 0.0, "rho": 0.0}, {"b": 0.0, "rho": 0.5}])
-    assert_same(study, run(6))
+    assert_same(study, run(6), SERIAL)
     panel = CONFIG.design(b=0.0, rho=0.5).sample(3, 4)
     y, *x = ((panel[name] - panel[name].mean(axis=1, keepdims=True)).ravel() for name in ("y", "x1", "x2"))
     recorded = study.estimates.query("rho == 0.5 and replication == 4 and estimator == 'within'")["estimate"]
     np.testing.assert_allclose(recorded, np.linalg.lstsq(np.column_stack(x), y)[0])
 
 
+def test_a_folder_of_format_2_opens_whole():
+    study = jp.load_study(SAMPLES / "study-v2")
+    panel = jp.designs.ImAhnSchmidtWooldridge(n_units=40, n_periods=4).sample(3, 1)
+    result = jp.DifferenceGMM("y ~ x1 + x2", cov="bootstrap", bootstrap_draws=19).fit(panel)
+    recorded = study.estimates.query("replication == 1")
+    np.testing.assert_allclose(recorded["estimate"] + recorded["margin_90"], result.conf_int(0.9)["upper"])
+    np.testing.assert_allclose(study.diagnostics.loc[1, SERIAL].tolist(), [result.ar_test(n).pval for n in (1, 2)])
+
+
 def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):
     before = {path: content for path, content in contents(stored).items() if path.suffix == ".npz"}
-    assert_same(run(15, out=stored), run(15))
-    assert_same(run(4, out=stored), run(4))
-    assert_same(jp.load_study(stored), run(15))
+    assert_same(extended := run(15, out=stored), run(15), SERIAL)
+    assert extended.diagnostics.dropna(subset=SERIAL)["replication"].unique().tolist() == list(range(6, 15))
+    assert_same(run(4, out=stored), run(4), SERIAL)
+    assert_same(jp.load_study(stored), extended)
     assert before.items() <= contents(stored).items()
     assert json.loads((stored / "study.json").read_text())["runs"][-1]["versions"]["jax"] == jax.__version__
 
@@ -91,7 +104,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
 
 def test_a_later_format_is_refused(stored):
     manifest = stored / "study.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
     with pytest.raises(jp.DataError, match="Upgrade"):
         jp.load_study(stored)
 
@@ -104,7 +117,7 @@ def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
     chunk.unlink()
     with pytest.warns(jp.JaxpanelWarning, match="unfinished: it has 11 of 12"):
         jp.load_study(stored)
-    assert_same(run(6, out=stored), run(6))
+    assert_same(run(6, out=stored), run(6), SERIAL)
 
 
 def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):

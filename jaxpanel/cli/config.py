@@ -1,4 +1,4 @@
-"""Read a study from a TOML config. docs/monte-carlo.md describes the format."""
+"""Read a study from a TOML config. docs/large-studies.md describes the format."""
 
 import contextlib
 import functools
@@ -13,10 +13,10 @@ from typing import Any, Literal
 import pydantic
 
 import jaxpanel as jp
+from jaxpanel.cli.names import look_up, public_names
 from jaxpanel.errors import JaxpanelError, OptionError, suggestion
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.montecarlo.cells import grid_points
-from jaxpanel.solvers.base import Solver
 
 
 class _Named(pydantic.BaseModel, extra="allow", strict=True):
@@ -97,7 +97,7 @@ def _design_maker(table: _Named, path: Path) -> Callable[..., jp.Design]:
     options = dict(table.model_extra or {})
     if ":" not in table.name:
         names = [name for name in jp.designs.__all__ if name != "Fitted"]
-        return functools.partial(_lookup(table.name, {name: getattr(jp.designs, name) for name in names}), **options)
+        return functools.partial(look_up(table.name, names, jp.designs), **options)
     function, truth = _import(table.name, path), options.pop("truth", None)
 
     def make(**point: Any) -> jp.Design:
@@ -116,25 +116,13 @@ def _estimator(table: _Named, common: dict[str, Any], path: Path) -> Estimator:
     for key in {"moments", "loglik"} & set(options):
         options[key] = _import(str(options[key]), path)
     if isinstance(solver := options.get("solver"), dict):
-        options["solver"] = _lookup(solver.get("name", ""), _public(Solver))(
+        options["solver"] = look_up(solver.get("name", ""), public_names("solvers"))(
             **{k: v for k, v in solver.items() if k != "name"}
         )
     if isinstance(rule := options.get("factors"), dict):
         options["factors"] = (jp.SequentialTest if "level" in rule else jp.InformationCriterion)(**rule)
-    estimator: Estimator = _lookup(table.name, _public(Estimator))(**options)
+    estimator: Estimator = look_up(table.name, public_names("estimators"))(**options)
     return estimator
-
-
-def _public(base: type) -> dict[str, Any]:
-    members = {name: getattr(jp, name) for name in jp.__all__}
-    return {name: member for name, member in members.items() if isinstance(member, type) and issubclass(member, base)}
-
-
-def _lookup(name: str, known: dict[str, Any]) -> Any:
-    by_lower = {key.lower(): value for key, value in known.items()}
-    if name.lower() not in by_lower:
-        raise OptionError(f"name = {name!r} is unknown. {suggestion(name, known, 'names')}")
-    return by_lower[name.lower()]
 
 
 def _import(reference: str, path: Path) -> Any:

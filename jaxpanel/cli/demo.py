@@ -6,7 +6,6 @@ import time
 import click
 
 import jaxpanel as jp
-from jaxpanel.results.comparison import side_by_side
 
 
 def run_demo(replications: int) -> None:
@@ -20,9 +19,8 @@ def run_demo(replications: int) -> None:
         jp.ProjectionGMM(formula, factors=1),
     ]
     results = {type(estimator).__name__: estimator.fit(panel) for estimator in estimators}
-    click.echo(side_by_side(results, ["L1.lwage", "union"]))
+    click.echo(jp.compare(results))
     click.echo(
-        "Two-step GMM with period intercepts; Windmeijer standard errors in brackets.\n"
         "Difference GMM holds the price of each man's unobserved skill constant. The factor\n"
         "estimators let it change from year to year. A small J p-value rejects a model.\n"
     )

@@ -1,5 +1,8 @@
 """The ``jaxpanel`` command. Each subcommand imports JAX only when it runs, so that help is quick."""
 
+import contextlib
+import gc
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,28 +10,125 @@ from typing import Any
 import click
 
 from jaxpanel import __version__
-from jaxpanel.errors import JaxpanelError
+from jaxpanel.cli.names import public_names
+from jaxpanel.errors import JaxpanelError, suggestion
+
+_ESTIMATORS = {name.lower(): name for name in public_names("estimators") if name not in ("GMM", "MaximumLikelihood")}
 
 
-class _Commands(click.Group):
-    """Reports a user's mistake and any warning as a message, without a traceback."""
+class _Command(click.Command):
+    """Keeps compiled programs, and reports a user's mistake or a warning as a message, without a traceback."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.params.append(click.Option(["--no-cache"], is_flag=True, help="Neither read nor keep compiled programs."))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+                warnings.showwarning = lambda message, *_, **__: click.echo(
+                    f"Warning: {self._flagged(message)}", err=True
+                )
+                # Importing and tracing make many objects and little garbage, so collecting it often wastes a tenth.
+                stack.callback(gc.set_threshold, *gc.get_threshold())
+                gc.set_threshold(1_000_000)
+                from jaxpanel._cache import caching
+
+                stack.enter_context(caching(not ctx.params.pop("no_cache")))
                 return super().invoke(ctx)
         except JaxpanelError as error:
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(self._flagged(error)) from error
+        except MemoryError as error:
+            raise click.ClickException("There is not enough memory. Use fewer moments, periods or columns.") from error
+
+    def _flagged(self, message: object) -> str:
+        """Add the flag for each option that the library's message spells as in Python."""
+        flags = {str(param.name): param.opts[0] for param in self.params if isinstance(param, click.Option)}
+        named = dict.fromkeys(re.findall(r"\b([a-z_]+(?==)|[a-z]+_[a-z_]+\b|collapse\b)", str(message)))
+        found = [flags[name] for name in named if name in flags] if self.name == "fit" else []
+        return f"{message} (Flags: {', '.join(found)}.)" if found else str(message)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="jaxpanel")
 def main() -> None:
-    """Estimate short panels whose errors hold unobserved common factors."""
+    """Estimate short panels whose errors hold unobserved common factors.
+
+    Exit codes: 0 for success, 1 for a fault in the data, model or config, 2 for one in the command line, and 3 for a
+    fit that did not converge.
+    """
 
 
-@main.command()
+def _estimator(_: click.Context, __: click.Parameter, name: str) -> str:
+    if (plain := re.sub("[-_]", "", name.lower())) not in _ESTIMATORS:
+        raise click.BadParameter(f"{name!r} is unknown. {suggestion(plain, _ESTIMATORS.values(), 'estimators')}")
+    return _ESTIMATORS[plain]
+
+
+def _count_or_rule(_: click.Context, __: click.Parameter, value: str | None) -> int | str | None:
+    return int(value) if value and re.fullmatch(r"-?\d{1,9}", value) else value
+
+
+_EXAMPLE = """\b
+Example:
+  jaxpanel fit firms.xlsx "log(emp) ~ L(log(emp)) + wage" --unit firm --time year \\
+      --estimator fivu --factors bic --predetermined wage --out table.tex
+
+Estimators, in any case and with any hyphens: """
+
+
+@main.command(cls=_Command, epilog=_EXAMPLE + ", ".join(_ESTIMATORS.values()) + ".")
+@click.argument("path", metavar="FILE", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("formula")
+@click.option("--unit", required=True, help="The column that names the unit.")
+@click.option("--time", required=True, help="The column that names the period.")
+@click.option("--estimator", default="fivu", show_default=True, callback=_estimator, help="See the list below.")
+@click.option("--factors", callback=_count_or_rule, help="A count, or bic, aic or sequential. [default: bic]")
+@click.option("--max-factors", type=int, help="The most factors that a rule tries.")
+@click.option("--predetermined", multiple=True, help="Regressors that respond to past errors, with commas between.")
+@click.option("--endogenous", multiple=True, help="Regressors that respond to current errors.")
+@click.option("--correlated", multiple=True, help="Hausman-Taylor: regressors correlated with the unit effect.")
+@click.option("--period-specific", multiple=True, help="Time-invariant regressors with a coefficient for each period.")
+@click.option("--instruments", help='In place of those that the roles imply, as in "gmm(y, 2:4) + iv(x)".')
+@click.option("--instrument-set", help="Hausman-Taylor: ht, am, bms, small or big.")
+@click.option("--max-lags", type=int, help="The most lags of each instrument.")
+@click.option("--collapse", is_flag=True, default=None, help="One moment for each lag, not each lag and period.")
+@click.option("--time-effects/--no-time-effects", default=None, help="Period intercepts. [default: in factor models]")
+@click.option("--unit-effects", is_flag=True, default=None, help="A constant factor beside the estimated ones.")
+@click.option("--transformation", help="fd or fod. [default: fd]")
+@click.option("--weighting", help="two-step, one-step, iterated or cue. [default: two-step]")
+@click.option("--first-step", help="instruments or identity. [default: instruments]")
+@click.option("--centered", is_flag=True, default=None, help="Centre the moments' covariance.")
+@click.option("--sigma", help="GLS and 3SLS: unrestricted or random-effects.")
+@click.option("--n-starts", type=int, help="How many starts a factor model tries. [default: 5]")
+@click.option("--missing", help="error or drop, where an estimator needs complete units. [default: error]")
+@click.option("--cov", help="auto, classical, robust, windmeijer, doubly-corrected, bootstrap or newey-windmeijer.")
+@click.option("--cluster", help="A column that groups whole units.")
+@click.option("--small-sample", is_flag=True, default=None, help="Scale the robust covariance as Stata does.")
+@click.option("--bootstrap-draws", type=int, help="[default: 999]")
+@click.option("--bootstrap-seed", type=int, help="[default: 0]")
+@click.option("--encoding", help="That of a text file, if it is neither Unicode nor Windows-1252.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the numbers do not show it.")
+@click.option("--sheet", help="A workbook's sheet, if several have these columns.")
+@click.option("--date-format", help="How the periods are written, as in %d/%m/%Y.")
+@click.option(
+    "--consecutive", is_flag=True, help="Each period follows the one before, whatever the labels say of gaps."
+)
+@click.option(
+    "--format",
+    type=click.Choice(["text", "csv", "json", "latex", "markdown", "html"], case_sensitive=False),
+    help="[default: by the suffix of --out, or text]",
+)
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="A file to write, in place of printing.")
+@click.option("--quiet", is_flag=True, help="No progress on standard error.")
+def fit(**options: Any) -> None:
+    """Fit a formula to a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period."""
+    from jaxpanel.cli.fit import run_fit
+
+    run_fit(**options)
+
+
+@main.command(cls=_Command)
 @click.option("--replications", default=500, show_default=True, type=click.IntRange(min=2), help="Draws in the study.")
 def demo(replications: int) -> None:
     """Fit the bundled wage panel, then run a short Monte Carlo study."""
@@ -37,7 +137,7 @@ def demo(replications: int) -> None:
     run_demo(replications)
 
 
-@main.command()
+@main.command(cls=_Command)
 @click.argument("path", metavar="CONFIG", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option(
     "--out", required=True, type=click.Path(path_type=Path), help="The study's folder. Run again to resume it."
@@ -48,6 +148,7 @@ def demo(replications: int) -> None:
 @click.option("--device", help="cpu or gpu. [default: JAX's own choice]")
 @click.option("--batch-size", type=click.IntRange(min=1), help="Draws to run side by side. [default: 1 on CPU]")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers should run the chunks.")
+@click.option("--quiet", is_flag=True, help="No progress on standard error.")
 def run(**options: Any) -> None:
     """Run the Monte Carlo study that a TOML file describes."""
     from jaxpanel.cli.run import run_config

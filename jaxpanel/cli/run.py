@@ -1,7 +1,6 @@
 """What ``jaxpanel run`` does."""
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from pathlib import Path
@@ -23,6 +22,7 @@ def run_config(
     device: str | None,
     batch_size: int | None,
     scheduler: str | None,
+    quiet: bool = False,
 ) -> None:
     """Run the study that a config describes, and print its summary."""
     config = read_config(path)
@@ -34,7 +34,7 @@ def run_config(
             config.seed if seed is None else seed,
             config.grid,
             out,
-            sys.stderr.isatty(),
+            not quiet,
             Workers.of(device, threads, batch_size, None, executor),
             config.text,
         )

@@ -1,7 +1,8 @@
 """A recipe's arrays on one panel, built a block of units at a time so that memory does not grow with their number."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,10 +10,12 @@ import jax
 import numpy as np
 
 from jaxpanel._arrays import Tensor, Tree, leading
+from jaxpanel._runtime import available_cores
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
 
 _BLOCK = 4096
+_MOST_THREADS = 4
 _MOST_BUILT = 2**25
 """The most numbers that a program is handed ready built."""
 _VANISHED = 1e-10
@@ -35,7 +38,7 @@ class Blocks:
     complete: bool
     included: np.ndarray | None
 
-    @property
+    @functools.cached_property
     def _grids(self) -> dict[str, np.ndarray]:
         return {name: self.panel._column(name).values for name in self.recipe.columns}
 
@@ -46,8 +49,11 @@ class Blocks:
         if n_units <= _BLOCK:
             return self.recipe.arrays(grids)
         whole = Raw(*(np.empty((n_units, *array.shape[1:])) for array in self._build(slice(1))))
-        for start in range(0, n_units, _BLOCK):
-            whole.v[start : start + _BLOCK], whole.z[start : start + _BLOCK] = self._build(slice(start, start + _BLOCK))
+
+        def fill(units: slice) -> None:
+            whole.v[units], whole.z[units] = self._build(units)
+
+        list(self._each(fill))
         return whole
 
     def _build(self, units: slice) -> Raw:
@@ -69,17 +75,31 @@ class Blocks:
         """Every unit's rows at once."""
         return self._centred(self._filled(slice(None)))
 
-    def __iter__(self) -> Iterator[Rows]:
-        return iter([self.rows]) if self.panel.n_units <= _BLOCK else map(self._centred, self._uncentred())
+    def map(self, function: Callable[[Rows], Tree]) -> Iterator[Tree]:
+        """Apply a function to each block of rows, in order."""
+        if self.panel.n_units <= _BLOCK:
+            return iter([function(self.rows)])
+        if self.demean:
+            _ = self._survey  # before several threads need it
+        return self._each(lambda units: function(self._centred(self._filled(units))))
 
     def total(self, total: Callable[[Rows, np.ndarray], Tree], most: int = _BLOCK) -> Tree:
         """Add up a statistic of the rows, given a function that sums it over at most ``most`` weighted units."""
-        pieces = (Rows(*(a[at : at + most] for a in rows)) for rows in self for at in range(0, len(rows.v), most))
-        parts = (total(rows, np.ones(len(rows.v))) for rows in pieces)
-        return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)
 
-    def _uncentred(self) -> Iterator[Rows]:
-        return (self._filled(slice(start, start + _BLOCK)) for start in range(0, self.panel.n_units, _BLOCK))
+        def of_block(rows: Rows) -> Tree:
+            pieces = (Rows(*(array[at : at + most] for array in rows)) for at in range(0, len(rows.v), most))
+            return _sum(total(piece, np.ones(len(piece.v))) for piece in pieces)
+
+        return _sum(self.map(of_block))
+
+    def _each(self, function: Callable[[slice], Tree]) -> Iterator[Tree]:
+        blocks = [slice(start, start + _BLOCK) for start in range(0, self.panel.n_units, _BLOCK)]
+        if len(blocks) == 1:
+            yield function(blocks[0])
+            return
+        _ = self._grids
+        with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
+            yield from pool.map(function, blocks)
 
     def _filled(self, units: slice) -> Rows:
         raw = self.raw if self.panel.n_units <= _BLOCK else self._build(units)
@@ -98,19 +118,25 @@ class Blocks:
 
     @functools.cached_property
     def _survey(self) -> _Survey:
-        present, sums, ranges = [], [], []
-        for rows in self._uncentred():
-            present.append(rows.has_v > 0)
-            if self.demean:
-                sums.append(sum_cells(rows, np.ones(len(rows.v))))
-                ranges.append((_range(rows.v, rows.has_v), _range(rows.z, rows.has_z)))
+        def survey(units: slice) -> tuple[np.ndarray, Tree, Tree]:
+            rows = self._filled(units)
+            if not self.demean:
+                return rows.has_v > 0, None, None
+            ranges = (_range(rows.v, rows.has_v), _range(rows.z, rows.has_z))
+            return rows.has_v > 0, sum_cells(rows, np.ones(len(rows.v))), ranges
+
+        present, sums, ranges = zip(*self._each(survey), strict=True)
         if not self.demean:
             return _Survey(np.concatenate(present), None, None)
         varies = []
         for extremes in map(np.array, zip(*ranges, strict=True)):
             low, high = extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
             varies.append(high - low > 2 * _VANISHED * np.maximum(np.abs(low), np.abs(high)))
-        return _Survey(np.concatenate(present), jax.tree.map(lambda *parts: sum(parts), *sums), Raw(*varies))
+        return _Survey(np.concatenate(present), _sum(sums), Raw(*varies))
+
+
+def _sum(parts: Iterable[Tree]) -> Tree:
+    return functools.reduce(lambda left, right: jax.tree.map(np.add, left, right), parts)
 
 
 def _range(values: np.ndarray, marks: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """Turn one column of a table into numbers."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -63,7 +64,8 @@ def _encode_labels(column: pd.Series, locate: Callable[[np.ndarray], str]) -> En
         if any(char.isdigit() for char in words[0]) and all(_looks_numeric(word) for word in words):
             raise DataError(
                 f"Column {column.name!r} holds numbers stored as text, such as {words[0]!r}. Convert it to "
-                "numbers, or to a pandas Categorical if its values are categories."
+                "numbers, or to a pandas Categorical if its values are categories. In a file, if only a comma is "
+                'in doubt, say what it is: decimal="," or, where it marks thousands, decimal=".".'
             )
     return Encoded(spread(np.arange(len(labels))), tuple(labels))
 
@@ -78,6 +80,11 @@ def _to_number(word: str) -> float:
 def _looks_numeric(word: str) -> bool:
     """Whether text is a number but for its separators, currency or per cent sign."""
     return not word.strip("0123456789.,' +-%$£€()\u00a0")
+
+
+def folded(name: object) -> str:
+    """Return the form in which two spellings of a column's name are compared: no case, and no padding."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).casefold().split())
 
 
 def sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

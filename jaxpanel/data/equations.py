@@ -24,8 +24,10 @@ from jaxpanel.data.rows import (
     Rows,
     couple,
     gram,
+    is_pooled_heavily,
     residuals,
     sum_cell_products,
+    sum_coupled,
     sum_products,
 )
 from jaxpanel.errors import DataError, IdentificationError, OptionError
@@ -94,7 +96,7 @@ class Equations:
                 raise DataError(
                     f"No observation is left once {name} is required. The panel has {panel.n_periods} "
                     f"period(s), {panel.periods[0]} to {panel.periods[-1]}: use shorter lags or more periods, "
-                    "and check for gaps and missing values."
+                    "and check for gaps and missing values. If the periods are unevenly spaced, set consecutive=True."
                 )
         return cls(panel, outcome, tuple(regressors), tuple(np.flatnonzero(present.any(axis=0)).tolist()), demean)
 
@@ -153,7 +155,7 @@ class Equations:
 
     def errors(self, beta: np.ndarray) -> np.ndarray:
         """Return the (units, equations) table of ``y - x'beta``, zero where unusable."""
-        return np.concatenate([residuals(rows.v, beta) for rows in self.blocks])
+        return np.concatenate(list(self.blocks.map(lambda rows: residuals(rows.v, beta))))
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -197,7 +199,7 @@ class Equations:
     def with_moments(self, moments: Sequence[Moment]) -> Self:
         """Attach the moments, each once."""
         moments = list({moment.cells: moment for moment in reversed(moments)}.values())[::-1]
-        require_few(len(moments))
+        require_few(len(moments), sum(len(moment.cells) for moment in moments))
         if not moments:
             raise IdentificationError(
                 f"No instrument is available in a panel of {self.panel.n_periods} period(s). "
@@ -207,6 +209,10 @@ class Equations:
 
     def instrument_products(self, coupling: np.ndarray) -> np.ndarray:
         """Return the sum over units of ``Z'HZ``."""
+        if is_pooled_heavily(self.cells):
+            return np.asarray(
+                self.blocks.total(functools.partial(sum_coupled, cells=self.cells, coupling=coupling), 256)
+            )
         return np.asarray(couple(self._cell_products, self.cells, coupling))
 
     @functools.cached_property
@@ -254,8 +260,11 @@ class Equations:
             if gram[-1, -1] == 0:
                 cause = "does not vary"
             elif twins.any():
-                cause = f"equals the regressor {self.names[order[twins.argmax()]]}, up to scale"
-            raise IdentificationError(f"The outcome {self.outcome.name} {cause}, so the model has no error to fit.")
+                twin, rows = self.names[order[twins.argmax()]], self.present.sum()
+                cause = f"equals the regressor {twin}, up to scale, in all {rows:,} rows"
+            raise IdentificationError(
+                f"The outcome {self.outcome.name} {cause}, so the model has no error to fit. Change the regressors."
+            )
         return {index: bool(gram[i, i] == 0) for i, index in enumerate(order) if not keep[i]}
 
     @functools.cached_property

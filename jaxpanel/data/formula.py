@@ -22,9 +22,8 @@ from jaxpanel.data.expressions import (
     lagged,
 )
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.syntax import MAX_VARIABLES
 from jaxpanel.errors import DataError, FormulaError, listing, suggestion
-
-MAX_VARIABLES = 1000
 
 _FUNCTIONS = {
     "abs",
@@ -70,6 +69,8 @@ class Variable(NamedTuple):
 
     def difference(self) -> "Variable":
         """Return this variable less its first lag."""
+        if sum(1 for _ in columns_of(self.expression)) > 2048:
+            raise FormulaError(f"{self.name} takes too many differences; the limit is 12.")
         return Variable(f"D.{self.name}", differenced(self.expression))
 
 
@@ -186,14 +187,16 @@ class _Binder:
         match node:
             case ast.Name(name):
                 self.panel[name]
-                return node, Column(name)
+                return node, Column(self.panel._spelling(name))
             case ast.Constant(int() | float() as value) if abs(value) < 1e300:
                 return node, Number(float(value))
             case ast.UnaryOp(ast.USub(), operand):
                 shown, expression = self._numeric(operand)
                 return ast.UnaryOp(node.op, shown), Call("negative", (expression,))
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str(label))]):
-                return node, Call(_OPERATORS[type(op)], (Column(name), Number(self._code(name, label))))
+                return node, Call(
+                    _OPERATORS[type(op)], (Column(self.panel._spelling(name)), Number(self._code(name, label)))
+                )
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 (a, first), (b, second) = self._numeric(left), self._numeric(right)
                 return ast.BinOp(a, operator, b), Call(_OPERATORS[type(operator)], (first, second))
@@ -236,7 +239,7 @@ class _Binder:
 
     def _dummies(self, name: str, node: ast.expr, drop_first: bool) -> list[Variable]:
         levels = self.panel._column(node.id).levels if isinstance(node, ast.Name) else None
-        expression = Column(ast.unparse(node)) if levels is not None else self._numeric(node)[1]
+        expression = Column(self.panel._spelling(ast.unparse(node))) if levels is not None else self._numeric(node)[1]
         grids = {column: self.panel._column(column).values for column in column_names([expression])}
         if not grids:
             raise FormulaError(f"{name} must name a column.")

@@ -150,8 +150,8 @@ def _declared(
 ) -> list[Expression]:
     """Return what a name in an option such as ``predetermined`` refers to."""
     expressions = [regressor.expression for regressor in regressors if regressor.name == name]
-    if not expressions and name in panel.columns:
-        expressions = [Column(name)]
+    if not expressions and panel._spelling(name) in panel.columns:
+        expressions = [Column(panel._spelling(name))]
     if not expressions:
         try:
             expressions = [variable.expression for variable in bind_terms(syntax.parse_terms(name), panel)]

@@ -13,6 +13,7 @@ from jaxpanel.data.instruments import Block
 from jaxpanel.errors import OptionError
 
 MAX_MOMENTS = 4000
+MAX_CELLS = 30_000
 
 
 class Source(NamedTuple):
@@ -82,16 +83,22 @@ def lay_out(
         shared: Whether every equation takes the first equation's instruments.
     """
     moments: dict[tuple[tuple[Source, int], ...], Moment] = {}
+    n_cells = 0
     for block in blocks:
         for moment in _moments(block, dates, labels, observed, max_lags, collapse, shared):
-            if moment.cells:
-                moments.setdefault(moment.cells, moment)
-            require_few(len(moments))
+            if moment.cells and moments.setdefault(moment.cells, moment) is moment:
+                n_cells += len(moment.cells)
+            require_few(len(moments), n_cells)
     return list(moments.values())
 
 
-def require_few(n_moments: int) -> None:
+def require_few(n_moments: int, n_cells: int) -> None:
     """Refuse a model that is too large, before anything is allocated for it."""
+    if n_cells > MAX_CELLS:
+        raise OptionError(
+            f"These instruments give more than {MAX_CELLS:,} products with the errors, which is the limit. Set "
+            "max_lags, or keep fewer periods."
+        )
     if n_moments > MAX_MOMENTS:
         raise OptionError(
             f"These instruments give more than {MAX_MOMENTS:,} moments, which is the limit. Use fewer: "

@@ -1,14 +1,17 @@
 """A table of units observed over periods."""
 
 import functools
-from collections.abc import Hashable, Mapping
-from typing import Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import Encoded, encode, sorted_codes
+from jaxpanel import _options
+from jaxpanel.data.columns import Encoded, encode, folded, sorted_codes
+from jaxpanel.data.frames import as_frame, key_as_column, require_labels, require_unique_keys, with_key_columns
 from jaxpanel.data.periods import calendar
+from jaxpanel.data.wide import long_form
 from jaxpanel.errors import DataError, listing, suggestion
 
 
@@ -19,10 +22,12 @@ class Panel:
     copy of the data.
 
     Args:
-        frame: The data in long form.
+        frame: The data in long form: a pandas or Polars frame, or an Arrow table.
         unit: The column, or index level, that names the unit.
         time: The column, or index level, that names the period. Leave out both ``unit`` and ``time`` if the
             frame has a (unit, time) MultiIndex.
+        date_format: How the periods are written, such as ``"%d/%m/%Y"``, if they do not show it.
+        consecutive: Whether each period follows the one before. Otherwise one that no unit has is a gap.
 
     Example:
         >>> frame = pd.DataFrame({"firm": [1, 1, 2], "year": [2001, 2002, 2002], "y": [0.1, 0.2, 0.3]})
@@ -30,23 +35,56 @@ class Panel:
         <Panel: 2 units (firm), 2 periods (year 2001 to 2002), unbalanced; columns: y>
     """
 
-    def __init__(self, frame: pd.DataFrame, unit: Hashable = None, time: Hashable = None) -> None:
-        frame, unit, time = _with_key_columns(frame, unit, time)
+    _ignores_case = False
+    """Whether a column answers to any spelling that differs in case and padding alone, as those of a file do."""
+
+    def __init__(
+        self,
+        frame: Any,
+        unit: Hashable = None,
+        time: Hashable = None,
+        *,
+        date_format: str | None = None,
+        consecutive: bool = False,
+    ) -> None:
+        frame, unit, time = with_key_columns(as_frame(frame), unit, time)
         has_values = frame.drop(columns=[unit, time]).notna().to_numpy().any(axis=1)
         for key in (unit, time):
-            _require_labels(frame[key], has_values)
+            require_labels(frame[key], has_values)
         if not has_values.any():
             raise DataError(f"The data hold no values apart from the columns {unit!r} and {time!r}.")
         empty = frame[unit][~has_values].dropna()
         if not has_values.all():
-            _require_unique_keys(frame[[unit, time]].dropna())
+            require_unique_keys(frame[[unit, time]].dropna())
             frame = frame[has_values]
         unit_codes, units = sorted_codes(frame[unit])
-        period_codes, periods = calendar(frame[time])
+        period_codes, periods = calendar(frame[time], date_format, _options.flag("consecutive", consecutive))
         self._fill(frame, unit_codes, units.rename(unit), period_codes, periods)
         if self._has_row.sum() < len(frame):
-            _require_unique_keys(frame[[unit, time]])
+            require_unique_keys(frame[[unit, time]])
         self._empty_units = tuple(sorted_codes(empty[~empty.isin(units)])[1])
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: Any,
+        unit: Hashable,
+        stubs: Sequence[str] | str,
+        time: Hashable = "time",
+        *,
+        consecutive: bool = False,
+    ) -> Self:
+        """Make a panel from a table with one row for each unit, and columns such as ``y2001`` or ``y_2001Q1``.
+
+        Args:
+            frame: The table. A column that is no stub's is constant over time.
+            unit: The column that names the unit.
+            stubs: The variables that change over time. If there is one, its columns may be bare periods.
+            time: The name to give the period.
+            consecutive: As in ``Panel``.
+        """
+        frame = long_form(key_as_column(as_frame(frame), unit, "unit"), unit, _options.names("stubs", stubs), time)
+        return cls(frame, unit, time, consecutive=consecutive)
 
     def _fill(
         self,
@@ -67,12 +105,11 @@ class Panel:
     @classmethod
     def _from_cross_section(cls, frame: pd.DataFrame, unit: Hashable = None) -> Self:
         """Treat each row as a unit, labelled by the column ``unit`` or else by the index."""
-        _require_frame(frame)
         if unit is None:
             codes, units = np.arange(len(frame)), frame.index.to_flat_index()
         else:
-            frame = _key_as_column(frame, unit, "unit")
-            _require_labels(frame[unit], np.ones(len(frame), dtype=bool))
+            frame = key_as_column(frame, unit, "unit")
+            require_labels(frame[unit], np.ones(len(frame), dtype=bool))
             if frame[unit].duplicated().any():
                 raise DataError(f"Units repeat in column {unit!r}. Name the time column too, with time=.")
             codes, units = sorted_codes(frame[unit])
@@ -174,7 +211,14 @@ class Panel:
         marks[self._unit_codes, self._period_codes] = True
         return marks
 
+    def _spelling(self, name: str) -> str:
+        """Return the panel's own name for a column, so that two spellings never pass for two columns."""
+        names = list(map(str, self._frame.columns))
+        alike = {own for own in names if folded(own) == folded(name)} if self._ignores_case else ()
+        return next(iter(alike)) if name not in names and len(alike) == 1 else name
+
     def _series(self, name: str) -> pd.Series:
+        name = self._spelling(name)
         matches = [column for column in self._frame.columns if str(column) == name]
         if len(matches) > 1:
             raise DataError(f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one.")
@@ -190,7 +234,11 @@ class Panel:
         places = []
         for row, period in np.argwhere(cells)[:3]:
             place = f"{self.unit or 'row'} {self._units[row]}"
-            places.append(place if self._cross_section else f"{place}, {self.time} {self._periods[period]}")
+            if not self._cross_section:
+                place += f", {self.time} {self._periods[period]}"
+                rows = self._frame.index[(self._unit_codes == row) & (self._period_codes == period)]
+                place += f" (row {rows[0]})" if len(rows) and rows.nlevels == 1 else ""
+            places.append(place)
         more = int(cells.sum()) - len(places)
         return "; ".join(places) + (f" and {more:,} more" if more else "")
 
@@ -210,67 +258,7 @@ def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: 
         if data._cross_section and not allow_cross_section:
             raise DataError("This estimator needs a panel, but the data have one row for each unit.")
         return data
-    frame = _require_frame(data)
+    frame = as_frame(data)
     if allow_cross_section and time is None and (unit is not None or frame.index.nlevels != 2):
         return Panel._from_cross_section(frame, unit)
     return Panel(frame, unit, time)
-
-
-def _require_frame(frame: object) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"Expected a pandas DataFrame, not {type(frame).__name__}. To read a file, use jp.read_panel.")
-    if frame.empty:
-        raise DataError("The data frame is empty.")
-    return frame
-
-
-def _with_key_columns(frame: pd.DataFrame, unit: Hashable, time: Hashable) -> tuple[pd.DataFrame, Hashable, Hashable]:
-    _require_frame(frame)
-    if unit is None and time is None and frame.index.nlevels == 2:
-        unit, time = (
-            default if name is None else name for name, default in zip(frame.index.names, ("unit", "time"), strict=True)
-        )
-        frame = frame.rename_axis([unit, time])
-        frame = frame.drop(columns=[unit, time], errors="ignore")
-    if unit is None or time is None:
-        raise DataError(
-            'Name the unit and time columns, as in unit="firm", time="year", or give the frame a '
-            "(unit, time) MultiIndex."
-        )
-    if unit == time:
-        raise DataError(f"unit and time are both {unit!r}. They must be different columns.")
-    return _key_as_column(_key_as_column(frame, unit, "unit"), time, "time"), unit, time
-
-
-def _key_as_column(frame: pd.DataFrame, key: Hashable, role: str) -> pd.DataFrame:
-    if list(frame.columns).count(key) > 1:
-        raise DataError(f"The data have several columns called {key!r}. Rename or drop all but one.")
-    if key in frame.columns:
-        return frame
-    if key not in frame.index.names:
-        raise DataError(f"{role}={key!r} is not a column. {suggestion(key, frame.columns, 'columns')}")
-    frame = frame.copy(deep=False)
-    frame[key] = frame.index.get_level_values(key)
-    return frame
-
-
-def _require_labels(labels: pd.Series, has_values: np.ndarray) -> None:
-    missing = labels.isna().to_numpy() & has_values
-    if missing.any():
-        raise DataError(
-            f"Column {labels.name!r} has no label in row {listing(list(labels.index[missing]))}. "
-            "Fill in the label, or remove the row."
-        )
-
-
-def _require_unique_keys(keys: pd.DataFrame) -> None:
-    repeated = keys.duplicated(keep=False).to_numpy()
-    if repeated.any():
-        twins = keys[repeated]
-        first = next(twins.itertuples(index=False))
-        rows = twins.index[(twins.iloc[:, 0] == first[0]) & (twins.iloc[:, 1] == first[1])]
-        raise DataError(
-            f"Duplicate (unit, time) keys: {keys.columns[0]} {first[0]}, {keys.columns[1]} {first[1]} is in "
-            f"rows {listing(list(rows))}; {len(twins):,} rows share a key in all. Keep one row for each unit "
-            "and period."
-        )

@@ -233,6 +233,20 @@ def sum_cell_products(rows: Rows, weights: Tensor, cells: Cells) -> Tensor:
     return (weights[:, None] * z).T @ z
 
 
+def is_pooled_heavily(cells: Cells) -> bool:
+    """Whether the cells so outnumber the moments that ``sum_coupled`` costs less than products of the cells."""
+    return len(cells.moment) ** 2 > 2 * (max(cells.equation) + 1) * cells.n_moments**2
+
+
+def sum_coupled(rows: Rows, weights: Tensor, cells: Cells, coupling: np.ndarray) -> Tensor:
+    """Return the weighted sum of ``Z' H Z`` over a block of units, from each unit's (equations, moments) matrix Z."""
+    xp, index = namespace(rows.z), np.zeros((len(coupling), cells.n_moments), dtype=int)
+    index[cells.equation, cells.moment] = 1 + np.array(cells.source)
+    z = xp.concatenate([xp.zeros((len(weights), 1)), rows.z], axis=1)[:, index] * rows.has_v[:, :, None]
+    coupled = xp.tensordot(coupling, weights[:, None, None] * z, axes=(1, 1))
+    return xp.tensordot(coupled, z, axes=((0, 1), (1, 0)))
+
+
 def both_ways(matrix: Tensor, index: Sequence[int]) -> Tensor:
     """Return the rows and the columns that an index lists. Under XLA, two products are quicker than one gather."""
     picks = np.eye(len(matrix))[list(index)]

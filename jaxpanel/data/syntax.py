@@ -2,13 +2,18 @@
 
 import ast
 import functools
+import itertools
 import keyword
+import math
 import re
 from typing import NamedTuple
 
 from jaxpanel.errors import FormulaError
 
 MAX_LENGTH = 10_000
+MAX_VARIABLES = 1000
+_DEEPEST = 100
+_TOO_DEEP = f"The formula nests more than {_DEEPEST} operations, which is the limit. Compute that term as a column."
 RANGE = "_range_"
 """Stands for ``a:b`` inside ``L(x, a:b)``, which is not Python."""
 
@@ -71,6 +76,8 @@ def parse_terms(text: str) -> Terms:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     quoting = _Quoting()
+    if re.search(r"(?<![\w.])[LFD](\(\d+/)?\(?\d{10}", text, re.IGNORECASE) and _STATA_OPERATORS.search(text):
+        raise FormulaError(f"A lag in {text[:100]!r} is too long; the limit is {MAX_VARIABLES:,}.")
     plain = _rewrite_stata(_QUOTED.sub(quoting.hide, text))
     plain = _DOTTED.sub(quoting.hide, plain)
     # A column may be called "class" or "yield". Python would also respell some letters, such as the micro sign.
@@ -84,6 +91,12 @@ def parse_terms(text: str) -> Terms:
         raise FormulaError(f"Cannot read {text!r}: '|' and '~' do not belong here. Give instruments= separately.")
     if any(not part.endswith(")") for part in split(plain.replace("**", "^"), "^")[:-1]):
         raise FormulaError(f"In {text!r}, write a power inside I(), as in I(x**2).")
+    if max(itertools.accumulate((char in "([{") - (char in ")]}") for char in plain), default=0) > _DEEPEST:
+        raise FormulaError(_TOO_DEEP)
+    if _most_terms(plain) > 4 * MAX_VARIABLES:
+        raise FormulaError(
+            f"{text[:100]!r} expands to too many terms; the limit is {MAX_VARIABLES:,}. Use fewer interactions."
+        )
     try:
         explicit, implicit = (
             [[factor.expr for factor in term.factors] for term in parser.get_terms(plain).root]
@@ -93,10 +106,37 @@ def parse_terms(text: str) -> Terms:
             tuple(quoting.restore(ast.parse(factor, mode="eval").body) for factor in term if factor != "1")
             for term in explicit
         )
+    except RecursionError as error:
+        raise FormulaError(_TOO_DEEP) from error
     except Exception as error:  # formulaic lets several built-in error types through
         reason = re.sub(r"_quoted\d+_", "...", str(error).partition("\n")[0])
         raise FormulaError(f"Cannot read {text!r}: {reason}") from error
+    if any(_is_too_deep(node) for product in products for node in product):
+        raise FormulaError(_TOO_DEEP)
     return Terms(products, ["1"] in implicit)
+
+
+def _most_terms(text: str) -> int:
+    """Bound the work of expanding some terms, before any is done."""
+    if len(parts := split(text, "+-")) > 1:
+        return sum(map(_most_terms, parts))
+    if len(parts := split(text.replace("**", "^"), "*/%")) > 1:
+        return math.prod(1 + _most_terms(part) for part in parts) - 1
+    if len(parts := split(text, ":")) > 1:
+        return math.prod(map(_most_terms, parts))
+    base, *powers = split(text.replace("**", "^"), "^")
+    count = _most_terms(base[1:-1]) if base[:1] + base[-1:] == "()" else 1
+    for power in powers:
+        digits = power.strip("() ")
+        count = min(max(count, 2), MAX_LENGTH) ** (int(digits) if re.fullmatch(r"\d\d?", digits) else 20)
+    return count
+
+
+def _is_too_deep(node: ast.AST) -> bool:
+    level = [node]
+    for _ in range(_DEEPEST):
+        level = [child for parent in level for child in ast.iter_child_nodes(parent)]
+    return bool(level)
 
 
 def split(text: str, separators: str) -> list[str]:
@@ -114,6 +154,8 @@ def split(text: str, separators: str) -> list[str]:
 def _rewrite_stata(text: str) -> str:
     """Rewrite ``L2.x``, ``L(1/2).x``, ``LD.x`` and ``L.(a b)`` as calls, from the inside out."""
     while matches := list(_STATA_OPERATORS.finditer(text)):
+        if len(text) > 10 * MAX_LENGTH:
+            raise FormulaError(f"The lag operators expand to too many terms; the limit is {MAX_VARIABLES:,}.")
         match = matches[-1]
         end = _operand_end(text, match.end())
         operand = text[match.end() : end]

@@ -3,7 +3,7 @@
 from importlib import resources
 
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.readers import read_panel
+from jaxpanel.files.readers import read_panel
 
 __all__ = ["wages"]
 

@@ -35,7 +35,8 @@ def trimmed(estimate: Estimate, largest: Shapes, own: Shapes) -> Estimate:
         extras["weighted_at"] = extras["weighted_at"][kept]
     else:  # A likelihood's moments are its scores.
         extras["sensitivity"] = extras["sensitivity"][:, kept]
-    return estimate._replace(theta=estimate.theta[kept], extras=extras)
+    minima = estimate.minima._replace(theta=estimate.minima.theta[:, kept])
+    return estimate._replace(theta=estimate.theta[kept], minima=minima, extras=extras)
 
 
 def _with(program: Any, **changes: Any) -> Program:

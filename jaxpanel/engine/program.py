@@ -50,7 +50,7 @@ class Optimum(NamedTuple):
 class Minima(NamedTuple):
     """Where the last solve from each start ended."""
 
-    beta: Tensor
+    theta: Tensor
     criterion: Tensor
     status: Tensor
     steps: Tensor
@@ -139,7 +139,7 @@ class Program(abc.ABC):
         if size_of(searched) == 0:
             return jnp.zeros((1, 0))
         if inputs.resume is not None:
-            return flatten(unflatten(inputs.resume, self.model.shapes), searched)[None, :]
+            return flatten(self.model.resumed(unflatten(inputs.resume, self.model.shapes)), searched)[None, :]
         betas = self.trial_slopes(sample, statistics, inputs)
         if inputs.anchor is not None:
             betas = jnp.vstack([inputs.anchor, betas[:-1]])
@@ -160,7 +160,7 @@ class Program(abc.ABC):
     def _minima(self, solutions: Solution, kept: Array, n_units: Array) -> Minima:
         k = self.model.n_reported
         criterion, index = n_units * solutions.value, representatives(solutions, k, kept)
-        return Minima(solutions.params[:, :k], criterion, solutions.status, solutions.steps, index)
+        return Minima(solutions.params, criterion, solutions.status, solutions.steps, index)
 
     def _checked(self, cov: Array, regular: Array, interior: Array, status: Array) -> tuple[Array, Array]:
         """Blank the covariance where it means nothing, and record that in the status."""

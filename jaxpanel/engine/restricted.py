@@ -35,7 +35,13 @@ class Held(NamedTuple):
 
 
 def restricted_solver(
-    static: tuple[Program, Weight], arrays: Tree, inputs: Inputs, optimum: Optimum, basis: Array, free: Array
+    static: tuple[Program, Weight],
+    arrays: Tree,
+    inputs: Inputs,
+    optimum: Optimum,
+    rival: Array,
+    basis: Array,
+    free: Array,
 ) -> Callable[[Array], Held]:
     """Return the function from a restriction's origin to the minimum under it."""
     program, weight = static
@@ -49,13 +55,13 @@ def restricted_solver(
     minimise = dataclasses.replace(program, solver=solver).minimiser(narrowed)
 
     def starts(model: Restricted, searched: Shapes, sample: Sample, statistics: Tree) -> Array:
-        """Start from the estimate, and afresh from its slopes and from those of the fit's own starts."""
+        """Start from the estimate and its rival, and afresh from its slopes and those of the fit's own starts."""
         if size_of(searched) == 0:
             return jnp.zeros((1, 0))
-        fitted = unflatten(optimum.theta, program.model.shapes)
-        betas = jnp.vstack([fitted["beta"], program.trial_slopes(sample, statistics, inputs)])[:, free]
+        minima = [unflatten(theta, program.model.shapes) for theta in (optimum.theta, rival)]
+        betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(sample, statistics, inputs)])[:, free]
         fresh = jax.vmap(lambda beta: flatten(model.complete(beta, statistics), searched))(betas)
-        return jnp.vstack([flatten(fitted | {"beta": betas[0]}, searched), fresh])
+        return jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
 
     if isinstance(program, LikelihoodProgram):
         likelihood = Likelihood.of(program.model, raw)

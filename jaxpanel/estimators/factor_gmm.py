@@ -125,7 +125,9 @@ class PeriodSpecific(FactorGMM):
         variables = [
             variable
             for name in self.period_specific
-            for variable in bind_terms(parse_terms(f"`{name}`" if name in panel.columns else name), panel)
+            for variable in bind_terms(
+                parse_terms(f"`{name}`" if panel._spelling(name) in panel.columns else name), panel
+            )
         ]
         for variable in variables:
             if not is_time_invariant(variable.expression, panel) or variable in levels.regressors:

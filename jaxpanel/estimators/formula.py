@@ -43,6 +43,7 @@ class FormulaEstimator(Estimator):
         return {
             "formula": self.formula,
             "outcome": levels.outcome.name,
+            "time_effects": self.time_effects,
             "time_dummies": tuple(x for x in levels.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
             "nobs": int(levels.present.sum()),
             "resids": None if beta is None else levels.by_observation(levels.errors(beta), "residual"),

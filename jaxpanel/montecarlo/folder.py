@@ -7,7 +7,6 @@ import json
 import os
 import platform
 import re
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpanel._writing import write_atomically
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.montecarlo.study import Study, build_study
@@ -140,17 +140,3 @@ def described(value: Any) -> Any:
         if isinstance(value, bool | int | float | str | None)
         else getattr(value, "__name__", type(value).__name__)
     )
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Write a file so that, whenever the process dies, it is either whole or as it was."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
-            with open(Path(scratch) / "file", "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(file.name, path)
-    except OSError as error:
-        raise OptionError(f"Cannot write {path}: {error.strerror}. What was written before is safe.") from error

@@ -1,6 +1,7 @@
 """Run a Monte Carlo study: cell by cell, in chunks, in memory or into a folder."""
 
 import os
+import sys
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -96,7 +97,10 @@ def run_study(
     missing = [_missing(chunks, replications) for chunks in done]
 
     left = sum(stop - first for spans in missing for first, stop in spans)
-    with tqdm(total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False) as bar:
+    pause = 0.1 if sys.stderr and sys.stderr.isatty() else 5  # A log or a notebook keeps every update.
+    with tqdm(
+        total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False, mininterval=pause
+    ) as bar:
         for index, cell in enumerate(cells):
             # Even a finished study checks one cell, since an edited function leaves no other trace.
             if missing[index] or index == 0:

@@ -17,8 +17,10 @@ from jaxpanel.data.rows import (
     UnitProducts,
     both_ways,
     couple,
+    is_pooled_heavily,
     residuals,
     sum_cell_products,
+    sum_coupled,
     sum_products,
 )
 from jaxpanel.objectives.models import MomentModel, Params
@@ -82,7 +84,10 @@ class InstrumentedModel(MomentModel):
         return self._pooled(table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
     def instrument_moments(self, sample: Sample) -> Array:
-        return jnp.asarray(couple(self._cell_products(sample), self.structure.cells, self.coupling()))
+        cells, coupling = self.structure.cells, self.coupling()
+        if is_pooled_heavily(cells):
+            return jnp.asarray(sample.average(functools.partial(sum_coupled, cells=cells, coupling=coupling)))
+        return jnp.asarray(couple(self._cell_products(sample), cells, coupling))
 
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
         if not self.structure.homoskedastic:

@@ -86,6 +86,10 @@ class Model(abc.ABC):
         """Return starting values for every parameter that is searched for, given those of ``beta``."""
         return {"beta": beta}
 
+    def resumed(self, params: Params) -> Params:
+        """Return an estimate as the start for other data."""
+        return params
+
     def normalisation(self, params: Params) -> list[Params]:
         """Return directions in which the solver need not step, since they only rotate or rescale the factors."""
         return []

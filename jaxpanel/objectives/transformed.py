@@ -14,10 +14,10 @@ from jax import Array
 from jaxpanel.data.rows import CrossProducts, Rows, residuals, sum_products
 from jaxpanel.objectives.factors import error_moments, leading_columns, rotations, trial_slopes
 from jaxpanel.objectives.models import LikelihoodModel, Params, Shapes, unflatten
-from jaxpanel.solvers.gaussian import Gaussian
-from jaxpanel.solvers.problems import Problem
 from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.gaussian import Gaussian
+from jaxpanel.solvers.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class TransformedModel(LikelihoodModel):
         def parts(theta: Array) -> tuple[Array, Array]:
             params = unflatten(theta, self.shapes)
             q = leading_columns(params["q"], self.in_use)
-            combination = start + jnp.tensordot(theta[: len(slopes)], slopes, axes=1)
+            combination = jnp.tensordot(theta[: len(slopes)], slopes, axes=1) + start
             if not self.time_effects:
                 combination -= jnp.outer(self._mean(params), np.eye(len(moments))[p])
             return jnp.exp(2 * params["log_sigma"]) * (self.omega(params["root"]) + q @ q.T), combination
@@ -166,6 +166,10 @@ class TransformedModel(LikelihoodModel):
         rho = (leading.T @ linalg.forward(factor, mean) / strength / jnp.sqrt(variance))[: self.shapes["rho"][0]]
         q = factor @ leading * strength[None, :]
         return {"beta": beta, "pi": pi, "root": root, "log_sigma": jnp.log(variance) / 2, "q": q, "rho": rho}
+
+    def resumed(self, params: Params) -> Params:
+        # On its boundary the root is zero, where its gradient vanishes whatever the data.
+        return params | {"root": jnp.where(jnp.abs(params["root"]) < 0.1, 0.1, params["root"])}
 
     def normalisation(self, params: Params) -> list[Params]:
         return [{"q": direction} for direction in rotations(params["q"])]

@@ -1,23 +1,193 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+import csv
+import io
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
 
-from jaxpanel.results import text
+import pandas as pd
+
+from jaxpanel import _options
+from jaxpanel._writing import write_atomically
+from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.results import formats, text
+from jaxpanel.results.coefficients import Coefficients
+from jaxpanel.results.formats import Cell, Table
 from jaxpanel.results.result import Result
 
+Fits: TypeAlias = Coefficients | Iterable[Coefficients] | Mapping[str, Coefficients]
+_Path: TypeAlias = str | os.PathLike[str] | None
 
-def side_by_side(results: Mapping[str, Result], coefficients: Sequence[str]) -> text.Text:
-    """Return a table with a column for each fit: the coefficients over their standard errors, then the counts."""
-    fits = list(results.values())
-    estimates = []
-    for name in coefficients:
-        estimates.append([name, *(text.number(fit.params[name]) + " " for fit in fits)])
-        estimates.append(["", *(f"({text.number(fit.std_errors[name])})" for fit in fits)])
-    facts = [
-        ["Factors", *("-" if fit.n_factors is None else str(fit.n_factors) for fit in fits)],
-        ["Units", *(f"{fit.n_units:,}" for fit in fits)],
-        ["Moments", *(str(fit.n_moments) for fit in fits)],
-        ["J (df)", *(f"{text.fixed(fit.j_stat.stat, 1)} ({fit.j_stat.df})" for fit in fits)],
-        ["J p-value", *(text.fixed(fit.j_stat.pval, 3) for fit in fits)],
-    ]
-    return text.Text("\n".join(text.table([[["", *results]], estimates, facts])))
+SUFFIXES = {".txt": "text", ".md": "markdown", ".html": "html", ".tex": "latex", ".csv": "csv"}
+
+
+def _tested(key: str, field: str) -> Callable[[Result], Any]:
+    return lambda fit: getattr(fit.tests[key], field) if key in fit.tests and fit.tests[key].reason is None else None
+
+
+_FACTS: dict[str, tuple[Callable[[Result], Any], int]] = {
+    "Observations": (lambda fit: fit.nobs, 0),
+    "Units": (lambda fit: fit.n_units, 0),
+    "Clusters": (lambda fit: fit.n_clusters, 0),
+    "Moments": (lambda fit: fit.n_moments if fit._has_moments else None, 0),
+    "Factors": (lambda fit: fit.n_factors, 0),
+    "Log-likelihood": (lambda fit: fit.loglik, 2),
+    "J": (_tested("j", "stat"), 2),
+    "J df": (_tested("j", "df"), 0),
+    "J p-value": (_tested("j", "pval"), 3),
+    "AR(1) p-value": (_tested("ar1", "pval"), 3),
+    "AR(2) p-value": (_tested("ar2", "pval"), 3),
+    "Robust Hausman p-value": (_tested("hausman_robust", "pval"), 3),
+    "Standard errors": (lambda fit: fit.cov_type, 0),
+}
+"""How to get each row below the coefficients, and its decimals."""
+
+
+def compare(
+    results: Fits,
+    *,
+    coefficients: Sequence[str] | Mapping[str, str] | None = None,
+    stars: Sequence[float] | bool = (0.1, 0.05, 0.01),
+    decimals: int = 4,
+) -> "Comparison":
+    """Put fits side by side, with stars, tests and counts.
+
+    Args:
+        results: A list of fits, or a dict of them by column heading.
+        coefficients: The rows to show, or a dict of their labels. By default, all but the period dummies.
+        stars: The p-values below which each further star appears; False for none.
+        decimals: How many to show. A number that they would hide gets an exponent.
+    """
+    levels = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else stars
+    if not isinstance(levels, Iterable):
+        raise OptionError(f"stars must be a list of p-values, such as [0.05, 0.01], or False; not {stars!r}.")
+    fits, levels = labelled(results), sorted((_options.number("Each of stars", p, 0, 1) for p in levels), reverse=True)
+    return Comparison(fits, chosen_rows(fits, coefficients), levels, _options.count("decimals", decimals, 0))
+
+
+def labelled(results: Fits) -> dict[str, Coefficients]:
+    """Return the fits by heading: as given, or by estimator, with numbers if that repeats."""
+    given = [results] if isinstance(results, Coefficients) or not isinstance(results, Iterable) else results
+    fits = list(given.values() if isinstance(given, Mapping) else given)
+    if not fits or not all(isinstance(fit, Coefficients) for fit in fits):
+        raise OptionError("Give a list or a dict of results, each of which an estimator's fit() has returned.")
+    names = list(map(str, given)) if isinstance(given, Mapping) else [getattr(fit, "estimator", "") for fit in fits]
+    if len(set(names)) < len(names) or not all(names):
+        names = [f"({number}) {name}".strip() for number, name in enumerate(names, 1)]
+    return dict(zip(names, fits, strict=True))
+
+
+def chosen_rows(
+    fits: Mapping[str, Coefficients], coefficients: Sequence[str] | Mapping[str, str] | None
+) -> dict[str, str]:
+    """Return the label of each coefficient to show."""
+    known = dict.fromkeys(name for fit in fits.values() for name in fit.params.index)
+    if coefficients is None:
+        dummies = {name for fit in fits.values() for name in getattr(fit, "time_dummies", ())}
+        return {name: name for name in known if name not in dummies}
+    for name in (names := _options.names("coefficients", coefficients)):
+        if name not in known:
+            raise OptionError(f"No fit has the coefficient {name!r}. {suggestion(name, known, 'coefficients')}")
+    return {name: str(coefficients[name]) if isinstance(coefficients, Mapping) else name for name in names}
+
+
+class Comparison:
+    """What ``compare`` returns. Each format comes as text, and given a path also replaces that file atomically."""
+
+    def __init__(self, fits: dict[str, Coefficients], rows: dict[str, str], levels: list[float], decimals: int) -> None:
+        self._fits, self._rows, self._levels, self._decimals = fits, rows, levels, decimals
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the unrounded numbers, with a column for each fit and rows by ``term`` and ``statistic``."""
+        tidy = [fit.tidy() for fit in self._fits.values()]
+        keys = [(name, statistic) for name in self._rows for statistic in ("estimate", "std_error", "pvalue")]
+        rows = [[table[statistic].get(name) for table in tidy] for name, statistic in keys]
+        facts = self._facts()
+        labels = [(self._rows[name], statistic) for name, statistic in keys] + [(label, "") for label in facts]
+        index = pd.MultiIndex.from_tuples(labels, names=["term", "statistic"])
+        return pd.DataFrame(rows + list(facts.values()), index, list(self._fits), dtype=object)
+
+    def to_text(self, path: _Path = None) -> str:
+        """Return plain text."""
+        return _delivered(formats.as_text(self._table()), path)
+
+    def to_markdown(self, path: _Path = None) -> str:
+        """Return a pipe table."""
+        return _delivered(formats.as_markdown(self._table()), path)
+
+    def to_html(self, path: _Path = None) -> str:
+        """Return a ``table`` element. It is ASCII, so it needs no declared encoding."""
+        return _delivered(formats.as_html(self._table()).encode("ascii", "xmlcharrefreplace").decode(), path)
+
+    def to_latex(self, path: _Path = None) -> str:
+        """Return a ``tabular`` that needs no package."""
+        return _delivered(formats.as_latex(self._table()), path)
+
+    def to_csv(self, path: _Path = None) -> str:
+        """Return ``to_frame()`` as CSV. Text that a spreadsheet would run as a formula starts with an apostrophe."""
+        frame = self.to_frame()
+        rows = [[*frame.index.names, *frame.columns], *([*key, *row] for key, *row in frame.itertuples(name=None))]
+        return _delivered(as_csv(rows), path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the format that the file's suffix names: .txt, .md, .html, .tex or .csv."""
+        _options.one_of("The file's suffix", suffix := Path(path).suffix.lower(), SUFFIXES)
+        getattr(self, f"to_{SUFFIXES[suffix]}")(path)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _facts(self) -> dict[str, list[Any]]:
+        fits = [fit if isinstance(fit, Result) else None for fit in self._fits.values()]
+        facts = {label: [fit and get(fit) for fit in fits] for label, (get, _) in _FACTS.items()}
+        if len({fit.outcome for fit in fits if fit}) > 1:
+            facts["Outcome"] = [fit and fit.outcome for fit in fits]
+        if any(fit and fit.time_effects for fit in fits):
+            facts["Period effects"] = [fit and fit.formula and ("yes" if fit.time_effects else "no") for fit in fits]
+        if any(fit and not fit.converged for fit in fits):
+            facts["Converged"] = [fit and ("yes" if fit.converged else "NO") for fit in fits]
+        return {label: row for label, row in facts.items() if any(value is not None for value in row)}
+
+    def _table(self) -> Table:
+        tidy, estimates = [fit.tidy() for fit in self._fits.values()], []
+        for name, label in self._rows.items():
+            pairs = [self._cells(table.loc[name]) if name in table.index else (Cell(""), Cell("")) for table in tidy]
+            estimates += [[Cell(first), *row] for first, row in zip((label, ""), zip(*pairs, strict=True), strict=True)]
+        facts = [[Cell(label), *(_fact(label, value) for value in row)] for label, row in self._facts().items()]
+        legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
+        sections = [[[Cell(""), *map(Cell, self._fits)]], estimates, facts]
+        return Table([section for section in sections if section], [f"Standard errors in brackets. {legend}".strip()])
+
+    def _cells(self, row: pd.Series) -> tuple[Cell, Cell]:
+        estimate, error = (text.number(row[name], self._decimals) for name in ("estimate", "std_error"))
+        return Cell(estimate, sum(float(row["pvalue"]) < level for level in self._levels)), Cell(f"({error})", 0)
+
+
+def _fact(label: str, value: Any) -> Cell:
+    return Cell(value or "") if isinstance(value, str | None) else Cell(f"{value:,.{_FACTS[label][1]}f}", 0)
+
+
+def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+    """Write numbers in full, missing ones as empty cells, and text so that no spreadsheet runs it."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return formats.inert(formats.one_line(value))
+        return "" if value is None or math.isnan(value) else value
+
+    output = io.StringIO()
+    # A spreadsheet that splits at semicolons would otherwise find a new cell within a name.
+    csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in rows)
+    return output.getvalue().rstrip("\n")
+
+
+def _delivered(content: str, path: _Path) -> str:
+    if path is not None:
+        write_atomically(path, (content + "\n").encode())
+    return text.Text(content)

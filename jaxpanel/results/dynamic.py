@@ -22,9 +22,9 @@ def serial_tests(
     """Return the tests of Arellano and Bond (1991) for every order."""
     dates, apart, tests = differences.dates, np.subtract.outer(differences.dates, differences.dates), {}
     orders = range(1, max(apart.max(), 2) + 1)
-    parts = [
-        (*lag_products(rows, dates, orders, estimate.beta), rows.has_v.T @ rows.has_v) for rows in differences.blocks
-    ]
+    parts = differences.blocks.map(
+        lambda rows: (*lag_products(rows, dates, orders, estimate.beta), rows.has_v.T @ rows.has_v)
+    )
     products, slopes, pairs = zip(*parts, strict=True)
     sums = functools.partial(cluster_sums, clusters=clusters)
     for order, stat in enumerate(serial_statistics(np.concatenate(products), sum(slopes), estimate, one_step, sums), 1):

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpanel.data.columns import folded
 from jaxpanel.data.formula import CONSTANT, split_lag
 from jaxpanel.errors import OptionError, warn
 from jaxpanel.results.delta import Transformation
@@ -39,4 +40,4 @@ def long_run_effects(params: pd.Series, outcome: str | None, time_dummies: tuple
 def _columns(name: str) -> set[str]:
     """Return the columns that a coefficient's name mentions, without lags, functions and category levels."""
     bare = re.sub(r"(?<![\w.])([LF]\d+\.|D\.)+|[\w.]+\(|\[[^\]]*\]", ":", name)
-    return {word.strip() for word in re.split(r"[-+*/:()<>=!]", bare) if not re.fullmatch(r"[\d.\s]*", word)}
+    return {folded(word) for word in re.split(r"[-+*/:()<>=!]", bare) if not re.fullmatch(r"[\d.\s]*", word)}

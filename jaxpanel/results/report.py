@@ -58,6 +58,7 @@ def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate],
         arrays=arrays,
         inputs=candidate.inputs,
         optimum=estimate.optimum,
+        rival=_rival(estimate),
         criterion=float(estimate.criterion),
         information=estimate.extras["information"],
         names=candidate.names,
@@ -158,7 +159,17 @@ def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
     rows = np.unique(found.representative[found.representative >= 0])
     rows = rows[np.argsort(found.criterion[rows], kind="stable")]
     facts = {"criterion": found.criterion[rows], "converged": found.status[rows] == Status.CONVERGED}
-    return pd.concat([pd.DataFrame(found.beta[rows], columns=list(candidate.names)), pd.DataFrame(facts)], axis=1)
+    return pd.concat(
+        [pd.DataFrame(found.theta[rows, : len(candidate.names)], columns=list(candidate.names)), pd.DataFrame(facts)],
+        axis=1,
+    )
+
+
+def _rival(estimate: Estimate) -> np.ndarray:
+    """Return the lowest of the other points at which a start ended, or the estimate if there is none."""
+    found = estimate.minima
+    others = (found.representative == np.arange(len(found.theta))) & (found.theta != estimate.theta).any(axis=1)
+    return np.asarray(found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.theta)
 
 
 def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list[str]:

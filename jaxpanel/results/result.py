@@ -1,16 +1,20 @@
 """The outcome of a fit."""
 
 import dataclasses
+import os
 import textwrap
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel.errors import OptionError
+from jaxpanel._writing import write_atomically
+from jaxpanel.errors import DataError, OptionError
 from jaxpanel.inference.dependence import cd_statistic
-from jaxpanel.results import text
+from jaxpanel.results import storage, text
 from jaxpanel.results.bootstrap import Bootstrap
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.dropped import Dropped
@@ -60,6 +64,7 @@ class Result(Refitting):
         dropped: What was left out, and why.
         notes: What else a reader of the estimates should know.
         outcome: The outcome's name; None for a user's own function.
+        time_effects: Whether the model has period intercepts.
         time_dummies: The coefficients that ``time_effects`` added.
         sensitivity: How each coefficient (row) moves with the mean of each moment (column), as in Andrews, Gentzkow
             and Shapiro (2017). A likelihood's moments are its scores.
@@ -92,6 +97,7 @@ class Result(Refitting):
     dropped: Dropped = field(default_factory=Dropped)
     notes: tuple[str, ...] = ()
     outcome: str | None = None
+    time_effects: bool = False
     time_dummies: tuple[str, ...] = ()
     sensitivity: pd.DataFrame | None = None
     bootstrap: Bootstrap | None = None
@@ -145,14 +151,47 @@ class Result(Refitting):
             return HypothesisTest._unavailable(name, null, "no two units share two periods")
         return HypothesisTest._normal(name, null, stat)
 
+    def to_json(self) -> str:
+        """Return every attribute as versioned JSON. It holds no data, so ``influence`` and the like need a fit."""
+        return storage.to_json(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Replace a file atomically with ``to_json()``, for ``jp.load_result`` to read."""
+        write_atomically(path, self.to_json().encode())
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.outcome or self.estimator
+
+    __maketables_default_stat_keys__: ClassVar[list[str]] = ["N", "n_units"]
+    __maketables_stat_labels__: ClassVar[dict[str, str]] = {
+        "n_units": "Units",
+        "n_moments": "Moments",
+        "n_factors": "Factors",
+        "j": "J",
+        "j_pval": "J p-value",
+    }
+
+    def __maketables_stat__(self, key: str) -> object:
+        tests = {} if self.j_stat.reason else {"j": self.j_stat.stat, "j_pval": self.j_stat.pval}
+        counts = {name: getattr(self, name) for name in ("n_units", "n_clusters", "n_moments", "n_factors")}
+        return ({"N": self.nobs, "ll": self.loglik, "se_type": self.cov_type} | counts | tests).get(key)
+
+    @property
+    def _has_moments(self) -> bool:
+        """Least squares is exactly identified by construction, so its moments and its J say nothing."""
+        return self.n_moments is not None and self.instruments != list(self.params.index)
+
     def summary(self) -> text.Text:
         """Return the coefficients, the tests and the notes as text."""
         facts = [f"Units: {self.n_units:,}", f"Observations: {self.nobs:,}"]
         if self.n_clusters is not None:
             facts.append(f"Clusters: {self.n_clusters:,}")
-        # Least squares is exactly identified by construction, so its moments and its J say nothing.
-        has_moments = self.n_moments is not None and self.instruments != list(self.params.index)
-        if has_moments:
+        if self._has_moments:
             facts.append(f"Moments: {self.n_moments:,}")
         if self.n_factors is not None:
             facts.append(f"Factors: {self.n_factors}")
@@ -160,7 +199,9 @@ class Result(Refitting):
             facts.append(f"Log-likelihood: {self.loglik:.3f}")
         title = f"{self.estimator} ({self.method})" + (f": {self.formula}" if self.formula else "")
         tests = [
-            repr(self.tests[key]) for key in _SUMMARISED_TESTS if key in self.tests and (key != "j" or has_moments)
+            repr(self.tests[key])
+            for key in _SUMMARISED_TESTS
+            if key in self.tests and (key != "j" or self._has_moments)
         ]
         if self.variance_components:
             tests.append(
@@ -174,6 +215,16 @@ class Result(Refitting):
         for remark in remarks:
             lines += textwrap.wrap(remark, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
         return text.Text("\n".join(lines))
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read what ``result.save(path)`` or ``jaxpanel fit --format json`` wrote."""
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror}.") from error
+    result: Result = storage.from_json(content, str(path), Result)
+    return result
 
 
 def too_short(order: int) -> str:

@@ -30,6 +30,8 @@ class SolvedProblem:
     """The program's own, without its pilot's."""
     inputs: Inputs
     optimum: Optimum
+    rival: np.ndarray
+    """Every parameter at the best other minimum."""
     criterion: float
     information: np.ndarray
     """``G'WG``, or the Hessian of the mean negative log-likelihood, over every parameter."""
@@ -70,7 +72,7 @@ class SolvedProblem:
     def solve_under(self, restrictions: Restriction, weight: Weight) -> Held:
         """Minimise under a restriction for each row of ``restrictions.origin``."""
         self.program.model.require_unchanged()
-        arguments = (self.arrays, self.inputs, self.optimum, restrictions.basis, restrictions.free)
+        arguments = (self.arrays, self.inputs, self.optimum, self.rival, restrictions.basis, restrictions.free)
         # A search over factors under a moving weight runs long enough to repay the slower compiler.
         mode = "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
         with one_blas_thread:

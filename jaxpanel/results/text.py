@@ -13,9 +13,10 @@ class Text(str):
         return str(self)
 
 
-def number(value: float) -> str:
-    """Show four decimals, or an exponent where those would hide the digits."""
-    return f"{value:.3e}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else fixed(value, 4)
+def number(value: float, decimals: int = 4) -> str:
+    """Show some decimals, or an exponent where those would hide the digits."""
+    hidden = 0 < abs(value) < min(10.0 ** (1 - decimals), 1e-3) or 0 < abs(value) < 0.5 * 10.0**-decimals
+    return f"{value:.3e}" if hidden or abs(value) >= 1e6 else fixed(value, decimals)
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -1,0 +1,28 @@
+"""Write files so that a failure loses nothing."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from jaxpanel.errors import OptionError
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file so that, whenever the process dies, it is either whole or as it was."""
+    try:
+        if Path(path).is_char_device() or Path(path).is_fifo():  # such as standard output, which has no name to replace
+            Path(path).write_bytes(content)
+            return
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
+            with open(Path(scratch) / "file", "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, file.name)
+            os.replace(file.name, target)
+    except OSError as error:
+        raise OptionError(f"Cannot write {path}: {error.strerror}. What was written before is safe.") from error

@@ -1,0 +1,1 @@
+"""Internal: reading panels from the files that people keep."""

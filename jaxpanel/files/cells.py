@@ -1,0 +1,107 @@
+"""Read the text in a file's cells as labels, numbers and missing values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import warn
+
+MISSING_MARKS = ["", ".", "..", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+
+_SPACERS = " '\u00a0\u202f\u2009\u2019"
+
+
+def _number(decimal: str, thousands: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACERS}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    return rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+
+
+_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+_PATTERNS = {mark: re.compile(pattern) for mark, pattern in _NUMBERS.items()}
+
+
+def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, point_is_usual: bool) -> pd.DataFrame:
+    """Convert each column that holds text. ``keys`` are the positions of the unit and the period.
+
+    A column such as ``1,234``, which either decimal mark could read, follows the file's other columns. If they do
+    not settle it, a comma leaves it as text, which is an error once a model uses it. A point is read as the
+    decimal mark, with a warning unless it ``point_is_usual`` in this kind of file.
+    """
+    columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
+    columns[keys[0]] = _labels(columns[keys[0]], r"0|-?[1-9]\d{0,17}", [""])
+    columns[keys[1]] = _labels(columns[keys[1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
+    texts = {i: _Text(column) for i, column in enumerate(columns) if i not in keys and _holds_text(column)}
+    shown = {next(iter(text.marks)) for text in texts.values() if len(text.marks) == 1}
+    if point_is_usual and any(column.dtype.kind == "f" and (column % 1 > 0).any() for column in columns):
+        shown.add(".")
+    for i, text in texts.items():
+        marks = {decimal} if decimal else text.marks if len(text.marks) < 2 else shown
+        doubtful = text.doubtful if len(marks) != 1 else None
+        if doubtful and "," in doubtful:
+            columns[i] = text.read(None)
+            continue
+        if doubtful and not point_is_usual:
+            remedy = 'If that point marks thousands, set decimal=",".'
+            warn(f"Column {frame.columns[i]!r} holds {doubtful}, which was read as a decimal. {remedy}")
+        columns[i] = text.read(next(iter(marks)) if len(marks) == 1 else ".")
+    return pd.concat(columns, axis=1)
+
+
+def _holds_text(column: pd.Series) -> bool:
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+class _Text:
+    """A column's distinct cells, and the decimal marks under which the most of them are numbers."""
+
+    def __init__(self, column: pd.Series) -> None:
+        self.column, (self.codes, cells) = column, pd.factorize(column)
+        self.cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        words = [cell for cell in self.cells if isinstance(cell, str)]
+        fitting = {mark: list(filter(pattern.fullmatch, words)) for mark, pattern in _PATTERNS.items()}
+        most = max(map(len, fitting.values()))
+        self.marks = {mark for mark, found in fitting.items() if len(found) == most}
+        self.doubtful = next((word for word in fitting["."] if "." in word or "," in word), None)
+        if fitting["."] != fitting[","] and len(self.marks) == 2:
+            self.doubtful = ","  # The cells disagree with each other.
+
+    def read(self, decimal: str | None) -> pd.Series:
+        """Return floats if every cell is a number. Otherwise keep the text that is not, for an error to name."""
+        values = [self._value(cell, decimal) for cell in self.cells]
+        numeric = [isinstance(value, int | float) and not isinstance(value, bool) for value in values]
+        if 2 * sum(numeric) < len(values):  # Categories stay as they are written.
+            values = [self._value(cell, None) for cell in self.cells]
+        spread = np.array([*values, np.nan], dtype=float if all(numeric) else object)[self.codes]
+        return pd.Series(spread, self.column.index, name=self.column.name)
+
+    @staticmethod
+    def _value(cell: object, decimal: str | None) -> object:
+        if not isinstance(cell, str):
+            return cell
+        if cell in MISSING_MARKS:
+            return np.nan
+        if decimal is None or not _PATTERNS[decimal].fullmatch(cell):
+            # Under a decimal comma, Python must not go on to read a stray 1.5 as a number.
+            return f"{cell} (with a point)" if decimal == "," and _PATTERNS["."].fullmatch(cell) else cell
+        return float(cell.translate(_PLAIN[decimal]))
+
+
+_PLAIN = {
+    mark: str.maketrans({mark: ".", other: None, "\u2212": "-"} | dict.fromkeys(_SPACERS))
+    for mark, other in (".,", ",.")
+}
+
+
+def _labels(column: pd.Series, integer: str, missing: Sequence[str]) -> pd.Series:
+    """Trim the labels, and make them integers if every one matches the pattern."""
+    codes, cells = pd.factorize(column)
+    whole = [int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in cells]
+    words = [str(cell).strip() if isinstance(cell, str | int | np.integer) else cell for cell in whole]
+    labels = [None if isinstance(word, str) and word in missing else word for word in words]
+    if all(label is None or (isinstance(label, str) and re.fullmatch(integer, label)) for label in labels):
+        numbers = pd.array([label and int(re.split("[.,]", label)[0]) for label in labels], dtype="Int64")
+        spread = pd.Series(numbers.take(codes, allow_fill=True), column.index, name=column.name)
+        return spread if spread.isna().any() else spread.astype("int64")
+    return pd.Series(np.array([*labels, None], dtype=object)[codes], column.index, name=column.name).infer_objects()

@@ -1,0 +1,71 @@
+"""Find the table within a file: the row that names the columns, and the rows that are notes."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxpanel.data.columns import folded
+from jaxpanel.errors import DataError, suggestion
+
+SEARCHED_ROWS = 100
+"""How far down a file its header may lie."""
+
+
+class Header(NamedTuple):
+    """A row that may name the columns. The best compares highest."""
+
+    n_keys: int
+    width: int
+    height: int
+    """Minus the row's position."""
+    names: list[str]
+
+
+def best_header(rows: Iterable[Sequence[object]], keys: Sequence[str]) -> Header:
+    """Return the first of the widest rows that name the most keys."""
+    headers = [Header(0, 0, 0, [])]
+    for position, row in enumerate(rows):
+        names = ["" if pd.isna(cell) else str(cell).strip() for cell in row]
+        n_keys = len(set(map(folded, keys)) & set(map(folded, names)))
+        headers.append(Header(n_keys, sum(map(bool, names)), -position, names))
+    return max(headers)
+
+
+def key_positions(names: Sequence[str], keys: Sequence[str]) -> list[int]:
+    """Return the columns of the unit and the period."""
+    positions = []
+    for role, key in zip(("unit", "time"), keys, strict=True):
+        found = [i for i, name in enumerate(names) if name == key] or [
+            i for i, name in enumerate(names) if folded(name) == folded(key)
+        ]
+        if not found:
+            known = [name for name in names if name]
+            advice = suggestion(key, known, "columns") if known else "The file is empty."
+            raise DataError(
+                f"{role}={key!r} is not a column: neither the file's first line nor one below names it. {advice}"
+            )
+        if len(found) > 1:
+            raise DataError(f"The file has several columns called {key!r}. Rename all but one.")
+        positions += found
+    return positions
+
+
+def without_notes(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows below the table that are empty or hold a single text, such as its source."""
+    end = len(frame)
+    for row in frame.tail(SEARCHED_ROWS).iloc[::-1].itertuples(index=False):
+        cells = [cell for cell in row if pd.notna(cell) and str(cell).strip()]
+        if len(cells) > 1 or (cells and not any(map(str.isalpha, str(cells[0])))):
+            break
+        end -= 1
+    return frame.iloc[:end]
+
+
+def with_keys(frame: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
+    """Name the key columns as the user does, and drop the columns that have neither a name nor a value."""
+    names = [str(name).strip() for name in frame.columns]
+    for position, key in zip(key_positions(names, (unit, time)), (unit, time), strict=True):
+        names[position] = key
+    kept = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
+    return frame.set_axis(names, axis=1).iloc[:, kept]

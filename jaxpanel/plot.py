@@ -1,0 +1,196 @@
+"""Plots of fits, panels and studies. Each returns its matplotlib axes, and draws on ``ax`` if it is given."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.montecarlo.study import Study
+from jaxpanel.results.comparison import Fits, chosen_rows, labelled
+from jaxpanel.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["coefficients", "distribution", "factors", "missing", "power", "profile", "selection"]
+
+_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+_MARKERS = "osD^vP<X>"
+_MOST_PATTERNS = 400
+
+
+def coefficients(
+    results: Fits,
+    names: Sequence[str] | Mapping[str, str] | None = None,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot coefficients and their intervals across fits. ``results`` and ``names`` are as in ``compare``."""
+    fits, handles = labelled(results), {}
+    rows, ax = chosen_rows(fits, names), _axes(ax)
+    for index, (label, fit) in enumerate(fits.items()):
+        table = fit.tidy(level).reindex(list(rows))
+        heights = np.arange(len(rows)) + 0.6 * ((index + 0.5) / len(fits) - 0.5)
+        margins = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
+        handles[label] = ax.errorbar(table["estimate"], heights, xerr=margins, fmt=_MARKERS[index % len(_MARKERS)])
+    ax.axvline(0, **_GUIDE)
+    ax.set_yticks(range(len(rows)), list(map(_plain, rows.values())))
+    ax.set(xlabel=f"Estimate and {100 * level:g}% interval", ylim=(len(rows) - 0.5, -0.5))
+    return _with_legend(ax, handles)
+
+
+def factors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the estimated factors over time."""
+    if result.factors is None or not result.n_factors:
+        raise OptionError(f"This {result.estimator} fit has no factors to plot.")
+    ax = _axes(ax)
+    lines = ax.plot(result.factors.to_numpy(), marker="o")
+    ax.axhline(0, **_GUIDE)
+    _label_periods(ax, result.factors.index)
+    ax.set_ylabel("Factor (mean square one)")
+    return _with_legend(ax, dict(zip(result.factors.columns, lines, strict=True)))
+
+
+def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the criterion that chose the number of factors, or each test beside its critical value."""
+    if (table := result.selection) is None:
+        raise OptionError('No rule chose this fit\'s number of factors. Fit it with one, such as factors="bic".')
+    ax, column = _axes(ax), next(name for name in ("criterion", "j", "lr") if name in table)
+    ax.plot(table[column], marker="o")
+    handles = {"chosen": ax.plot(table[column][table["chosen"]], "o", markersize=14, fillstyle="none", color="C3")[0]}
+    if "critical_value" in table:
+        handles["critical value"] = ax.plot(table["critical_value"], marker="_", **_GUIDE)[0]
+    if not table["converged"].all():
+        handles["not converged"] = ax.plot(table[column][~table["converged"]], "kx", markersize=11)[0]
+    ax.set(
+        xticks=table.index, xlabel="Number of factors", ylabel="Criterion" if column == "criterion" else column.upper()
+    )
+    return _with_legend(ax, handles)
+
+
+def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot ``result.profile(name, grid)``, with the estimate. A second dip is a rival minimum."""
+    table, ax = result.profile(name, grid), _axes(ax)
+    curve, converged = table.iloc[:, 0], table.iloc[:, 1]
+    ax.plot(curve)
+    handles = {"estimate": ax.plot(result.params[name], result.criterion, "o", color="C3")[0]}
+    if result.method in ("two-step", "iterated", "cue", "maximum likelihood"):
+        rise = chdtri(1, 0.05) / (1 if result.loglik is None else 2)
+        handles["5% critical rise"] = ax.axhline(result.criterion + rise, **_GUIDE)
+    if not converged.all():
+        handles["not converged"] = ax.plot(curve[~converged], "kx")[0]
+    ax.set(xlabel=_plain(name), ylabel="Criterion" if result.loglik is None else "Minus the log-likelihood")
+    return _with_legend(ax, handles)
+
+
+def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot which periods each unit has, with like units together. A cell needs a value in each of ``columns``."""
+    present = panel._has_row
+    for name in [columns] if isinstance(columns, str) else columns or ():
+        present = present & ~np.isnan(panel._column(name).values)
+    ordered = present[np.lexsort(~present.T[::-1])]
+    # Beyond what an image can show, a row of pixels is the share of several units that are observed.
+    shares = np.array([part.mean(axis=0) for part in np.array_split(ordered, min(len(ordered), _MOST_PATTERNS))])
+    ax, extent = _axes(ax), (-0.5, panel.n_periods - 0.5, panel.n_units, 0)
+    ax.imshow(shares, cmap="Blues", vmin=0, vmax=1.3, aspect="auto", interpolation="nearest", extent=extent)
+    _label_periods(ax, panel.periods)
+    ax.locator_params("y", integer=True)
+    ax.set(ylabel="Units, sorted by pattern", title=f"Observed cells in blue: {present.mean():.1%}")
+    return ax
+
+
+def distribution(study: Study, parameter: str, *, ax: "Axes | None" = None, **cell: Any) -> "Axes":
+    """Plot the density of each estimator's converged estimates. In a grid, name the cell, as in ``n_units=100``."""
+    draws, truth = _draws(study, parameter, cell)
+    estimates, ax = draws["estimate"][draws["converged"]], _axes(ax)
+    handles: dict[str, Any] = {}
+    if estimates.nunique() < 2:
+        raise OptionError(f"The study has too few converged estimates of {parameter} to plot. Run more replications.")
+    points = np.linspace(estimates.quantile(0.005), estimates.quantile(0.995), 200)
+    for name, own in draws.groupby("estimator", sort=False):
+        values, failed = own["estimate"][own["converged"]], (~own["converged"]).sum()
+        label = f"{name} ({failed:,} failed)" if failed else str(name)
+        handles[label] = ax.plot(points, _density(values, points))[0]
+    if truth is not None:
+        handles["true value"] = ax.axvline(truth, **_GUIDE)
+    ax.set(xlabel=f"Estimate of {_plain(parameter)} (the middle 99%)", ylabel="Density")
+    return _with_legend(ax, handles)
+
+
+def power(
+    study: Study, parameter: str, shifts: Any = None, *, level: float = 0.05, ax: "Axes | None" = None, **cell: Any
+) -> "Axes":
+    """Plot how often each estimator's t test rejects the true value plus each shift. Name the cell of a grid."""
+    draws, truth = _draws(study, parameter, cell)
+    if truth is None:
+        raise OptionError(f"The design gives no true value for {parameter!r}, so there is no power curve.")
+    errors = (draws["estimate"] - truth).abs()[draws["converged"]].groupby(draws["estimator"]).median()
+    shifts = np.linspace(-1, 1, 41) * max(6 * errors.median(), 2 * errors.max()) if shifts is None else shifts
+    only = Study(**vars(study) | {"estimates": draws})
+    ax, handles = _axes(ax), {}
+    for name, curve in only.power(shifts, level).reset_index().groupby("estimator", sort=False):
+        handles[str(name)] = ax.plot(truth + curve["shift"], curve["power"])[0]
+    handles["true value and level"] = ax.axvline(truth, **_GUIDE)
+    ax.axhline(level, **_GUIDE)
+    ax.set(xlabel=f"Value of {_plain(parameter)} under the null", ylabel="Share rejected", ylim=(0, 1.02))
+    return _with_legend(ax, handles)
+
+
+def _draws(study: Study, parameter: str, cell: Mapping[str, Any]) -> tuple[pd.DataFrame, float | None]:
+    """Return a parameter's estimates in one cell, and its true value."""
+    found = [i for i, point in enumerate(study.cells) if cell.items() <= point.items()]
+    if len(found) != 1:
+        example = ", ".join(f"{name}={value!r}" for name, value in study.cells[0].items()) or "no cell at all"
+        raise OptionError(
+            f"That fits {len(found)} of the study's cells, and a plot needs one. Give, for example, {example}."
+        )
+    draws = study.estimates
+    for name, value in study.cells[found[0]].items():
+        draws = draws[draws[name] == value]
+    if parameter not in (known := list(draws["parameter"].unique())):
+        raise OptionError(f"The study has no parameter {parameter!r}. {suggestion(parameter, known, 'parameters')}")
+    return draws[draws["parameter"] == parameter], study.truths[found[0]].get(parameter)
+
+
+def _density(values: pd.Series, points: np.ndarray) -> np.ndarray:
+    """Smooth with a normal kernel, whose width follows the interquartile range so that outliers do not blur it."""
+    if values.nunique() < 2:
+        return np.full(len(points), np.nan)
+    width = max(0.8 * (values.quantile(0.75) - values.quantile(0.25)) * len(values) ** -0.2, points[1] - points[0])
+    kernels = [np.exp(-(((point - values.to_numpy()) / width) ** 2) / 2).mean() for point in points]
+    return np.asarray(np.array(kernels) / width / np.sqrt(2 * np.pi))
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise OptionError("Plots need matplotlib. Install it, or the [plot] extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _plain(label: object) -> str:
+    """Keep matplotlib from typesetting what lies between two dollar signs."""
+    return str(label).replace("$", r"\$")
+
+
+def _with_legend(ax: "Axes", handles: Mapping[str, Any]) -> "Axes":
+    # Some releases of matplotlib hide a label that starts with an underscore.
+    legend = ax.legend(handles.values(), ["?"] * len(handles))
+    for text, label in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(_plain(label))
+    return ax
+
+
+def _label_periods(ax: "Axes", periods: pd.Index) -> None:
+    labels = [_plain(period).removesuffix(" 00:00:00") for period in periods]
+    step = -(-sum(len(label) + 2 for label in labels) // 70)
+    ax.set_xticks(range(0, len(labels), step), labels[::step])
+    ax.set_xlabel(_plain(periods.name))

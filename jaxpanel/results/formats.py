@@ -1,0 +1,118 @@
+"""Lay a table of text out as plain text, Markdown, HTML or LaTeX, in which every cell stays text."""
+
+import html
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxpanel.results import text
+
+
+class Cell(NamedTuple):
+    """Text from anywhere, or a number that jaxpanel formatted, with its stars."""
+
+    text: str
+    stars: int | None = None
+    """None unless the cell is a number."""
+
+
+class Table(NamedTuple):
+    """Sections of rows, the first of which is the header, and notes to print below."""
+
+    sections: list[list[list[Cell]]]
+    notes: list[str]
+
+    def rendered(self, escape: Callable[[str], str], number: Callable[[str, int], str]) -> list[list[list[str]]]:
+        def show(cell: Cell) -> str:
+            return escape(one_line(cell.text)) if cell.stars is None else number(cell.text, cell.stars)
+
+        return [[list(map(show, row)) for row in section] for section in self.sections]
+
+
+def one_line(name: str) -> str:
+    """Replace line breaks and other control characters."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", name)
+
+
+def as_text(table: Table) -> str:
+    def number(value: str, stars: int) -> str:
+        return (value + "*" * stars).ljust(len(value.rstrip(")")) + 3)
+
+    sections = table.rendered(lambda name: name + "   ", number)  # room for the stars
+    return "\n".join([*text.table(sections), *map(one_line, table.notes)])
+
+
+def as_markdown(table: Table) -> str:
+    def escape(name: str) -> str:
+        return re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", html.escape(name, quote=False))
+
+    (header,), *body = table.rendered(escape, lambda value, stars: value + r"\*" * stars)
+    rows = [header, [":---", *[":---:"] * (len(header) - 1)], *(row for section in body for row in section)]
+    notes = " ".join(escape(one_line(note)) for note in table.notes)
+    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", notes])
+
+
+def as_html(table: Table) -> str:
+    def escape(name: str) -> str:  # A notebook would typeset what lies between two dollar signs in one element.
+        return html.escape(name).replace("$", "<span>$</span>")
+
+    (header,), *body = table.rendered(escape, lambda value, stars: value + f"<sup>{'*' * stars}</sup>" * (stars > 0))
+    lines = ['<table class="jaxpanel" style="border-collapse: collapse; text-align: center">', "<thead>"]
+    lines += ["<tr>" + "".join(f'<th scope="col">{cell}</th>' for cell in header) + "</tr>", "</thead>"]
+    for section in body:
+        lines.append('<tbody style="border-top: 1px solid">')
+        for first, *rest in section:
+            cells = "".join(f"<td>{cell}</td>" for cell in rest)
+            lines.append(f'<tr><th scope="row" style="text-align: left">{first}</th>{cells}</tr>')
+        lines.append("</tbody>")
+    notes = "<br>".join(escape(one_line(note)) for note in table.notes)
+    footer = f'<tr><td colspan="{len(header)}" style="text-align: left">{notes}</td></tr>'
+    return "\n".join([*lines, f'<tfoot style="border-top: 1px solid">{footer}</tfoot>', "</table>"])
+
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon phi chi "
+    "psi omega"
+)
+_LATEX = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    **{chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "-"},
+    **{
+        chr(0x391 + i): f"$\\{name.title()}$"
+        for i, name in enumerate(_GREEK.split())
+        if i in (2, 3, 7, 10, 13, 15, 18, 21, 23, 24)
+    },
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",  # After the \\ that ends a row, these two would be read as its options.
+    "*": "{*}",
+}
+
+
+def as_latex(table: Table) -> str:
+    """Return a ``tabular`` that needs no package."""
+
+    def escape(name: str) -> str:
+        return re.sub("-(?=-)", "-{}", name.translate(str.maketrans(_LATEX)))
+
+    def number(value: str, stars: int) -> str:
+        value = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", value).replace(",", "{,}").replace(" (", r"\ (")
+        return f"${value}$" + rf"\rlap{{$^{{{'*' * stars}}}$}}" * (stars > 0)
+
+    sections = table.rendered(escape, number)
+    width = len(sections[0][0])
+    lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", r"\hline"]
+    for section in sections:
+        lines += [*(" & ".join(row) + r" \\" for row in section), r"\hline"]
+    lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(one_line(note))}}} \\" for note in table.notes]
+    return "\n".join([*lines, r"\end{tabular}"])
+
+
+def inert(name: str) -> str:
+    """Keep a spreadsheet from running a cell of a CSV file as a formula, by a leading apostrophe."""
+    return f"'{name}" if re.match(r"\s*[-=+@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]", name) else name

@@ -1,0 +1,104 @@
+"""``jaxpanel fit``, and the command's cache."""
+
+import io
+import os
+import stat
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxpanel as jp
+from jaxpanel.cli.main import main
+
+FORMULA = "`log wage` ~ syndiqué + married"
+
+
+@pytest.fixture
+def file(tmp_path, wage_frame):
+    frame = wage_frame.assign(union=np.where(wage_frame["union"], "Yes", "No"))
+    frame.rename(columns={"lwage": "log wage", "union": "syndiqué"}).to_csv(
+        tmp_path / "wages.csv", sep=";", decimal=","
+    )
+    return tmp_path / "wages.csv"
+
+
+def arguments(file, *more, formula=FORMULA):
+    return ["fit", str(file), formula, "--unit", "NR", "--time", "year", "--estimator", "within", *map(str, more)]
+
+
+def fit(file, *more, **options):
+    return CliRunner().invoke(main, arguments(file, "--no-cache", *more, **options))
+
+
+def test_every_format_holds_the_library_s_numbers(file, wages, tmp_path):
+    expected = jp.Within("lwage ~ union + married").fit(wages).tidy()
+    for name in ("text", "latex", "markdown", "html"):
+        outcome = fit(file, "--format", name)
+        assert outcome.exit_code == 0, outcome.output
+        assert f"{expected['estimate'].iloc[0]:.4f}" in outcome.stdout
+        assert "Fitting" in outcome.stderr
+        assert "Fitting" not in outcome.stdout
+    table = pd.read_csv(io.StringIO(fit(file, "--format", "csv").stdout), index_col=0)
+    np.testing.assert_allclose(table, expected)
+    assert fit(file, "--out", tmp_path / "fit.json", "--quiet").output == ""
+    np.testing.assert_allclose(jp.load_result(tmp_path / "fit.json").tidy(), expected)
+
+
+@pytest.mark.parametrize(
+    ("more", "formula", "code", "message"),
+    [
+        (["--estimator", "fivo"], FORMULA, 2, "Did you mean 'FIVU'"),
+        (["--factors", "2"], FORMULA, 1, "Within has no option 'factors'"),
+        (["--sheet", "a"], FORMULA, 1, "--sheet"),
+        ([], "hours ~ log(married)", 1, "NR 13, year 1980 (row 2)"),
+        ([], "hours ~ open('wages.csv')", 1, "Formulas have no function"),
+        ([], "hours ~ I(2 * hours)", 1, "in all 4,360 rows"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_an_exit_code(file, more, formula, code, message):
+    outcome = fit(file, *more, formula=formula)
+    assert (outcome.exit_code, type(outcome.exception), outcome.stdout) == (code, SystemExit, "")
+    assert message in outcome.stderr
+
+
+def test_the_data_file_is_never_the_output(file):
+    before = file.read_bytes()
+    assert "is the data file" in fit(file, "--out", file).stderr
+    assert file.read_bytes() == before
+
+
+def test_a_fit_that_did_not_converge_is_printed_and_exits_with_3(file, monkeypatch, wages):
+    result = jp.Within("lwage ~ union + married").fit(wages)
+    monkeypatch.setattr(jp.Within, "fit", lambda *_: jp.Result(**vars(result) | {"converged": False}))
+    outcome = fit(file)
+    assert outcome.exit_code == 3
+    assert "NOT CONVERGED" in outcome.stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+def test_the_cache_is_private_and_serves_the_next_process(file, tmp_path):
+    def run(*more):
+        variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        command = [sys.executable, "-m", "jaxpanel", *arguments(file, *more)]
+        return subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
+
+    first, second = run(), run()
+    (folder,) = (tmp_path / "jaxpanel").iterdir()
+    assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
+    assert [("cache hit for 'jit_estimate_once'" in done.stderr) for done in (first, second)] == [False, True]
+    assert first.stdout == second.stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+def test_a_cache_that_others_can_write_to_is_not_used(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert fit(file).exit_code == 0
+    assert not (tmp_path / "jaxpanel").exists()
+    (tmp_path / "jaxpanel" / "planted").mkdir(parents=True)
+    (tmp_path / "jaxpanel").chmod(0o777)
+    with pytest.raises(jp.OptionError, match="others can write"):
+        jp.enable_cache()
