@@ -80,10 +80,18 @@ _signatures: set[int] = set()
 def call(function: Callable[..., Any], mode: str, static: Hashable, *arguments: Any) -> Any:
     """Call ``function`` compiled, making room first if that compiles a new program."""
     signature = hash((function, mode, static, *map(np.shape, jax.tree.leaves(arguments))))
-    if signature not in _signatures:
-        make_room(0.7)
-        _signatures.add(signature)
-    return compiled(function, mode)(static, *arguments)
+    if signature in _signatures:
+        return compiled(function, mode)(static, *arguments)
+    make_room(0.7)
+    _signatures.add(signature)
+    # Tracing makes many objects and no garbage, so the collector would only spend a fifth of its time on them.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compiled(function, mode)(static, *arguments)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def make_room(share: float) -> None:
