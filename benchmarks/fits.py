@@ -29,7 +29,9 @@ def fitter(kind, frame):
         def fit():
             data = frame.set_index(["unit", "time"])
             model = PanelOLS(data["y"], data[["x", "w"]], entity_effects=True, time_effects=True)
-            return model.fit(cov_type="clustered", cluster_entity=True, debiased=False, auto_df=False, count_effects=False)
+            return model.fit(
+                cov_type="clustered", cluster_entity=True, debiased=False, auto_df=False, count_effects=False
+            )
 
         return fit
     import jaxpanel as jp

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpanel._arrays import Tensor, Tree, leading, namespace
+from jaxpanel._arrays import Tensor, Tree, leading, namespace, weighted_products
 from jaxpanel.data.expressions import Expression, Grids, date_of, evaluate, lagged
 from jaxpanel.data.formula import column_names
 from jaxpanel.data.layout import Cells, Source
@@ -230,7 +230,7 @@ def sum_products(rows: Rows, weights: Tensor) -> CrossProducts:
 def sum_cell_products(rows: Rows, weights: Tensor, cells: Cells) -> Tensor:
     """Return the weighted sum, over a block of units, of the products of each two cells' instruments."""
     z = rows.z[:, np.array(cells.source)] * rows.has_v[:, np.array(cells.equation)]
-    return (weights[:, None] * z).T @ z
+    return weighted_products(weights, z, z)
 
 
 def is_pooled_heavily(cells: Cells) -> bool:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel._arrays import Tensor, Tree, leading
+from jaxpanel._arrays import Tensor, Tree, leading, weighted_products
 from jaxpanel.data.rows import Deferred, centred, filled, sum_cells
 from jaxpanel.solvers import linalg
 
@@ -72,7 +72,7 @@ class Sample(NamedTuple):
 
         def total(units: Tree, weights: Array) -> Array:
             rows = jax.vmap(function)(units)
-            return (weights[:, None] * rows).T @ rows
+            return weighted_products(weights, rows, rows)
 
         return self.average(total)
 
@@ -88,7 +88,7 @@ class Sample(NamedTuple):
 
         def total(units: Tree, weights: Array) -> Array:
             left, right = jax.vmap(function)(units)
-            return (leading(weights, left) * left).T @ right
+            return weighted_products(weights, left, right)
 
         if self.clusters is None:
             return self.average(total)

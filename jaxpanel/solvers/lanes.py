@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Tree
 
-_STEPS_IN_ROUND = 4
-_BLOCKS = 16
-"""A full batch is cut into about this many blocks."""
+_ROUNDS = {"cpu": (2, 128), "accelerator": (4, 16)}
+"""The steps in a round, and about how many blocks a full batch is cut into. A CPU wants a block to fit its cache."""
 _NARROWEST = 8
 
 
@@ -32,9 +31,11 @@ def while_running(is_running: Callable[[Tree], Array], advance: Callable[[Tree],
     def loop(data: list[Array], state: Tree) -> Tree:
         return lax.while_loop(is_running, lambda state: step(data, state), state)
 
+    steps_in_round, n_blocks = _ROUNDS.get(jax.default_backend(), _ROUNDS["accelerator"])
+
     def one_round(data: list[Array], state: Tree) -> Tree:
         _, state = lax.while_loop(
-            lambda carry: (carry[0] < _STEPS_IN_ROUND) & is_running(carry[1]),
+            lambda carry: (carry[0] < steps_in_round) & is_running(carry[1]),
             lambda carry: (carry[0] + 1, step(data, carry[1])),
             (0, state),
         )
@@ -43,7 +44,7 @@ def while_running(is_running: Callable[[Tree], Array], advance: Callable[[Tree],
     @loop.def_vmap
     def _(n_lanes: int, batched: Tree, data: list[Array], state: Tree) -> tuple[Tree, Tree]:
         state = jax.tree.map(lambda leaf, has: leaf if has else lax.broadcast(leaf, (n_lanes,)), state, batched[1])
-        width = min(max(n_lanes // _BLOCKS, _NARROWEST), n_lanes)
+        width = min(max(n_lanes // n_blocks, _NARROWEST), n_lanes)
         run_block = jax.vmap(one_round, in_axes=([0 if has else None for has in batched[0]], 0))
 
         def sweep(state: Tree) -> Tree:
