@@ -7,7 +7,7 @@ They load on first use, so that importing the package does not import JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxpanel._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxpanel import datasets as datasets

@@ -10,9 +10,12 @@ from jaxpanel.errors import OptionError
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Write a file so that, whenever the process dies, it is either whole or as it was."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"Give a file's path, not a {type(path).__name__}.")
     try:
-        if Path(path).is_char_device() or Path(path).is_fifo():  # such as standard output, which has no name to replace
-            Path(path).write_bytes(content)
+        if str(path).startswith(("/dev/std", "/dev/fd/")) or Path(path).is_char_device() or Path(path).is_fifo():
+            with open(path, "ab") as stream:  # It has no name of its own to replace.
+                stream.write(content)
             return
         target = Path(os.path.realpath(os.path.expanduser(path)))
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from jaxpanel import _options
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.montecarlo.study import Study
@@ -46,6 +47,7 @@ def coefficients(
 
 def factors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the estimated factors over time."""
+    _require(result, Result)
     if result.factors is None or not result.n_factors:
         raise OptionError(f"This {result.estimator} fit has no factors to plot.")
     ax = _axes(ax)
@@ -58,6 +60,7 @@ def factors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the criterion that chose the number of factors, or each test beside its critical value."""
+    _require(result, Result)
     if (table := result.selection) is None:
         raise OptionError('No rule chose this fit\'s number of factors. Fit it with one, such as factors="bic".')
     ax, column = _axes(ax), next(name for name in ("criterion", "j", "lr") if name in table)
@@ -75,6 +78,7 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Plot ``result.profile(name, grid)``, with the estimate. A second dip is a rival minimum."""
+    _require(result, Result)
     table, ax = result.profile(name, grid), _axes(ax)
     curve, converged = table.iloc[:, 0], table.iloc[:, 1]
     ax.plot(curve)
@@ -90,8 +94,9 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
 
 def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Plot which periods each unit has, with like units together. A cell needs a value in each of ``columns``."""
+    _require(panel, Panel)
     present = panel._has_row
-    for name in [columns] if isinstance(columns, str) else columns or ():
+    for name in _options.names("columns", columns):
         present = present & ~np.isnan(panel._column(name).values)
     ordered = present[np.lexsort(~present.T[::-1])]
     # Beyond what an image can show, a row of pixels is the share of several units that are observed.
@@ -143,6 +148,7 @@ def power(
 
 def _draws(study: Study, parameter: str, cell: Mapping[str, Any]) -> tuple[pd.DataFrame, float | None]:
     """Return a parameter's estimates in one cell, and its true value."""
+    _require(study, Study)
     found = [i for i, point in enumerate(study.cells) if cell.items() <= point.items()]
     if len(found) != 1:
         example = ", ".join(f"{name}={value!r}" for name, value in study.cells[0].items()) or "no cell at all"
@@ -164,6 +170,11 @@ def _density(values: pd.Series, points: np.ndarray) -> np.ndarray:
     width = max(0.8 * (values.quantile(0.75) - values.quantile(0.25)) * len(values) ** -0.2, points[1] - points[0])
     kernels = [np.exp(-(((point - values.to_numpy()) / width) ** 2) / 2).mean() for point in points]
     return np.asarray(np.array(kernels) / width / np.sqrt(2 * np.pi))
+
+
+def _require(value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise OptionError(f"This plot takes one jp.{kind.__name__}, not a {type(value).__name__}.")
 
 
 def _axes(ax: "Axes | None") -> "Axes":

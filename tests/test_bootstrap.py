@@ -1,6 +1,7 @@
 """The bootstrap, against the same resamples refitted in plain NumPy."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.engine.bootstrap import _resampler
+from jaxpanel.engine.bootstrap import Draws, _resampler, t_ratios
 from jaxpanel.objectives.sample import Sample
 
 
@@ -85,6 +86,11 @@ def test_whole_clusters_are_drawn_from_those_that_contribute():
     np.testing.assert_array_equal(drawn[:, ::2], drawn[:, 1::2])
     np.testing.assert_array_equal(drawn.sum(axis=1), 6)
     np.testing.assert_allclose([drawn.mean(axis=0), drawn.var(axis=0)], [[1] * 6, [2 / 3] * 6], atol=0.07)
+
+
+def test_a_draw_on_a_bound_stays_in_the_tail():
+    draws = Draws(np.array([[0.0], [1.5]]), np.array([[np.nan], [0.25]]), np.zeros(2), np.zeros(2, dtype=int))
+    np.testing.assert_array_equal(t_ratios(draws, SimpleNamespace(beta=np.ones(1), cov=np.eye(1) / 4)), [[-2], [2]])
 
 
 def test_failed_draws_are_never_dropped_silently():

@@ -53,6 +53,7 @@ def test_every_format_holds_the_library_s_numbers(file, wages, tmp_path):
     [
         (["--estimator", "fivo"], FORMULA, 2, "Did you mean 'FIVU'"),
         (["--factors", "2"], FORMULA, 1, "Within has no option 'factors'"),
+        (["--out", "table.xlsx"], FORMULA, 1, "writes no .xlsx file"),
         (["--sheet", "a"], FORMULA, 1, "--sheet"),
         ([], "hours ~ log(married)", 1, "NR 13, year 1980 (row 2)"),
         ([], "hours ~ open('wages.csv')", 1, "Formulas have no function"),

@@ -93,6 +93,9 @@ def test_the_identification_report_conditions_the_weighted_jacobian(corrected, b
     np.testing.assert_allclose(report.coefficients["unique_share"], 1 - (jacobian[:, 0] @ jacobian[:, 1]) ** 2)
     factor = MODELS[3].fit(PANEL).identification()
     assert factor.rank == factor.n_identified == factor.n_parameters - 1
+    rotated = MODELS[-2].fit(PANEL)
+    flat, *others = np.abs(np.linalg.eigvalsh(rotated._solved.information))
+    assert (flat < 1e-8 * min(others), rotated.identification().rank) == (True, len(others))
 
 
 def test_the_most_influential_unit_moves_the_estimate_as_predicted(corrected):

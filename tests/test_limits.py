@@ -90,11 +90,12 @@ def test_both_ways_of_weighting_collapsed_instruments_agree():
 
 @pytest.mark.parametrize("kind", [jp.SystemGMM, jp.FIVU])
 def test_a_panel_that_is_built_in_blocks_gives_the_same_fit(kind, wage_frame, monkeypatch):
-    options = {"factors": 1} if kind is jp.FIVU else {}
+    options = {"factors": 1, "instruments": "gmm(lwage, 1:) + mean(union)"} if kind is jp.FIVU else {}
     model = kind("lwage ~ L(lwage) + union", predetermined=["union"], time_effects=True, **options)
-    panel = jp.Panel(wage_frame.sample(frac=0.95, random_state=0), "nr", "year")
+    # The first blocks of units lack a period, which must not change what a mean needs.
+    panel = jp.Panel(wage_frame.query("nr > 3500 or year > 1980").sample(frac=0.97, random_state=0), "nr", "year")
     whole = model.fit(panel)
-    for module, name, value in ((blocks, "_BLOCK", 100), (blocks, "_MOST_BUILT", 0), (sample, "BLOCK", 128)):
+    for module, name, value in ((blocks, "BLOCK", 100), (blocks, "_MOST_BUILT", 0), (sample, "BLOCK", 128)):
         monkeypatch.setattr(module, name, value)
     in_blocks = model.fit(panel)
     assert isinstance(in_blocks._solved.arrays, rows.Deferred)

@@ -39,6 +39,7 @@ def test_a_multiindex_names_unit_and_time():
         [2001.75, 2002.0, 2002.5],
         ["31/12/2001", "31/01/2002", "31/03/2002"],
         ["01.01.2001", "01.01.2002", "01.01.2004"],
+        ["Dec-67", "Dec-68", "Dec-70"],
         ["Dec 2001", "Jan 2002", "Mar 2002"],
         ["31dec2001", "31dec2002", "31dec2004"],
         ["2001-12-31", "2002-12-31", "2004-12-31"],
@@ -66,6 +67,8 @@ def test_dates_that_read_in_two_ways_need_their_format():
     with pytest.raises(jp.DataError, match='date_format="%d/%m/%Y" or date_format="%m/%d/%Y"'):
         jp.Panel(frame, "id", "t")
     np.testing.assert_array_equal(jp.Panel(frame, "id", "t", date_format="%d/%m/%Y")["y"][0], [2, np.nan, np.nan, 3])
+    numbers = jp.Panel(small(t=[1022001, 1122000, 1032001, 1122000]), "id", "t", date_format="%d%m%Y")
+    np.testing.assert_array_equal(numbers["y"][0], [2, np.nan, np.nan, 3])
 
 
 @pytest.mark.parametrize("convert", [polars.from_pandas, lambda f: polars.from_pandas(f).lazy(), pyarrow.table])
@@ -84,8 +87,8 @@ def test_a_wide_table_is_stacked():
     np.testing.assert_array_equal(
         [panel[c] for c in ("x", "x2", "z")], [[[1, 3], [2, 4]], [[5, 7], [6, np.nan]], [[8, 8], [9, 9]]]
     )
-    years = pd.DataFrame({"id": ["a"], 2001: [1.0], "2002": [2.0]})
-    np.testing.assert_array_equal(jp.Panel.from_wide(years, "id", "gdp")["gdp"], [[1, 2]])
+    years = pd.DataFrame({"id": ["a"], 2001: [1.0], "GDP2002": [2.0], "2003 [YR2003]": [3.0]})
+    np.testing.assert_array_equal(jp.Panel.from_wide(years, "id", "gdp")["gdp"], [[1, 2, 3]])
     with pytest.raises(jp.DataError, match="No column is 'y'"):
         jp.Panel.from_wide(wide, "id", ["x", "y"])
 

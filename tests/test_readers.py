@@ -31,6 +31,8 @@ SAVED = {
     **{f"missing {mark}": CLEAN.replace(",\n", f",{mark}\n") for mark in (".", "..", "NA", "#N/A")},
     "empty rows": "\n" + CLEAN.replace("\n2,2001", "\n,,\n\n2,2001") + ",,\n\n",
     "title and source": 'The "firm and year panel\n,,\n' + CLEAN + "\nSource: our survey\n",
+    "a wrapped name": CLEAN.replace("y\n", 'y,"Sales\n(US$)"\n', 1),
+    "row names": '"","firm","year","y"\n"1",1,2001,0.1\n"2",2,2001,1234.5\n"3",2,2002,-4\n"4",3,2003,NA\n',
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "decimal commas": EUROPEAN,
     "sep line": "sep=;\n" + EUROPEAN,
@@ -51,6 +53,10 @@ def test_stata_and_parquet_files(tmp_path):
     for version in (114, 118):
         FRAME.to_stata(path, write_index=False, version=version, value_labels={"firm": {1: "Acme"}})
         assert_clean(jp.read_panel(path, "firm", "year"))
+    dated = FRAME.assign(year=pd.to_datetime(FRAME["year"].astype(str), format="%Y"), member=["yes", "NA", "no ", ""])
+    dated.to_stata(path, convert_dates={"year": "ty"})
+    assert_clean(panel := jp.read_panel(path, "firm", "year"))
+    np.testing.assert_array_equal(panel["member"], [[1, np.nan], [0, np.nan]])
     for frame in (FRAME, FRAME.set_index(["firm", "year"])):
         frame.to_parquet(path)
         assert_clean(jp.read_panel(path, "firm", "year"))
@@ -88,8 +94,11 @@ def test_a_code_page_is_read_as_windows_1252_and_said_to_be(tmp_path):
 def test_a_number_that_either_mark_could_read_follows_the_other_columns_or_asks(tmp_path):
     assert read(tmp_path, "firm;year;y;x\n1;1;1.234;0,5\n")["y"] == 1234
     assert read(tmp_path, 'firm,year,y,x\n1,1,"1,234",0.5\n')["y"] == 1234
-    with pytest.warns(jp.JaxpanelWarning, match='holds 1.234.*decimal=","'):
-        assert read(tmp_path, "firm;year;y\n1;1;1.234\n")["y"] == 1.234
+    assert read(tmp_path, "firm\tyear\ty\tx\n1\t1\t1.234\t1.234.567\n")["y"] == 1234
+    assert read(tmp_path, "firm\tyear\ty\tx\n1\t1\t1.234\t0.123\n")["y"] == 1.234
+    for content in ("firm;year;y;industry\n1;1;1.234;10.1\n", "firm\tyear\ty\n1\t1\t1.234\n"):
+        with pytest.warns(jp.JaxpanelWarning, match=r'holds 1\.234.*decimal=","'):
+            assert read(tmp_path, content)["y"] == 1.234
     with pytest.raises(jp.DataError, match=r"'1,234'.*decimal="):
         read(tmp_path, "firm;year;y\n1;1;1,234\n")["y"]
     assert [read(tmp_path, "firm;year;y\n1;1;1,234\n", decimal=mark)["y"].item() for mark in ".,"] == [1234, 1.234]
@@ -107,6 +116,7 @@ def test_two_spellings_of_a_column_are_one_column(tmp_path, wage_frame):
     [
         (CLEAN + "2,2002,5\n", "rows 5, 6"),
         ("Title\n" + CLEAN + ",2003,5\n", "'firm' has no label in row 7"),
+        (CLEAN + "DEU;2001;5.1\n", "Row 6 is one cell"),
         (CLEAN + "Total,,5\n", "'year' has no label in row 6"),
         (CLEAN + "3,2003,5,6\n", "line 6"),
         (CLEAN + "3,2003,5,6,7\n", "line 6"),

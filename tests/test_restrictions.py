@@ -71,6 +71,7 @@ def test_a_set_ends_where_the_test_begins_to_reject(result):
     found = result.confidence_set("x", level=0.9)
     assert found.bounded
     assert result.params["x"] in found
+    np.testing.assert_allclose(result.confidence_set("x", level=0.9, grid=[0, 2]).intervals, found.intervals, rtol=1e-3)
     np.testing.assert_allclose(
         [profiled(STRONG, end).fun for end in found.intervals[0]], stats.chi2.ppf(0.9, 3), rtol=1e-3
     )

@@ -80,6 +80,8 @@ def test_a_long_run_sums_lags_and_skips_the_dummies(result):
     assert effects("const", "L1.lwage", "x", "L2.x", "year_1") == pytest.approx({"x": 0.2 / 0.9})
     with pytest.raises(jp.OptionError, match="not a plain lag"):
         effects("L1.lwage", "L1.lwage:x")
+    with pytest.raises(jp.OptionError, match="inner lags"):
+        effects("L1.lwage", "log(x)", "log(L1.x)")
 
 
 def test_the_summary_shows_the_estimates_and_tests(result):

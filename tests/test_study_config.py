@@ -23,6 +23,12 @@ def test_each_paper_has_its_number_of_replications(path):
     assert read_config(path).replications == printed[path.stem.partition("-")[0]]
 
 
+def test_the_coverage_configs_compare_covariances():
+    paths = list((CONFIGS[0].parent / "coverage").glob("*.toml"))
+    assert paths
+    assert all(len({model.cov for model in read_config(path).estimators.values()}) > 2 for path in paths)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

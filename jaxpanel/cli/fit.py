@@ -34,7 +34,11 @@ def run_fit(
     model = getattr(jp, estimator)(formula, **{name: value for name, value in options.items() if value is not None})
     if out is not None:
         _require_writable(out, path)
-        format = format or (SUFFIXES | {".json": "json"}).get(out.suffix.lower())
+        known = SUFFIXES | {".json": "json", "": "text"}
+        if (format := format or known.get(out.suffix.lower())) is None:
+            raise jp.OptionError(
+                f"jaxpanel writes no {out.suffix} file. Use one of {', '.join(filter(None, known))}, or give --format."
+            )
 
     def say(message: str) -> None:
         if not quiet:

@@ -12,9 +12,8 @@ import numpy as np
 from jaxpanel._arrays import Tensor, Tree, leading
 from jaxpanel._runtime import available_cores
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
+from jaxpanel.data.rows import BLOCK, Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
 
-_BLOCK = 4096
 _MOST_THREADS = 4
 _MOST_BUILT = 2**25
 """The most numbers that a program is handed ready built."""
@@ -46,7 +45,7 @@ class Blocks:
     def raw(self) -> Raw:
         """Every unit's arrays, NaN where missing."""
         grids, n_units = self._grids, self.panel.n_units
-        if n_units <= _BLOCK:
+        if n_units <= BLOCK:
             return self.recipe.arrays(grids)
         whole = Raw(*(np.empty((n_units, *array.shape[1:])) for array in self._build(slice(1))))
 
@@ -63,7 +62,8 @@ class Blocks:
     def data(self) -> Raw | Deferred:
         """What a program takes: the arrays, or if they are large the columns and the recipe."""
         size = sum(map(np.size, self._build(slice(1))))
-        return self.raw if size * self.panel.n_units <= _MOST_BUILT else Deferred(self._grids, self.recipe)
+        is_small = self.panel.n_units <= BLOCK or size * self.panel.n_units <= _MOST_BUILT
+        return self.raw if is_small else Deferred(self._grids, self.recipe)
 
     @property
     def present(self) -> np.ndarray:
@@ -77,13 +77,13 @@ class Blocks:
 
     def map(self, function: Callable[[Rows], Tree]) -> Iterator[Tree]:
         """Apply a function to each block of rows, in order."""
-        if self.panel.n_units <= _BLOCK:
+        if self.panel.n_units <= BLOCK:
             return iter([function(self.rows)])
         if self.demean:
             _ = self._survey  # before several threads need it
         return self._each(lambda units: function(self._centred(self._filled(units))))
 
-    def total(self, total: Callable[[Rows, np.ndarray], Tree], most: int = _BLOCK) -> Tree:
+    def total(self, total: Callable[[Rows, np.ndarray], Tree], most: int = BLOCK) -> Tree:
         """Add up a statistic of the rows, given a function that sums it over at most ``most`` weighted units."""
 
         def of_block(rows: Rows) -> Tree:
@@ -93,7 +93,7 @@ class Blocks:
         return _sum(self.map(of_block))
 
     def _each(self, function: Callable[[slice], Tree]) -> Iterator[Tree]:
-        blocks = [slice(start, start + _BLOCK) for start in range(0, self.panel.n_units, _BLOCK)]
+        blocks = [slice(start, start + BLOCK) for start in range(0, self.panel.n_units, BLOCK)]
         if len(blocks) == 1:
             yield function(blocks[0])
             return
@@ -102,7 +102,7 @@ class Blocks:
             yield from pool.map(function, blocks)
 
     def _filled(self, units: slice) -> Rows:
-        raw = self.raw if self.panel.n_units <= _BLOCK else self._build(units)
+        raw = self.raw if self.panel.n_units <= BLOCK else self._build(units)
         if self.included is not None:
             raw = raw._replace(v=np.where(leading(self.included[units], raw.v), raw.v, np.nan))
         return filled(raw, self.complete)

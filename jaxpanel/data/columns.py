@@ -9,6 +9,9 @@ import pandas as pd
 
 from jaxpanel.errors import DataError
 
+SPACERS = " '\u00a0\u202f\u2009\u2019"
+"""What may stand between thousands, besides a point or a comma."""
+
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
 
@@ -79,7 +82,7 @@ def _to_number(word: str) -> float:
 
 def _looks_numeric(word: str) -> bool:
     """Whether text is a number but for its separators, currency or per cent sign."""
-    return not word.strip("0123456789.,' +-%$£€()\u00a0")
+    return not word.strip("0123456789.,+-\u2212%$£€()" + SPACERS)
 
 
 def folded(name: object) -> str:

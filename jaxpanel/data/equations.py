@@ -122,12 +122,9 @@ class Equations:
     @functools.cached_property
     def recipe(self) -> Recipe:
         terms = tuple(variable.expression for variable in (self.outcome, *self.regressors))
-        return Recipe(
-            terms,
-            self.periods,
-            self._indexed[0] if self.moments else self.sources,
-            self.below.recipe if self.below else None,
-        )
+        sources = self._indexed[0] if self.moments else self.sources
+        spans = tuple((x, len(periods_observed(x, self.panel))) for x, period in sources if period == "mean")
+        return Recipe(terms, self.periods, sources, self.below.recipe if self.below else None, spans)
 
     @functools.cached_property
     def blocks(self) -> Blocks:

@@ -110,9 +110,15 @@ def _formatted_ticks(labels: pd.Index, name: object, date_format: str) -> np.nda
 
 def _dates(words: list[str], date_format: str) -> pd.DatetimeIndex | None:
     try:
-        return pd.DatetimeIndex([datetime.datetime.strptime(word, date_format).replace(tzinfo=None) for word in words])
+        width = len(datetime.date(2000, 1, 1).strftime(date_format))  # A number has lost its leading zeros.
+        dates = [datetime.datetime.strptime(word.zfill(width * word.isdecimal()), date_format) for word in words]
     except (ValueError, TypeError, re.error):
         return None
+    years = np.unique([date.year for date in dates])
+    gaps = np.diff(years, append=years[0] + 100)
+    # Two digits leave the century open, so take the one that keeps the years closest together.
+    last = years[gaps.argmax()] if "%y" in date_format else years[-1]
+    return pd.DatetimeIndex([date.replace(date.year - 100 * int(date.year > last), tzinfo=None) for date in dates])
 
 
 def _date_ticks(dates: pd.DatetimeIndex) -> np.ndarray:

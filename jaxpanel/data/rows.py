@@ -12,6 +12,9 @@ from jaxpanel.data.expressions import Expression, Grids, date_of, evaluate, lagg
 from jaxpanel.data.formula import column_names
 from jaxpanel.data.layout import Cells, Source
 
+BLOCK = 4096
+"""How many units' arrays are worked on at a time."""
+
 
 class Raw(NamedTuple):
     """The data of the equations, NaN where missing."""
@@ -42,6 +45,9 @@ class Recipe:
     sources: tuple[Source, ...]
     below: "Recipe | None" = None
     """Further equations to stack under these."""
+    spans: tuple[tuple[Expression, int], ...] = ()
+    """The number of periods that each mean needs: all that the panel has. One over fewer relates differently to the
+    loadings."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -58,7 +64,8 @@ class Recipe:
             if (expression, summary) not in starts:
                 starts[expression, summary] = sum(part.shape[1] for part in parts)
                 values = evaluate(expression, grids)
-                parts.append(values if summary is None else _unit_means(values, whole=summary == "mean"))
+                least = dict(self.spans)[expression] if summary == "mean" else 1
+                parts.append(values if summary is None else _unit_means(values, least))
             return starts[expression, summary]
 
         def places(term: Expression, periods: Tensor) -> np.ndarray:
@@ -86,16 +93,13 @@ class Deferred:
     build: Callable[[Tree], Tree] = field(metadata={"static": True})
 
 
-def _unit_means(values: Tensor, whole: bool) -> Tensor:
-    """Average over the periods that a unit has, or if ``whole`` give NaN to a unit that lacks any.
-
-    A mean over some of the periods relates differently to the loadings from a mean over all of them.
-    """
+def _unit_means(values: Tensor, least: int) -> Tensor:
+    """Average over the periods that a unit has, and give NaN to one that has fewer than ``least``."""
     xp = namespace(values)
     seen = ~xp.isnan(values)
     counts = xp.asarray(seen, dtype=float).sum(axis=1, keepdims=True)
-    enough = counts >= (seen.any(axis=0).sum() if whole else 1)
-    return xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.where(enough, counts, np.nan)
+    means = xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.maximum(counts, 1.0)
+    return xp.where(counts >= least, means, np.nan)
 
 
 def filled(raw: Raw, complete: bool) -> Rows:

@@ -1,5 +1,6 @@
 """Reshape a table with a column for each variable and period into one with a row for each unit and period."""
 
+import itertools
 import re
 from collections.abc import Hashable
 
@@ -30,6 +31,16 @@ def long_form(frame: pd.DataFrame, unit: Hashable, stubs: tuple[str, ...], time:
         raise DataError('stubs must name the variables that change over time, as in ["y", "x"].')
     fixed = frame.drop(columns=[column for columns in cells.values() for column in columns.values()])
     numbered = all(period.isdecimal() for period in cells)
+    if (
+        numbered
+        and {len(period) for period in cells} == {2}
+        and min(cells) < "30"
+        and max(cells) > "80"
+        and len(cells) < 50
+    ):
+        raise DataError(
+            f"The periods {min(cells)} to {max(cells)} look like years of two centuries. Write all four digits."
+        )
     parts = []
     for period, columns in cells.items():
         parts.append(pd.concat([fixed, frame[list(columns.values())].set_axis(list(columns), axis=1)], axis=1))
@@ -38,8 +49,9 @@ def long_form(frame: pd.DataFrame, unit: Hashable, stubs: tuple[str, ...], time:
 
 
 def _split(name: str, stubs: tuple[str, ...]) -> tuple[str, str] | None:
-    for stub in sorted(stubs, key=len, reverse=True):
+    name = re.sub(r" \[YR\d{4}\]$", "", name)  # as the World Bank writes years
+    for case, stub in itertools.product((re.NOFLAG, re.IGNORECASE), sorted(stubs, key=len, reverse=True)):
         prefix = rf"(?:{re.escape(stub)}[-_. ]?){'?' * (len(stubs) == 1)}"
-        if match := re.fullmatch(rf"{prefix}((?i:{_PERIOD}))|{re.escape(stub)}[-_. ]([^\W\d_]+\d+)", name):
+        if match := re.fullmatch(rf"{prefix}((?i:{_PERIOD}))|{re.escape(stub)}[-_. ]([^\W\d_]+\d+)", name, case):
             return stub, match[1] or match[2]
     return None

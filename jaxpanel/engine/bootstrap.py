@@ -50,7 +50,7 @@ def trace_bootstrap(
     refit = _refitter(program, arrays, _resumed(inputs, estimate), np.int64(options.seed))
     draws = lax.map(refit, jnp.arange(options.draws))
     good, std_error = usable(draws), jnp.sqrt(linalg.diagonal(estimate.cov))
-    ratios = t_ratios(draws, estimate.beta)
+    ratios = t_ratios(draws, estimate)
     recorded = {
         "margins": jnp.stack([critical_values(ratios, level) * std_error for level in LEVELS]),
         "j_pval": p_values(jnp.where(good, draws.misfit, jnp.nan), estimate.misfit),
@@ -75,9 +75,14 @@ def covariance(draws: Draws, analytic: Tensor) -> Tensor:
     return xp.where(xp.isnan(analytic), np.nan, centred.T @ centred / (good.sum() - 1))
 
 
-def t_ratios(draws: Draws, beta: Tensor) -> Tensor:
-    """Return each draw's t statistics for the estimate, which is the truth of the resamples. NaN if it failed."""
-    return namespace(draws.beta).where(usable(draws)[:, None], (draws.beta - beta[None, :]) / draws.std_error, np.nan)
+def t_ratios(draws: Draws, estimate: Estimate) -> Tensor:
+    """Return each draw's t statistics for the estimate, which is the truth of the resamples. NaN if it failed.
+
+    A draw on a bound has no standard error, yet it belongs to the tail, so it takes the estimate's.
+    """
+    xp = namespace(draws.beta)
+    std_error = xp.where(xp.isnan(draws.std_error), xp.sqrt(xp.diag(estimate.cov))[None, :], draws.std_error)
+    return xp.where(usable(draws)[:, None], (draws.beta - estimate.beta[None, :]) / std_error, np.nan)
 
 
 def critical_values(ratios: Tensor, level: float) -> Tensor:

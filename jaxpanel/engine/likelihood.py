@@ -31,20 +31,16 @@ class LikelihoodProgram(Program):
         likelihood = Likelihood.of(model, raw)
         sample = likelihood.sample
         starts = self._starts(sample, likelihood.statistics, inputs, model.shapes)
-        solutions = solve_from(
-            self.minimiser(inputs),
-            model.normalised(likelihood.problem(), model.shapes),
-            starts,
-            jnp.ones(len(starts), dtype=bool),
-        )
+        problem = model.normalised(likelihood.problem(), model.shapes)
+        solutions = solve_from(self.minimiser(inputs), problem, starts, jnp.ones(len(starts), dtype=bool))
         best = take(solutions, lowest(solutions))
 
         # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.
         free = self.interior(best.params, inputs)
         both = free[:, None] & free[None, :]
-        curvature = model.normalised(likelihood.problem(), model.shapes).expand(best.params).hessian
-        hessian = jnp.where(both, curvature, jnp.eye(len(free)))
-        response = inverse_hessian(hessian, self.loose)[:k]
+        here = problem.problem.expand(best.params)
+        hessian = jnp.where(both, problem.stiffened(here, best.params).hessian, jnp.eye(len(free)))
+        response = jnp.where(free[:k, None], inverse_hessian(hessian, self.loose)[:k], 0.0)
         # With no weighting step, a unit's influence is its score's, so the doubly corrected form is the sandwich.
         cov = response[:, :k] if self.cov == "classical" else sandwich(likelihood, best.params, response)
         cov, status = self._checked(cov / sample.size, jnp.bool_(True), free, best.status)
@@ -56,7 +52,7 @@ class LikelihoodProgram(Program):
             misfit=sample.size * model.discrepancy(unflatten(best.params, model.shapes), likelihood.statistics),
             theta=best.params,
             minima=self._minima(solutions, lowest(solutions), sample.size),
-            extras={"sensitivity": response, "information": curvature},
+            extras={"sensitivity": response, "information": here.hessian},
         )
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:

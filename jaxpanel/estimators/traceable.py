@@ -109,8 +109,6 @@ class Traceable:
             raise OptionError("unit_moments serves difference, system and factor GMM. Write other moments out.")
         if model.structure.demean:
             raise OptionError("Period intercepts tie a unit's moments to the other units. Set time_effects=False.")
-        if any(s.period == "mean" for s in recipe.sources) and any(np.isnan(c).any() for c in self.columns.values()):
-            raise OptionError("With missing cells, mean() depends on the other units. Use another instrument.")
         grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}
         rows = filled(recipe.arrays(grids), model.structure.complete)
         return model.unit_moments(unflatten(self._vector(params), model.shapes), jax.tree.map(lambda a: a[0], rows))

@@ -6,7 +6,7 @@ import warnings
 import pandas as pd
 
 from jaxpanel.errors import DataError, JaxpanelError, listing, suggestion
-from jaxpanel.files.cells import interpret
+from jaxpanel.files.cells import MISSING_MARKS, interpret
 from jaxpanel.files.header import SEARCHED_ROWS, best_header, key_positions, without_notes
 
 _SIGNATURES = {b"PAR1": "Parquet", b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"}
@@ -33,6 +33,11 @@ def read(
         raise DataError(f"Cannot read {name} as a file of {kind}: {error}. Save it again, or as CSV.") from error
     stored = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = frame.reset_index(stored) if stored else frame
+    unit = key_positions([str(name).strip() for name in frame.columns], keys)[0]
+    for position in range(frame.shape[1]):
+        if pd.api.types.infer_dtype(frame.iloc[:, position]) == "string":
+            words = frame.iloc[:, position].str.strip()
+            frame.isetitem(position, words.mask(words.isin([""] if position == unit else MISSING_MARKS)))
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
@@ -40,8 +45,15 @@ def _stata(content: bytes) -> pd.DataFrame:
     """Read the numbers behind any value labels, which are what Stata's own commands use."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnicodeWarning)  # Old files are in a code page, to which pandas falls back.
-        frame = pd.read_stata(io.BytesIO(content), preserve_dtypes=False, convert_categoricals=False)
-    return frame.apply(lambda column: column.mask(column == "") if pd.api.types.is_string_dtype(column) else column)
+        options = {"preserve_dtypes": False, "convert_categoricals": False}
+        frame = pd.read_stata(io.BytesIO(content), **options)
+        if dated := list(frame.select_dtypes("datetime")):
+            numbers = pd.read_stata(io.BytesIO(content), convert_dates=False, columns=dated, **options)
+            # A year stays a number, so that it can serve as a trend.
+            frame = frame.assign(
+                **{x: numbers[x] for x in dated if frame[x].dt.year.astype(float).equals(numbers[x].astype(float))}
+            )
+    return frame
 
 
 def _workbook(
@@ -49,10 +61,12 @@ def _workbook(
 ) -> pd.DataFrame:
     with pd.ExcelFile(io.BytesIO(content), engine="calamine") as book:
         titles = list(map(str, book.sheet_names))
-        if sheet is not None and str(sheet) not in titles and sheet not in range(len(titles)):
-            raise DataError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, titles, 'sheets')}")
         if sheet is not None:
-            titles = [titles[sheet] if isinstance(sheet, int) and sheet in range(len(titles)) else str(sheet)]
+            by_title, by_place = {title: title for title in titles}, {str(i): title for i, title in enumerate(titles)}
+            choices = by_title | by_place if isinstance(sheet, int) else by_place | by_title
+            if str(sheet) not in choices:
+                raise DataError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, titles, 'sheets')}")
+            titles = [choices[str(sheet)]]
         tables = {
             title: pd.read_excel(book, title, header=None, dtype=object, keep_default_na=False) for title in titles
         }

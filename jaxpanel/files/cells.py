@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.columns import SPACERS
 from jaxpanel.errors import warn
 
 MISSING_MARKS = ["", ".", "..", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 
-_SPACERS = " '\u00a0\u202f\u2009\u2019"
-
 
 def _number(decimal: str, thousands: str) -> str:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACERS}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}{SPACERS}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
     return rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -33,9 +32,10 @@ def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, poi
     columns[keys[0]] = _labels(columns[keys[0]], r"0|-?[1-9]\d{0,17}", [""])
     columns[keys[1]] = _labels(columns[keys[1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
     texts = {i: _Text(column) for i, column in enumerate(columns) if i not in keys and _holds_text(column)}
-    shown = {next(iter(text.marks)) for text in texts.values() if len(text.marks) == 1}
-    if point_is_usual and any(column.dtype.kind == "f" and (column % 1 > 0).any() for column in columns):
-        shown.add(".")
+    votes = [next(iter(text.marks)) for text in texts.values() if len(text.marks) == 1]
+    votes += ["." for column in columns if column.dtype.kind == "f" and (column % 1 > 0).any()]
+    # Where commas are usual, one column of points may be codes, such as industries.
+    shown = {mark for mark in votes if mark == "," or point_is_usual or votes.count(".") > 1}
     for i, text in texts.items():
         marks = {decimal} if decimal else text.marks if len(text.marks) < 2 else shown
         doubtful = text.doubtful if len(marks) != 1 else None
@@ -89,7 +89,7 @@ class _Text:
 
 
 _PLAIN = {
-    mark: str.maketrans({mark: ".", other: None, "\u2212": "-"} | dict.fromkeys(_SPACERS))
+    mark: str.maketrans({mark: ".", other: None, "\u2212": "-"} | dict.fromkeys(SPACERS))
     for mark, other in (".,", ",.")
 }
 

@@ -1,11 +1,11 @@
 """Read delimited text, however it was saved."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
 
 import pandas as pd
 
@@ -14,6 +14,10 @@ from jaxpanel.files.cells import MISSING_MARKS, interpret
 from jaxpanel.files.header import SEARCHED_ROWS, best_header, key_positions, without_notes
 
 _DELIMITERS = ",;\t| "
+_MOST_LINES = 20
+_DECIMAL_POINT = re.compile(r"\.(?:(?<=\D0\.)\d|\d\d?(?![\d.])|\d{4}(?<!\.\d\d\.\d{4}))")
+_MILLIONS = re.compile(r"\.\d{3}\.\d{3}")
+_COMMA, _QUOTED_COMMA = re.compile(r"\d,\d"), re.compile(r'"\s*[-+\u2212]?[\d.]*,\d+\s*"')
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,7 +30,7 @@ _BYTE_ORDER_MARKS = {
 def read(content: bytes, name: str, keys: tuple[str, str], encoding: str | None, decimal: str | None) -> pd.DataFrame:
     """Return the table, indexed by line. The delimiter and the header are those that reveal the keys."""
     text = _decode(content, name, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    lines = [line.rstrip("\n") for line in itertools.islice(io.StringIO(text), SEARCHED_ROWS)]
+    lines = list(itertools.islice(io.StringIO(text), SEARCHED_ROWS))
     headers = {delimiter: best_header(_fields(lines, delimiter), keys) for delimiter in _DELIMITERS}
     # A title may well mention the keys, between spaces, so those are the last resort.
     delimiter = max(headers, key=lambda d: (headers[d].n_keys == 2, d != " ", headers[d][:3]))
@@ -62,18 +66,22 @@ def read(content: bytes, name: str, keys: tuple[str, str], encoding: str | None,
         return without_notes(frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(len(frame)) + skipped + 1))
 
     # pandas reads 1.234 as a decimal, quickly. Where a comma may be the decimal mark, every cell is judged as text.
-    suspect = decimal == "," or delimiter == ";"
-    if not suspect and (delimiter != "," or '"' in text):
-        suspect = bool(re.search(r'"\s*[-+\u2212]?[\d.]*,\d+\s*"' if delimiter == "," else r"\d,\d", text))
-    return interpret(parse(suspect), positions, decimal, point_is_usual=delimiter != ";")
+    point_is_usual = delimiter == "," or (delimiter != ";" and bool(_DECIMAL_POINT.search(text)))
+    commas = _QUOTED_COMMA if delimiter == "," else _COMMA
+    suspect = decimal == "," or not point_is_usual or ("," in text and bool(commas.search(text)))
+    return interpret(parse(suspect or bool(_MILLIONS.search(text))), positions, decimal, point_is_usual)
 
 
-def _fields(lines: list[str], delimiter: str) -> Iterator[list[str]]:
-    for line in lines:
-        try:
-            yield next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        except csv.Error:
-            yield []
+def _fields(lines: list[str], delimiter: str) -> list[list[str]]:
+    """Return the fields of the row that ends on each line. A quoted name may hold a line break."""
+    rows: dict[int, list[str]] = {}
+    for start in reversed(range(len(lines))):
+        reader = csv.reader(lines[start : start + _MOST_LINES], delimiter=delimiter, skipinitialspace=True)
+        with contextlib.suppress(csv.Error):
+            row = next(reader, [])
+            end = start + reader.line_num - 1
+            rows[end] = max(rows.get(end, []), row, key=len)
+    return [rows.get(line, []) for line in range(len(lines))]
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:

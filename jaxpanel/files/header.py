@@ -1,5 +1,6 @@
 """Find the table within a file: the row that names the columns, and the rows that are notes."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -54,18 +55,22 @@ def key_positions(names: Sequence[str], keys: Sequence[str]) -> list[int]:
 def without_notes(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the rows below the table that are empty or hold a single text, such as its source."""
     end = len(frame)
-    for row in frame.tail(SEARCHED_ROWS).iloc[::-1].itertuples(index=False):
-        cells = [cell for cell in row if pd.notna(cell) and str(cell).strip()]
-        if len(cells) > 1 or (cells and not any(map(str.isalpha, str(cells[0])))):
+    for number, *row in frame.tail(SEARCHED_ROWS).iloc[::-1].itertuples():
+        cells = [str(cell) for cell in row if pd.notna(cell) and str(cell).strip()]
+        if len(cells) > 1 or (cells and not any(map(str.isalpha, cells[0]))):
             break
+        for fields in (cell.split(mark) for cell in cells for mark in ",;\t|"):
+            if len(fields) == len(row) and any(re.fullmatch(r"[-\d.,]+", field) for field in fields):
+                raise DataError(f"Row {number} is one cell, {cells[0]!r}. Separate its fields as in the other rows.")
         end -= 1
     return frame.iloc[:end]
 
 
 def with_keys(frame: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
-    """Name the key columns as the user does, and drop the columns that have neither a name nor a value."""
+    """Name the key columns as the user does, and drop the nameless ones that are empty or number the rows."""
     names = [str(name).strip() for name in frame.columns]
     for position, key in zip(key_positions(names, (unit, time)), (unit, time), strict=True):
         names[position] = key
     kept = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
+    kept = kept[1:] if kept[0] == 0 and not names[0] and frame.iloc[:, 0].dropna().is_unique else kept
     return frame.set_axis(names, axis=1).iloc[:, kept]

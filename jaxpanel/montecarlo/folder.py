@@ -1,7 +1,6 @@
 """Study folders. docs/large-studies.md describes the format."""
 
 import dataclasses
-import importlib.metadata
 import io
 import json
 import os
@@ -15,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpanel._version import __version__
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.montecarlo.chunk import Record
@@ -68,7 +68,7 @@ class StudyFolder:
         """Record a run."""
         manifest = self.manifest() or {"format": FORMAT, "version": VERSION, "replications": 0, "runs": []}
         versions = {
-            "jaxpanel": importlib.metadata.version("jaxpanel"),
+            "jaxpanel": __version__,
             "jax": jax.__version__,
             "python": platform.python_version(),
         }

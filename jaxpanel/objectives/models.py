@@ -94,7 +94,7 @@ class Model(abc.ABC):
         """Return directions in which the solver need not step, since they only rotate or rescale the factors."""
         return []
 
-    def normalised(self, problem: Problem, searched: Shapes) -> Problem:
+    def normalised(self, problem: Problem, searched: Shapes) -> Normalised:
         """Apply the normalisation to a problem over the blocks ``searched``."""
 
         def directions(x: Array) -> Array:

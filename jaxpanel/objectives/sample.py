@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree, leading, weighted_products
-from jaxpanel.data.rows import Deferred, centred, filled, sum_cells
+from jaxpanel.data.rows import BLOCK, Deferred, centred, filled, sum_cells
 from jaxpanel.solvers import linalg
-
-BLOCK = 4096
 
 
 class Sample(NamedTuple):
@@ -130,7 +128,10 @@ class Sample(NamedTuple):
         )
         repeated = -n_units % BLOCK
         return jax.tree.map(
-            lambda leaf: jnp.concatenate([leaf[:-1].reshape(-1, *leaf.shape[2:]), leaf[-1, repeated:]]), blocks
+            lambda leaf: jnp.concatenate(
+                [leaf[:-1].reshape(n_units + repeated - BLOCK, *leaf.shape[2:]), leaf[-1, repeated:]]
+            ),
+            blocks,
         )
 
 

@@ -58,7 +58,7 @@ def collect(draws: engine.Draws, estimate: Estimate, names: pd.Index, seed: int)
         warn(f"{message} The errors and intervals describe the rest.")
     return Bootstrap(
         params=pd.DataFrame(np.where(good[:, None], draws.beta, np.nan), columns=names),
-        tstats=pd.DataFrame(engine.t_ratios(draws, estimate.beta), columns=names),
+        tstats=pd.DataFrame(engine.t_ratios(draws, estimate), columns=names),
         j_stats=pd.Series(np.where(good, draws.misfit, np.nan), name="j_stat"),
         std_errors=pd.Series(np.sqrt(np.diag(estimate.cov)), index=names, name="std_error"),
         seed=seed,

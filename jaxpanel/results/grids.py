@@ -86,17 +86,21 @@ def confidence_set(
     if reason := restrictions.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
-        grid = np.append(problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH, rivals)
+        grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
     df = restrictions.degrees_of_freedom(problem, kind, 1)
     critical = chdtri(df, 1 - level)
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         held = problem.solve_along(index, values, restrictions.weight_for(problem, kind))
-        stat = np.maximum(restrictions.statistics(problem, kind, held), 0)
+        if restrictions.beats_estimate(problem, stat := restrictions.statistics(problem, kind, held)):
+            raise EstimationError(f"There is no {kind} set for {name}, because {restrictions.NOT_LOWEST}.")
+        stat = np.maximum(stat, 0)
         columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
         return pd.DataFrame(columns, index=pd.Index(values, name=name))
 
-    curve = evaluate(_checked(problem, index, grid))
+    # A coarse grid could step over the whole set, so it gains the minima that lie within it.
+    grid, marks = _checked(problem, index, grid), np.append(rivals, problem.optimum.theta[index])
+    curve = evaluate(np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])]))
     known = curve[np.isfinite(curve["stat"])]
     if known.empty:
         raise EstimationError(

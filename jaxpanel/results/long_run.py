@@ -21,7 +21,12 @@ def long_run_effects(params: pd.Series, outcome: str | None, time_dummies: tuple
         if name != CONSTANT.name and name not in time_dummies:
             groups.setdefault(split_lag(name)[1], []).append(name)
     own = groups.pop(split_lag(outcome)[1], [])
+    undated: dict[str, str] = {}
     for base, names in groups.items():
+        if (other := undated.setdefault(re.sub(r"(?<!\w)[LF]\d+\.", "", base), base)) != base:
+            raise OptionError(
+                f"{other} and {base} differ only in their inner lags. Write L(log(x)), not log(L(x)). {remedy}"
+            )
         if _columns(base) >= _columns(outcome) or _columns(base) <= _columns(outcome):
             raise OptionError(f"{names[0]} involves the outcome, but is not a plain lag of it. {remedy}")
     if not groups:

@@ -10,6 +10,7 @@ from jaxpanel._arrays import Tensor
 from jaxpanel.data import rank
 from jaxpanel.engine.restricted import Held, Weight
 from jaxpanel.errors import ConvergenceWarning, warn
+from jaxpanel.objectives.instrumented import InstrumentedModel
 from jaxpanel.objectives.restricted import Restriction
 from jaxpanel.results.algebra import Algebra
 from jaxpanel.results.hypothesis import HypothesisTest
@@ -18,6 +19,7 @@ from jaxpanel.solvers.status import Status
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float]
 
+NOT_LOWEST = "a restricted fit is better than the estimate, which is not the lowest minimum; see profile()"
 TITLES = {"S": "Stock-Wright S", "K": "Kleibergen K", "distance": "Distance test", "LR": "Likelihood ratio"}
 
 
@@ -34,8 +36,8 @@ def restriction_test(problem: SolvedProblem, kind: str, hypothesis: Hypothesis) 
             reason = f"the restricted fit failed: {status.message}"
         elif ((held.beta[0] < lower) | (held.beta[0] > upper)).any():
             reason = "the restricted estimate lies outside the bounds"
-        elif stat < -1e-6 * max(abs(problem.criterion), 1):
-            reason = "the restricted fit is better than the estimate, which is not the lowest minimum; see profile()"
+        elif beats_estimate(problem, np.array(stat)):
+            reason = NOT_LOWEST
         else:
             if status != Status.CONVERGED:
                 warn(
@@ -54,9 +56,22 @@ def inapplicable(problem: SolvedProblem, kind: str, involved: Tensor) -> str | N
         return "it needs a likelihood; GMM has distance_test"
     if kind == "LR" and problem.is_clustered:
         return "it assumes independent units, and this fit has clusters; use wald_test"
+    model = problem.program.model
+    if (
+        kind == "distance"
+        and problem.is_clustered
+        and isinstance(model, InstrumentedModel)
+        and model.structure.homoskedastic
+    ):
+        return "the homoskedastic weight ignores this fit's clusters; use wald_test or k_test"
     if (involved & problem.program.loose[: len(involved)]).any():
         return "a coefficient in it is not identified"
     return None
+
+
+def beats_estimate(problem: SolvedProblem, statistics: np.ndarray) -> bool:
+    """Whether a restriction lowered the criterion by more than rounding."""
+    return bool((statistics < -1e-6 * max(abs(problem.criterion), 1)).any())
 
 
 def weight_for(problem: SolvedProblem, kind: str) -> Weight:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import importlib.metadata
 import json
 import math
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel._version import __version__
 from jaxpanel.errors import DataError
 from jaxpanel.results.bootstrap import Bootstrap
 from jaxpanel.results.dropped import Dropped
@@ -21,7 +21,7 @@ _RECORDS: dict[str, Any] = {"test": HypothesisTest, "dropped": Dropped, "bootstr
 
 def to_json(result: Any) -> str:
     """Write every public field of a result as strict JSON."""
-    document = {"format": FORMAT, "version": VERSION, "jaxpanel": importlib.metadata.version("jaxpanel")}
+    document = {"format": FORMAT, "version": VERSION, "jaxpanel": __version__}
     document |= _fields(result)
     # The errors follow from the covariance; they are here for other programs that read the file.
     return json.dumps(document | {"std_errors": _encode(result.std_errors)}, allow_nan=False)

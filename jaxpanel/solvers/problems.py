@@ -218,7 +218,11 @@ class Normalised:
         return self.problem.value_and_gradient(x)
 
     def expand(self, x: Array) -> Expansion:
-        here, rows = self.problem.expand(x), self.directions(x)
+        return self.stiffened(self.problem.expand(x), x)
+
+    def stiffened(self, here: Expansion, x: Array) -> Expansion:
+        """Add the stiffness to the problem's own expansion."""
+        rows = self.directions(x)
         if not len(rows):
             return here
         curvature = (rows**2 * here.scale[None, :]).sum(axis=1) / linalg.positive((rows**2).sum(axis=1)) ** 2
