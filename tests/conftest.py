@@ -1,6 +1,7 @@
 """Settings for every test."""
 
 import gc
+import os
 
 import jax
 import pytest
@@ -15,7 +16,14 @@ pytest.register_assert_rewrite("tests.data")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The tests' studies are short, so compiling is their cost. Those in a process of their own keep the usual settings.
+_MODES["quick"] |= {"xla_cpu_parallel_codegen_split_count": 1}
 _MODES["study"] |= _MODES["quick"]
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# The compiler frees and asks for much memory. With these, glibc keeps it in the processes that the tests start.
+for name, size in {"TRIM_THRESHOLD": 2**30, "TOP_PAD": 2**26, "MMAP_THRESHOLD": 2**25}.items():
+    os.environ.setdefault(f"MALLOC_{name}_", str(size))
 
 # Tracing makes millions of objects that live on, and collecting garbage among them is slow.
 gc.set_threshold(500_000)

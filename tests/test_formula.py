@@ -79,7 +79,7 @@ def test_dummies_and_comparisons_are_missing_where_their_column_is():
         ("y ~ log(g)", "holds categories"),
         ("y ~ L(x, 7)", "No observation is left once L7.x"),
         ("log(y) ~ x", r"log\(y\) is infinite or undefined at id 1, t 1"),
-        ("y ~ log(x - 3)", "undefined at id 1, t 1; id 1, t 2; id 1, t 4"),
+        ("y ~ log(x - 3)", r"undefined at id 1, t 1 \(row 0\); id 1, t 2 \(row 1\); id 1, t 4 \(row 2\)"),
     ],
 )
 def test_a_bad_formula_is_explained(formula, message):

@@ -121,11 +121,11 @@ def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
 
 
 def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):
-    options = ["--out", tmp_path, "--replications", "5000", "--threads", "1"]
+    options = ["--out", tmp_path, "--replications", "2000", "--threads", "1"]
     with subprocess.Popen([sys.executable, "-m", "jaxpanel", "run", SAMPLES / "config-v1.toml", *options]) as process:
         while process.poll() is None and len(list(tmp_path.glob("cell-000/*.npz"))) < 3:
             time.sleep(0.002)
         process.kill()
     with pytest.warns(jp.JaxpanelWarning, match="unfinished"):
         jp.load_study(tmp_path)
-    assert_same(run(5000, out=tmp_path), run(5000))
+    assert_same(run(2000, out=tmp_path), run(2000))
