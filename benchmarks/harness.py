@@ -22,6 +22,11 @@ def seconds(work, repeats=1):
     return min(once() for _ in range(repeats))
 
 
+def in_turns(*timers, rounds=3):
+    """Return each timer's least time. They take turns, so that a slow spell of the machine hits them all."""
+    return [min(times) for times in zip(*([timer() for timer in timers] for _ in range(rounds)), strict=True)]
+
+
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 

@@ -1,15 +1,16 @@
 """Monte Carlo studies against the loops that they replace."""
 
-import json
 import os
-import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import jax
 import numpy as np
 from baselines import alternating, direct_scipy, draws, tuned_numpy
-from harness import agreement, header, in_process, peers_python, row, seconds
+from harness import agreement, header, in_process, in_turns, peers_python, row, seconds
 from threadpoolctl import threadpool_limits
 
 import jaxpanel as jp
@@ -38,22 +39,41 @@ def study(name, replications, **options):
     return jp.monte_carlo(*STUDIES[name], replications=replications, progress=False, **options)
 
 
+def compiling(name, **options):
+    """Return the seconds that a study's first call spends compiling."""
+    first, again = (seconds(lambda: study(name, options.get("batch_size", 1), **options)) for _ in range(2))
+    return first - again
+
+
 def steady(name, replications, **options):
-    """Return the seconds of compiling, and those of a replication after it."""
-    first = seconds(lambda: study(name, options.get("batch_size", 1), **options))
-    again = seconds(lambda: study(name, options.get("batch_size", 1), **options))
-    return first - again, seconds(lambda: study(name, replications, **options), repeats=2) / replications
+    """Return the seconds of a replication, once the study is compiled."""
+    return seconds(lambda: study(name, replications, **options)) / replications
+
+
+@cache
+def _one_core():
+    """Start a process that is held to one core before JAX sizes its pools of threads."""
+    core = {min(os.sched_getaffinity(0))}
+    return ProcessPoolExecutor(1, get_context("spawn"), initializer=partial(os.sched_setaffinity, 0, core))
+
+
+def on_one_core(function, *arguments):
+    return _one_core().submit(function, *arguments).result()
+
+
+@cache
+def _draws(name):
+    def total(key):
+        return sum(column.sum() for column in STUDIES[name][0].draw(key).values())
+
+    return jax.jit(lambda keys: jax.lax.map(total, keys))
 
 
 def drawing(name, replications):
     """Return the seconds that one core takes to draw a panel."""
-
-    def total(key):
-        return sum(column.sum() for column in STUDIES[name][0].draw(key).values())
-
     with jax.enable_x64(True):
-        keys, run = jax.random.split(jax.random.key(0), replications), jax.jit(lambda keys: jax.lax.map(total, keys))
-        return seconds(lambda: run(keys).block_until_ready(), repeats=3) / replications
+        keys = jax.random.split(jax.random.key(0), replications)
+        return seconds(lambda: _draws(name)(keys).block_until_ready(), repeats=3) / replications
 
 
 def compared(name, count):
@@ -67,54 +87,49 @@ def compared(name, count):
 
 
 def against_pydynpd(count):
+    """Return a timer of one draw of its loop, and how far its fits are from ours."""
     panels, ours = compared("DifferenceGMM", count)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "draws.npy", [(panel["y"], panel["x"]) for panel in panels])
-        theirs = in_process("-m", "baselines.pydynpd_side", "study", path, python=peers_python(), OMP_NUM_THREADS="1")
-    return theirs["seconds"], list(map(agreement, ours, theirs["fits"]))
+
+    def loop():
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder) / "draws.npy", [(panel["y"], panel["x"]) for panel in panels])
+            return in_process("-m", "baselines.pydynpd_side", "study", path, python=peers_python(), OMP_NUM_THREADS="1")
+
+    return lambda: loop()["seconds"], list(map(agreement, ours, loop()["fits"]))
 
 
 def against_loop(name, fit, draw, count):
-    (panels, ours), random = compared(name, count), np.random.default_rng(0)
-    with threadpool_limits(1):  # the faster setting for matrices this small
-        theirs = [dict(zip(ours[0], np.column_stack(fit(**panel)), strict=True)) for panel in panels]
-        each = seconds(lambda: [fit(**draw(random)) for _ in range(count)]) / count
-    return each, list(map(agreement, ours, theirs))
+    """Return the same for one of the baselines."""
+    panels, ours = compared(name, count)
+
+    def fits(panels):
+        with threadpool_limits(1):  # the faster setting for matrices this small
+            return [dict(zip(ours[0], np.column_stack(fit(**panel)), strict=True)) for panel in panels]
+
+    def timer():
+        random = np.random.default_rng(0)
+        return seconds(lambda: fits(draw(random) for _ in range(count))) / count
+
+    return timer, list(map(agreement, ours, fits(panels)))
 
 
 def run(replications, loops):
-    header("study", "compiling, s", "ms a draw", "on one core", "gain from the cores", "share spent drawing")
-    times = {}
+    header("study", "compiling, s", "ms a draw, two cores", "one core", "gain (target 1.7)", "share spent drawing")
     for name in STUDIES:
-        compiling, times[name] = steady(name, replications)
-        one, share = in_process(__file__, name, replications // 2)
-        row(
-            name,
-            f"{compiling:.1f}",
-            f"{1e3 * times[name]:.2f}",
-            f"{1e3 * one:.2f}",
-            f"{one / times[name]:.2f}",
-            f"{share:.0%}",
-        )
+        once, _ = compiling(name), on_one_core(compiling, name)
+        alone = (partial(on_one_core, timer, name, replications // 2) for timer in (steady, drawing))
+        two, one, draw = in_turns(partial(steady, name, replications), *alone)
+        row(name, f"{once:.1f}", f"{1e3 * two:.2f}", f"{1e3 * one:.2f}", f"{one / two:.2f}", f"{draw / one:.0%}")
 
-    header("study", "against", "its ms a draw", "times as fast", "target", "draws that agree")
-    results = [("DifferenceGMM", "pydynpd", 100, *against_pydynpd(loops))]
-    results += [(name, *labels, *against_loop(name, fit, draw, loops)) for name, *labels, fit, draw in LOOPS]
-    for name, label, target, each, gaps in results:
-        row(
-            name,
-            label,
-            f"{1e3 * each:.1f}",
-            f"{each / times[name]:.1f}",
-            target,
-            f"{np.sum(np.less(gaps, 0.01))} of {loops}",
-        )
+    header("study", "against", "its ms a draw", "times as fast", "on one core", "target", "draws that agree")
+    rivals = [("DifferenceGMM", "pydynpd", 100, *against_pydynpd(loops))]
+    rivals += [(name, *labels, *against_loop(name, fit, draw, loops)) for name, *labels, fit, draw in LOOPS]
+    for name, label, target, timer, gaps in rivals:
+        alone = partial(on_one_core, steady, name, replications // 2)
+        theirs, *ours = in_turns(timer, partial(steady, name, replications), alone)
+        ratios, agree = (f"{theirs / own:.1f}" for own in ours), f"{np.sum(np.less(gaps, 0.01))} of {loops}"
+        row(name, label, f"{1e3 * theirs:.1f}", *ratios, target, agree)
 
-    wide = steady("FIVU", 2048, batch_size=512)[1]
-    print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / times['FIVU']:.2f} times as long (target 2)")
-
-
-if __name__ == "__main__":  # One study in a process that is held to one core.
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    each = steady(sys.argv[1], int(sys.argv[2]))[1]
-    print(json.dumps([each, drawing(sys.argv[1], 200) / each]))
+    compiling("FIVU", batch_size=512)
+    best, wide = in_turns(partial(steady, "FIVU", 2048), partial(steady, "FIVU", 2048, batch_size=512))
+    print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / best:.2f} times as long (target 2)")

@@ -70,3 +70,8 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_sessionfinish():
+    """Spare the workers a last collection, which can outlast the time that they are given to exit."""
+    gc.freeze()

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import Tree
+from jaxpanel.designs.noise import normal
 from jaxpanel.montecarlo.design import BuiltInDesign
 
 
@@ -57,8 +58,8 @@ class AhnLeeSchmidt(BuiltInDesign):
 def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
     factors, (rho_x, rho_f) = numbers
     unit_key, period_key = jax.random.split(key)
-    effects, shared, own = jax.random.normal(unit_key, (3, 2, sizes[0]), dtype=float)
-    noise, error = jnp.split(jax.random.normal(period_key, (3, *sizes), dtype=float), [2])
+    effects, shared, own = normal(unit_key, (3, 2, sizes[0]))
+    noise, error = jnp.split(normal(period_key, (3, *sizes)), [2])
     common = effects[:, :, None] * factors[:, None, :]
     x, f = rho_x * common + shared[:, :, None] + noise, rho_f * effects + shared + own
     return {"y": (x + 2 * common).sum(axis=0) + error[0], "x1": x[0], "x2": x[1], "f1": f[0], "f2": f[1]}

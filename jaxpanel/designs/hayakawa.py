@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jaxpanel import _options
 from jaxpanel._arrays import Tree
 from jaxpanel.designs.burn_in import covariance_root, impulse_responses
+from jaxpanel.designs.noise import normal
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.design import BuiltInDesign
 
@@ -72,7 +72,7 @@ class Hayakawa(BuiltInDesign):
 def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
     (alpha, beta, rho), factors = numbers["slopes"], numbers["factors"]
     length, n_factors = factors.shape
-    normals = jax.random.normal(key, (n_factors + 2 + 2 * length, *sizes), dtype=float)
+    normals = normal(key, (n_factors + 2 + 2 * length, *sizes))
     loadings, initial, v, e = jnp.split(normals, np.cumsum([n_factors, 2, length]))
     total = loadings.sum(axis=0)
     y, w = numbers["root"].T @ initial

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jaxpanel import _options
 from jaxpanel._arrays import Tree
 from jaxpanel.designs.burn_in import BURN_IN, covariance_root, impulse_responses
+from jaxpanel.designs.noise import normal
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.design import BuiltInDesign
 
@@ -85,7 +85,7 @@ class HayakawaPesaranSmith(BuiltInDesign):
 def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
     (gamma, beta, sd, accumulated), factors = numbers["scalars"], numbers["factors"]
     length, m = len(factors) - 1, factors.shape[1]
-    normals = jax.random.normal(key, (2 * m + 4 + 2 * length, *sizes), dtype=float)
+    normals = normal(key, (2 * m + 4 + 2 * length, *sizes))
     in_y, in_x, (level, noise), initial, u, e = jnp.split(normals, np.cumsum([m, m, 2, 2, length]))
     in_y, in_x = 0.5 + sd * in_y, 0.5 + sd * in_x
     y, w = numbers["root"].T @ initial

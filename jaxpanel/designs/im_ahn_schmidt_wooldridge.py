@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import Tree
+from jaxpanel.designs.noise import normal, uniform
 from jaxpanel.montecarlo.design import BuiltInDesign
 
 _PERSISTENCE = 0.7
@@ -65,11 +66,11 @@ def _stationary(coefficient: float, length: int) -> np.ndarray:
 def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
     in_x, in_error, b = numbers
     keys = jax.random.split(key, 4)
-    effect = jax.random.normal(keys[0], (sizes[0], 1), dtype=float)
-    shared, own = jax.random.uniform(keys[1], (2, sizes[0], 1), dtype=float, minval=-2, maxval=2)
-    first, second = jax.random.uniform(keys[2], (2, *sizes), dtype=float, minval=-2, maxval=2)
+    effect = normal(keys[0], (sizes[0], 1))
+    shared, own = uniform(keys[1], (2, sizes[0], 1), -2, 2)
+    first, second = uniform(keys[2], (2, *sizes), -2, 2)
     x1, x2 = shared / (1 - _PERSISTENCE) + first @ in_x, effect / (1 - _PERSISTENCE) + second @ in_x
     spread = (1 - b + b * x1 / jnp.std(x1, ddof=1)).at[:, 0].set(1.0)
-    errors = (np.sqrt(2) * spread * jax.random.normal(keys[3], sizes, dtype=float)) @ in_error
+    errors = (np.sqrt(2) * spread * normal(keys[3], sizes)) @ in_error
     z2 = shared + effect + own
     return {"y": 1 + x1 + x2 + z2 + effect + errors, "x1": x1, "x2": x2, "z2": z2[:, 0]}

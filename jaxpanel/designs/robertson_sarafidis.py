@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxpanel import _options
 from jaxpanel._arrays import Tree
 from jaxpanel.designs.burn_in import BURN_IN, covariance_root, impulse_responses
+from jaxpanel.designs.noise import normal, uniform
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.design import BuiltInDesign
 
@@ -106,9 +107,9 @@ def _draw(sizes: tuple[int, int, int], numbers: Tree, key: Array) -> dict[str, A
     n_units, length, n_factors = sizes
     alpha, beta, rho, phi, noise_sd, c2, correlation = numbers["scalars"]
     keys = jax.random.split(key, 3)
-    error_sd, loading_sd = jnp.sqrt(jax.random.uniform(keys[0], (2, 1, n_units), dtype=float, maxval=2.0))
-    past, factors = jnp.split(jax.random.normal(keys[1], (BURN_IN + length, n_factors), dtype=float), [BURN_IN])
-    normals = jax.random.normal(keys[2], (2 * n_factors + 5 + 2 * length, n_units), dtype=float)
+    error_sd, loading_sd = jnp.sqrt(uniform(keys[0], (2, 1, n_units), 0, 2))
+    past, factors = jnp.split(normal(keys[1], (BURN_IN + length, n_factors)), [BURN_IN])
+    normals = normal(keys[2], (2 * n_factors + 5 + 2 * length, n_units))
     own, other, by_noise, by_error, noise, errors = jnp.split(normals, np.cumsum([n_factors, n_factors, 2, 3, length]))
     in_y = jnp.sqrt(c2) * loading_sd * own
     in_x = correlation * in_y + jnp.sqrt((1 - correlation**2) * c2) * loading_sd * other
