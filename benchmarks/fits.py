@@ -1,15 +1,14 @@
-"""Single fits of large panels, and the command as a whole process. Each fit has a fresh process, on Linux or macOS."""
+"""Single fits of large panels, and the command as a whole process. Each fit has a fresh process."""
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 from importlib import resources
 
 from baselines.draws import large_frame
-from harness import agreement, header, in_process, peers_python, row, seconds
+from harness import agreement, header, in_process, peak_megabytes, peers_python, row, seconds
 
 DYNAMIC = {"formula": "y ~ L(y) + x + w", "predetermined": ["x"]}
 OPTIONS = {
@@ -44,7 +43,7 @@ def measure(kind, n_units, repeats):
     frame, fits = large_frame(n_units), []
     fit = fitter(kind, frame)
     first = seconds(lambda: fits.append(fit()))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_megabytes()
     found = {name: [value, fits[0].std_errors[name]] for name, value in fits[0].params.items()}
     return {"seconds": first, "warm": seconds(fit, repeats), "peak": peak, "fit": found}
 

@@ -3,6 +3,8 @@
 import functools
 import json
 import os
+import re
+import statistics
 import subprocess
 import sys
 import time
@@ -22,9 +24,16 @@ def seconds(work, repeats=1):
     return min(once() for _ in range(repeats))
 
 
-def in_turns(*timers, rounds=3):
-    """Return each timer's least time. They take turns, so that a slow spell of the machine hits them all."""
-    return [min(times) for times in zip(*([timer() for timer in timers] for _ in range(rounds)), strict=True)]
+def in_turns(*timers, rounds=5):
+    """Return each timer's median. They take turns, so that a slow spell of the machine hits them all."""
+    return [
+        statistics.median(times) for times in zip(*([timer() for timer in timers] for _ in range(rounds)), strict=True)
+    ]
+
+
+def peak_megabytes():
+    """Return this process's peak memory, on Linux. getrusage would count that of the process that started it."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def row(*cells):

@@ -13,7 +13,7 @@ import studies
 
 def main():
     parts = {
-        "studies": lambda: studies.run(options.replications, options.loops),
+        "studies": lambda: studies.run(options.seconds, options.loops),
         "peers": fits.against_peers,
         "scaling": fits.scaling,
         "command": fits.command,
@@ -21,7 +21,7 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--replications", type=int, default=2000, help="draws in each of jaxpanel's studies")
+    parser.add_argument("--seconds", type=float, default=3.0, help="about how long each of jaxpanel's studies runs")
     parser.add_argument("--loops", type=int, default=40, help="draws in each baseline's loop")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

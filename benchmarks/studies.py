@@ -113,10 +113,12 @@ def against_loop(name, fit, draw, count):
     return timer, list(map(agreement, ours, fits(panels)))
 
 
-def run(replications, loops):
+def run(duration, loops):
+    counts = {}
     header("study", "compiling, s", "ms a draw, two cores", "one core", "gain (target 1.7)", "share spent drawing")
     for name in STUDIES:
         once, _ = compiling(name), on_one_core(compiling, name)
+        counts[name] = replications = round(duration / steady(name, 256))
         alone = (partial(on_one_core, timer, name, replications // 2) for timer in (steady, drawing))
         two, one, draw = in_turns(partial(steady, name, replications), *alone)
         row(name, f"{once:.1f}", f"{1e3 * two:.2f}", f"{1e3 * one:.2f}", f"{one / two:.2f}", f"{draw / one:.0%}")
@@ -125,11 +127,11 @@ def run(replications, loops):
     rivals = [("DifferenceGMM", "pydynpd", 100, *against_pydynpd(loops))]
     rivals += [(name, *labels, *against_loop(name, fit, draw, loops)) for name, *labels, fit, draw in LOOPS]
     for name, label, target, timer, gaps in rivals:
-        alone = partial(on_one_core, steady, name, replications // 2)
-        theirs, *ours = in_turns(timer, partial(steady, name, replications), alone)
+        alone = partial(on_one_core, steady, name, counts[name] // 2)
+        theirs, *ours = in_turns(timer, partial(steady, name, counts[name]), alone, rounds=3)
         ratios, agree = (f"{theirs / own:.1f}" for own in ours), f"{np.sum(np.less(gaps, 0.01))} of {loops}"
         row(name, label, f"{1e3 * theirs:.1f}", *ratios, target, agree)
 
     compiling("FIVU", batch_size=512)
-    best, wide = in_turns(partial(steady, "FIVU", 2048), partial(steady, "FIVU", 2048, batch_size=512))
+    best, wide = in_turns(partial(steady, "FIVU", 2048), partial(steady, "FIVU", 2048, batch_size=512), rounds=3)
     print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / best:.2f} times as long (target 2)")

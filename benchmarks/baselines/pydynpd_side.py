@@ -3,12 +3,12 @@
 import contextlib
 import io
 import json
-import resource
 import sys
 import time
 
 import numpy as np
 import pandas as pd
+from harness import peak_megabytes
 from pydynpd import regression
 
 from baselines import draws
@@ -41,8 +41,7 @@ def large(argument):
     frame, options = draws.large_frame(int(n_units)), " | nolevel" if kind == "DifferenceGMM" else ""
     began = time.perf_counter()
     found = fit("y L1.y x w | gmm(y, 2:.) gmm(x, 1:.) iv(w)" + options, frame)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"seconds": time.perf_counter() - began, "fit": found, "peak": peak}
+    return {"seconds": time.perf_counter() - began, "fit": found, "peak": peak_megabytes()}
 
 
 if __name__ == "__main__":
