@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import jaxlib
+import jaxlib.utils
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxpanel.errors import OptionError, warn
 
 _SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 _MOST_BYTES = 2**30
+_FATAL = 3
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -59,6 +60,11 @@ def _configure(*values: object) -> None:
     for name, value in zip(_SETTINGS, values, strict=True):
         jax.config.update(name, value)
     compilation_cache.reset_cache()
+    # For each program that it loads, older XLA mistakes two tuning hints for instructions that the CPU lacks, and logs
+    # a page about crashing. The folder already tells CPUs apart, and a real failure raises an exception.
+    if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")
+        jaxlib.utils.absl_set_min_log_level(_FATAL if values[0] or not usual.isdigit() else int(usual))
 
 
 def _make_private(folder: Path) -> None:

@@ -92,6 +92,7 @@ def test_the_cache_is_private_and_serves_the_next_process(file, tmp_path):
     assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
     assert [("cache hit for 'jit_estimate_once'" in done.stderr) for done in (first, second)] == [False, True]
     assert first.stdout == second.stdout
+    assert ".cc:" not in second.stderr  # XLA's own log
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")

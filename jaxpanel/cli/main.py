@@ -77,7 +77,9 @@ Example:
 Estimators, in any case and with any hyphens: """
 
 
-@main.command(cls=_Command, epilog=_EXAMPLE + ", ".join(_ESTIMATORS.values()) + ".")
+@main.command(
+    cls=_Command, short_help="Fit a model to a data file.", epilog=_EXAMPLE + ", ".join(_ESTIMATORS.values()) + "."
+)
 @click.argument("path", metavar="FILE", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.argument("formula")
 @click.option("--unit", required=True, help="The column that names the unit.")
