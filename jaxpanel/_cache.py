@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import jaxlib.utils
+import jaxlib
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxpanel.errors import OptionError, warn
@@ -63,8 +63,10 @@ def _configure(*values: object) -> None:
     # For each program that it loads, older XLA mistakes two tuning hints for instructions that the CPU lacks, and logs
     # a page about crashing. The folder already tells CPUs apart, and a real failure raises an exception.
     if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        from jaxlib.utils import absl_set_min_log_level
+
         usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")
-        jaxlib.utils.absl_set_min_log_level(_FATAL if values[0] or not usual.isdigit() else int(usual))
+        absl_set_min_log_level(_FATAL if values[0] or not usual.isdigit() else int(usual))
 
 
 def _make_private(folder: Path) -> None:
