@@ -1,6 +1,7 @@
 """The ``jaxpanel`` command. Each subcommand imports JAX only when it runs, so that help is quick."""
 
 import contextlib
+import functools
 import gc
 import re
 import warnings
@@ -26,9 +27,9 @@ class _Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-                warnings.showwarning = lambda message, *_, **__: click.echo(
-                    f"Warning: {self._flagged(message)}", err=True
-                )
+                # Each cell of a study may give the same warning.
+                say_once = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
+                warnings.showwarning = lambda message, *_, **__: say_once(self._flagged(message))
                 # Importing and tracing make many objects and little garbage, so collecting it often wastes a tenth.
                 stack.callback(gc.set_threshold, *gc.get_threshold())
                 gc.set_threshold(1_000_000)
