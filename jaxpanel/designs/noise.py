@@ -1,4 +1,4 @@
-"""Random arrays. They equal those of ``jax.random``, but a CPU draws a vector several times faster than a table."""
+"""Random arrays. They equal those of ``jax.random``, but a CPU draws a vector up to twice as fast as a table."""
 
 import math
 
