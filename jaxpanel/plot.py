@@ -62,17 +62,20 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the criterion that chose the number of factors, or each test beside its critical value."""
     _require(result, Result)
     if (table := result.selection) is None:
-        raise OptionError('No rule chose this fit\'s number of factors. Fit it with one, such as factors="bic".')
+        raise OptionError('No rule chose this fit\'s number of factors. Fit it with one, such as factors="auto".')
     ax, column = _axes(ax), next(name for name in ("criterion", "j", "lr") if name in table)
+    table, ticks = table.loc[:, ~table.columns.duplicated()], list(map(str, table.index))
+    if "unit_effects" in table:  # A ladder has two rungs for each count.
+        ticks = [tick + "\n+ unit effects" * has for tick, has in zip(ticks, table["unit_effects"], strict=True)]
+        table = table.reset_index(drop=True)
     ax.plot(table[column], marker="o")
     handles = {"chosen": ax.plot(table[column][table["chosen"]], "o", markersize=14, fillstyle="none", color="C3")[0]}
     if "critical_value" in table:
         handles["critical value"] = ax.plot(table["critical_value"], marker="_", **_GUIDE)[0]
     if not table["converged"].all():
         handles["not converged"] = ax.plot(table[column][~table["converged"]], "kx", markersize=11)[0]
-    ax.set(
-        xticks=table.index, xlabel="Number of factors", ylabel="Criterion" if column == "criterion" else column.upper()
-    )
+    ax.set_xticks(table.index, ticks)
+    ax.set(xlabel="Number of factors", ylabel="Criterion" if column == "criterion" else column.upper())
     return _with_legend(ax, handles)
 
 

@@ -55,7 +55,7 @@ def run_fit(
         write_atomically(out, (output + "\n").encode())
         say(f"Wrote {out}")
     if format not in (None, "text", "json"):  # These tables have no room for what the summary would say.
-        for remark in (*result.notes, *result.dropped._lines(most=4)):
+        for remark in (*result.concerns * (format == "csv"), *result.notes, *result.dropped._lines(most=4)):
             say(remark)
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)

@@ -73,7 +73,7 @@ def _count_or_rule(_: click.Context, __: click.Parameter, value: str | None) -> 
 _EXAMPLE = """\b
 Example:
   jaxpanel fit firms.xlsx "log(emp) ~ L(log(emp)) + wage" --unit firm --time year \\
-      --estimator fivu --factors bic --predetermined wage --out table.tex
+      --estimator fivu --predetermined wage --out table.tex
 
 Estimators, in any case and with any hyphens: """
 
@@ -86,7 +86,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--unit", required=True, help="The column that names the unit.")
 @click.option("--time", required=True, help="The column that names the period.")
 @click.option("--estimator", default="fivu", show_default=True, callback=_estimator, help="See the list below.")
-@click.option("--factors", callback=_count_or_rule, help="A count, or bic, aic or sequential. [default: bic]")
+@click.option("--factors", callback=_count_or_rule, help="A count, or auto, bic, aic or sequential. [default: auto]")
 @click.option("--max-factors", type=int, help="The most factors that a rule tries.")
 @click.option("--predetermined", multiple=True, help="Regressors that respond to past errors, with commas between.")
 @click.option("--endogenous", multiple=True, help="Regressors that respond to current errors.")
@@ -97,13 +97,16 @@ Estimators, in any case and with any hyphens: """
 @click.option("--max-lags", type=int, help="The most lags of each instrument.")
 @click.option("--collapse", is_flag=True, default=None, help="One moment for each lag, not each lag and period.")
 @click.option("--time-effects/--no-time-effects", default=None, help="Period intercepts. [default: in factor models]")
-@click.option("--unit-effects", is_flag=True, default=None, help="A constant factor beside the estimated ones.")
+@click.option(
+    "--unit-effects/--no-unit-effects", default=None, help="A constant factor. [default: chosen with the factors]"
+)
+@click.option("--window", help="Quasi-differences: last or next, the periods whose errors are subtracted.")
 @click.option("--transformation", help="fd or fod. [default: fd]")
-@click.option("--weighting", help="two-step, one-step, iterated or cue. [default: two-step]")
+@click.option("--weighting", help="auto, two-step, one-step, iterated or cue. [default: auto in factor models]")
 @click.option("--first-step", help="instruments or identity. [default: instruments]")
 @click.option("--centered", is_flag=True, default=None, help="Centre the moments' covariance.")
 @click.option("--sigma", help="GLS and 3SLS: unrestricted or random-effects.")
-@click.option("--n-starts", type=int, help="How many starts a factor model tries. [default: 5]")
+@click.option("--n-starts", type=int, help="A number of plain starts, in place of a factor model's wider search.")
 @click.option("--missing", help="error or drop, where an estimator needs complete units. [default: error]")
 @click.option("--cov", help="auto, classical, robust, windmeijer, doubly-corrected, bootstrap or newey-windmeijer.")
 @click.option("--cluster", help="A column that groups whole units.")

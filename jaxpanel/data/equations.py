@@ -1,5 +1,6 @@
 """Set a formula's equations up on one panel, and check them, before anything is traced."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.expressions import Expression, Grids, evaluate, observed
 from jaxpanel.data.formula import Variable, column_names, require_defined
 from jaxpanel.data.instruments import Block
-from jaxpanel.data.layout import Cells, Moment, Source, index_cells, lay_out, require_few
+from jaxpanel.data.layout import Cells, Moment, Source, TooManyMoments, index_cells, lay_out, require_few
 from jaxpanel.data.overlap import collinear_where_observed
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import (
@@ -176,7 +177,14 @@ class Equations:
         self, blocks: Sequence[Block], max_lags: int | None = None, collapse: bool = False, shared: bool = False
     ) -> Self:
         """Add the moments that the instruments give."""
-        return self.with_moments(self.lay_out(blocks, max_lags, collapse, shared))
+        try:
+            return self.with_moments(self.lay_out(blocks, max_lags, collapse, shared))
+        except TooManyMoments as error:
+            for fewer in () if shared else (4, 3, 2):
+                with contextlib.suppress(TooManyMoments):
+                    self.lay_out(blocks, fewer, collapse)
+                    raise OptionError(str(error).replace("max_lags", f"max_lags={fewer}")) from None
+            raise
 
     def lay_out(
         self, blocks: Sequence[Block], max_lags: int | None, collapse: bool, shared: bool = False

@@ -92,15 +92,24 @@ def lay_out(
     return list(moments.values())
 
 
+class TooManyMoments(OptionError):
+    """The instruments pass a limit of size."""
+
+    @property
+    def facts(self) -> str:
+        """The message without its advice."""
+        return "".join(str(self).partition("which is the limit.")[:2])
+
+
 def require_few(n_moments: int, n_cells: int) -> None:
     """Refuse a model that is too large, before anything is allocated for it."""
     if n_cells > MAX_CELLS:
-        raise OptionError(
+        raise TooManyMoments(
             f"These instruments give more than {MAX_CELLS:,} products with the errors, which is the limit. Set "
             "max_lags, or keep fewer periods."
         )
     if n_moments > MAX_MOMENTS:
-        raise OptionError(
+        raise TooManyMoments(
             f"These instruments give more than {MAX_MOMENTS:,} moments, which is the limit. Use fewer: "
             "set max_lags, set collapse=True where the estimator has it, or keep fewer periods."
         )

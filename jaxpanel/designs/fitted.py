@@ -70,7 +70,7 @@ class Fitted(Design):
         )
         factors = pd.DataFrame(index=panel.periods) if result.factors is None else result.factors
         paths = factors.reindex(panel.periods).fillna(0.0).to_numpy(dtype=float)
-        if getattr(estimator, "unit_effects", True):
+        if result.unit_effects or result.n_factors is None:
             paths = np.column_stack([np.ones(panel.n_periods), paths])
         effects, errors = _split(residuals, paths, estimator.time_effects)
         logged = isinstance(outcome.expression, Call)

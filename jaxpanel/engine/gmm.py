@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel.engine.evidence import judge, of_moments
 from jaxpanel.engine.program import Estimate, Inputs, Optimum, Program, Solved
+from jaxpanel.engine.starts import WideSearch, starts_at
 from jaxpanel.inference import gmm as inference
 from jaxpanel.objectives.conditions import Conditions
 from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.models import MomentModel, unflatten
+from jaxpanel.objectives.models import MomentModel, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.objectives.weighting import Steps, minimise_in_steps
+from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.implicit import find_gauge
+from jaxpanel.solvers.multistart import Held, Minimiser, lowest, solve_from, take
 
 _Linearise: TypeAlias = Callable[[Array, Array], inference.Linearised]
 
@@ -37,6 +41,10 @@ class GMMProgram(Program):
     """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
     pilot: Program | None = None
     small_sample: bool = False
+    search: WideSearch | None = None
+    examined: bool = False
+    scaled_j: bool = False
+    """Whether the misfit is the scaled J, and not that of an efficient weight."""
 
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
         return self.solve(raw, inputs).finish()
@@ -46,20 +54,31 @@ class GMMProgram(Program):
         moments = Moments.of(model, raw, self.centered, inputs.offset)
         sample = moments.sample
         initial = self.first_root(moments, inputs)
-        starts = self._starts(sample, moments.statistics, inputs, model.searched)
+        starts, schedule = self._starts(sample, moments.statistics, inputs, model.searched)
+        if inputs.starts is not None and inputs.resume is None and "f" in model.searched and starts.size:
+            starts = self._best_factors_at(inputs.starts[0], moments, initial, self.minimiser(inputs))
         steps = minimise_in_steps(
-            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None
+            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule
         )
         finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
         if self.weighting == "one-step":  # Its J comes from the inference.
             return Solved.of(finish())
         return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
 
+    def _best_factors_at(self, beta: Array, moments: Moments, root: Array, minimise: Minimiser) -> Array:
+        """Return the start that fits best with the slopes held. From other factors, a solve can run far away."""
+        model, starts = self.model, starts_at(self.model, self.model.searched, moments.statistics, beta)
+        problem = model.normalised(moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), model.searched)
+        solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(model.shapes))
+        return jnp.asarray(take(solutions, lowest(solutions)).x[None, :])
+
     def first_root(self, moments: Moments, inputs: Inputs) -> Array:
         """Return the root of the first step's weight."""
         if inputs.whitener is not None:
             return inputs.whitener
-        return self.model.structured_root(self.model.instrument_moments(moments.sample))
+        # Where units are that few, a draw of a study can lose an instrument that the first draw had.
+        root = linalg.generalised_root if self.scaled_j else self.model.structured_root
+        return root(self.model.instrument_moments(moments.sample))
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         moments, fixed = (Moments.of(self.model, sample, self.centered) for sample in (raw, lax.stop_gradient(raw)))
@@ -93,8 +112,13 @@ class GMMProgram(Program):
         cov = factor * covariance(jnp.eye(k, len(best.params))) / sample.size
         cov, status = self._checked(cov, fit.regular, interior, steps.status)
 
+        minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None
+        if self.examined and inputs.resume is None:
+            evidence = of_moments(moments, self.loose, fit, cov, minima, inputs.is_thorough)
         misfit, at_estimate, efficient_root = best.value, best.value, steps.whitener
-        if self.weighting == "one-step" and len(initial) > k:
+        if self.scaled_j:
+            misfit = (evidence or judge(moments, self.loose)(best.params, interior)).misfit / sample.size
+        elif self.weighting == "one-step" and len(initial) > k:
             reweighted = _reweighted(moments, linearise, best.params)
             misfit, at_estimate = inference.overidentification(reweighted), reweighted.residual @ reweighted.residual
             efficient_root = reweighted.whitener
@@ -123,8 +147,9 @@ class GMMProgram(Program):
             criterion=sample.size * best.value,
             misfit=sample.size * misfit,
             theta=best.params,
-            minima=self._minima(steps.solutions, steps.kept, sample.size),
+            minima=minima,
             extras=extras,
+            evidence=evidence,
         )
 
     def _covariance(

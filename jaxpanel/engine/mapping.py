@@ -27,6 +27,20 @@ def map_first(function: Callable[[Array], Tree], count: Array, slots: int) -> Tr
     return lax.fori_loop(jnp.zeros_like(count), count, store, blank)
 
 
+def map_where(function: Callable[..., Tree], rows: tuple[Tree, ...], wanted: Array) -> Tree:
+    """Apply a function to the wanted rows of its arguments, in one compiled loop. The other rows get NaN."""
+    function, rows = jax.jit(function, inline=True), jax.tree.map(jnp.asarray, rows)  # traced once
+    shapes = jax.eval_shape(function, *(array[0] for array in rows))
+    order = jnp.argsort(~wanted, stable=True)
+
+    def store(place: Array, outputs: Tree) -> Tree:
+        found = function(*(array[order[place]] for array in rows))
+        return jax.tree.map(lambda output, leaf: output.at[order[place]].set(leaf), outputs, found)
+
+    blank = jax.tree.map(lambda leaf: jnp.full((len(wanted), *leaf.shape), jnp.nan), shapes)
+    return lax.fori_loop(0, wanted.sum(), store, blank)
+
+
 def run_each(
     prepare: Callable[..., Callable[[Array], Tree]],
     static: Hashable,

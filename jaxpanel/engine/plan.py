@@ -1,12 +1,14 @@
 """A plan joins programs to a panel's columns. A fit and a study run the same plan."""
 
 import functools
+import itertools
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel._arrays import Tensor, Tree, namespace
@@ -15,10 +17,12 @@ from jaxpanel.data.expressions import Grids
 from jaxpanel.data.rows import Recipe, filled
 from jaxpanel.engine.bootstrap import Resampling, trace_bootstrap
 from jaxpanel.engine.gmm import GMMProgram
-from jaxpanel.engine.idle import idling, largest_serves_all, trimmed
+from jaxpanel.engine.idle import can_share, idling, serving, switched, trimmed
+from jaxpanel.engine.ladder import Climb, Fit, Rungs, climb_on_host, trace_climb
 from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.engine.serial import lag_products, serial_statistics
+from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.selection import choose
 from jaxpanel.objectives.sample import equally_weighted
 
@@ -35,6 +39,8 @@ class Plan:
     bootstrap: Resampling | None = None
     differences: Recipe | None = None
     """The differenced equations, if a study is to test their errors for serial correlation."""
+    rungs: Rungs | None = None
+    """The candidates as a ladder, if they are to be climbed and not all solved."""
 
 
 class PlanInputs(NamedTuple):
@@ -42,6 +48,31 @@ class PlanInputs(NamedTuple):
 
     programs: tuple[Inputs, ...]
     thresholds: Tensor
+    critical: Critical
+    """By candidate."""
+
+
+class Traced(NamedTuple):
+    """A plan within a trace."""
+
+    keys: list[Hashable]
+    """Where each candidate is among those solved."""
+    chosen: Tensor
+    near_tie: Tensor
+    """Whether a ladder has a rung that is tied with the chosen one, and whose slopes differ."""
+    undecided: Tensor
+    """Whether a rule had no criterion to choose by."""
+
+
+class Outcome(NamedTuple):
+    """A plan on the host."""
+
+    estimates: dict[int, Estimate]
+    """By candidate, in order. A ladder leaves out the rungs that it did not reach."""
+    inputs: dict[int, Inputs]
+    """What gave each of them."""
+    chosen: int
+    climb: Climb | None
 
 
 def misfits(plan: Plan, estimates: Sequence[Estimate | Solved]) -> Tensor:
@@ -50,25 +81,69 @@ def misfits(plan: Plan, estimates: Sequence[Estimate | Solved]) -> Tensor:
     return namespace(values[0]).stack(values)
 
 
-def trace_plan(
-    plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashable, Solved]
-) -> tuple[list[Hashable], Tensor]:
-    """Solve every candidate inside a larger traced program. Return their keys in ``solved``, and the chosen index.
+def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashable, Solved]) -> Traced:
+    """Solve the candidates inside a larger traced program, and choose among them.
 
     ``solved`` holds the candidates so far on these data. Estimators share those, and the pilots, that they have in
     common.
     """
+    candidates = list(zip(plan.recipes, plan.programs, inputs.programs, strict=True))
     keys: list[Hashable] = []
-    for recipe, program, own in zip(plan.recipes, plan.programs, inputs.programs, strict=True):
-        keys.append((recipe, program) if all(value is None for value in own) else object())
-        if keys[-1] not in solved:
-            solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
-        if plan.bootstrap is not None or plan.differences is not None:
-            plain = solved[keys[-1]]
-            keys[-1] = (keys[-1], plan.bootstrap, plan.differences)
+    climb = None
+    if plan.rungs is not None:
+        climb, estimates = _trace_ladder(plan, plan.rungs, inputs, grids)
+        keys += [object() for _ in estimates]
+        solved.update(zip(keys, map(Solved.of, estimates), strict=True))
+    else:
+        for recipe, program, own in candidates:
+            keys.append((recipe, program) if all(value is None for value in own) else object())
+            if keys[-1] not in solved:
+                solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
+    if plan.bootstrap is not None or plan.differences is not None:
+        for index, (recipe, program, own) in enumerate(candidates):
+            plain, keys[index] = solved[keys[index]], (keys[index], plan.bootstrap, plan.differences)
             finish = functools.partial(_with_tests, plan, program, recipe, own, grids, plain)
-            solved[keys[-1]] = plain._replace(finish=finish)
-    return keys, choose(misfits(plan, [solved[key] for key in keys]), inputs.thresholds, plan.sequential)
+            solved[keys[index]] = plain._replace(finish=finish)
+    scores = misfits(plan, [solved[key] for key in keys]) if climb is None else climb.score
+    near_tie = jnp.bool_(False) if climb is None else climb.near_ties(inputs.thresholds).any()
+    chosen = choose(scores, inputs.thresholds, plan.sequential)
+    return Traced(keys, chosen, near_tie, (len(keys) > 1) & jnp.isnan(scores).all())
+
+
+def _trace_ladder(plan: Plan, rungs: Rungs, inputs: PlanInputs, grids: Grids) -> tuple[Climb, list[Estimate]]:
+    # An idle factor slows every step of a long study, so rungs share a program only with those of their own count.
+    servers, numbers = _servers(plan, inputs, least=1)
+
+    def group(first: int, stop: int) -> tuple[range, Fit]:
+        arrays = plan.recipes[first].arrays(grids)
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *numbers[first:stop])
+
+        def fit(rung: Tensor, neighbours: Tensor, thorough: Tensor) -> Estimate:
+            own = jax.tree.map(lambda leaf: leaf[rung - first], stacked)
+            estimate = estimate_once(servers[first], arrays, _visiting(servers[first], own, neighbours, thorough))
+            # The bootstrap needs this extra. Without the others in its loop, a study never computes them.
+            return estimate._replace(extras={key: x for key, x in estimate.extras.items() if key == "mean_moments"})
+
+        return range(first, stop), fit
+
+    edges = [0, *(at for at in range(1, len(servers)) if servers[at] != servers[at - 1]), len(servers)]
+    groups = [group(*ends) for ends in itertools.pairwise(edges)]
+    climb, estimates = trace_climb(rungs, groups, (inputs.thresholds, inputs.critical.model))
+    return climb, list(map(trimmed, estimates, servers, plan.programs))
+
+
+def _servers(plan: Plan, inputs: PlanInputs, least: int) -> tuple[Sequence[Program], Sequence[Inputs]]:
+    """Return the program that runs for each candidate, with at least ``least`` factors if shared, and its inputs."""
+    if len(set(plan.recipes)) > 1 or not can_share(plan.programs):
+        return plan.programs, inputs.programs
+    servers = [serving(program, plan.programs, least) for program in plan.programs]
+    return servers, list(map(switched, inputs.programs, plan.programs))
+
+
+def _visiting(program: Program, inputs: Inputs, neighbours: Tensor, thorough: Tensor) -> Inputs:
+    """Return a rung's inputs for one visit. The coefficients that its neighbours lack start at zero."""
+    extra = program.model.n_reported - neighbours.shape[1]
+    return inputs._replace(neighbours=namespace(neighbours).pad(neighbours, ((0, 0), (0, extra))), thorough=thorough)
 
 
 def _with_tests(
@@ -89,27 +164,36 @@ def own_arrays(program: Program, arrays: Tree) -> Tree:
     return arrays if program.pilot is None else arrays[0]
 
 
-def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> tuple[list[Estimate], int]:
-    """Estimate every candidate from arrays on the host, compiling side by side. Return NumPy arrays."""
-    programs, own, count = plan.programs, inputs.programs, len(data)
-    if shared := len(set(plan.recipes)) == 1 and largest_serves_all(programs):
-        programs, own = programs[-1:] * count, tuple(x._replace(in_use=np.int64(n)) for n, x in enumerate(own))
-    jobs = ([estimate_once] * count, programs, data, own, [np.ones(len(jax.tree.leaves(data)[0]))] * count)
-    # A shared program compiles once, for the first job, before several threads need it.
-    ahead = int(shared or count == 1)
-    estimates = list(map(run, *(job[:ahead] for job in jobs)))
+def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> Outcome:
+    """Estimate the candidates from arrays on the host, and choose among them. Return NumPy arrays."""
+    # Compiling is most of a fit, but few ladders are climbed beyond two factors.
+    servers, numbers = _servers(plan, inputs, least=len(plan.programs) if plan.rungs is None else 2)
+    used = dict(enumerate(inputs.programs))
+
+    def fit(index: int, *visit: Tensor) -> Estimate:
+        own, weights = numbers[index], np.ones(len(jax.tree.leaves(data[index])[0]))
+        if visit:
+            own, used[index] = (_visiting(servers[index], each, *visit) for each in (own, used[index]))
+        return trimmed(
+            run(estimate_once, servers[index], data[index], own, weights), servers[index], plan.programs[index]
+        )
+
+    if plan.rungs is not None:
+        climb, by_rung = climb_on_host(plan.rungs, fit, (inputs.thresholds, inputs.critical.model))
+        return Outcome(by_rung, used, int(climb.best(inputs.thresholds)), climb)
+    # A shared program compiles once, for the first job, before several threads need it. Others compile side by side.
+    ahead = int(len(set(servers)) == 1)
+    estimates = list(map(fit, range(ahead)))
     with ThreadPoolExecutor(available_cores()) as pool:
-        estimates += list(pool.map(run, *(job[ahead:][::-1] for job in jobs)))[::-1]
-    if shared:
-        shapes = [program.model.shapes for program in plan.programs]
-        estimates = [trimmed(estimate, shapes[-1], shape) for estimate, shape in zip(estimates, shapes, strict=True)]
-    return estimates, int(choose(misfits(plan, estimates), inputs.thresholds, plan.sequential))
+        estimates += list(pool.map(fit, range(ahead, len(data))[::-1]))[::-1]
+    chosen = int(choose(misfits(plan, estimates), inputs.thresholds, plan.sequential))
+    return Outcome(dict(enumerate(estimates)), used, chosen, None)
 
 
 def estimate_once(program: Program, arrays: Tree, inputs: Inputs, weights: Tensor = None) -> Estimate:
     """Run one program, after its pilot if it has one. This is traceable."""
     if inputs.in_use is not None:
-        program = idling(program, inputs.in_use)
+        program = idling(program, inputs)
     return _solve(program, arrays, inputs, {}, "pilot", weights).finish()
 
 
@@ -124,7 +208,8 @@ def _solve(
     if program.pilot is not None:
         arrays, pilot_arrays = arrays
         if pilot_key not in solved:
-            solved[pilot_key] = Solved.of(estimate_once(program.pilot, pilot_arrays, Inputs(), weights))
+            own = Inputs(neighbours=inputs.neighbours, thorough=inputs.thorough)
+            solved[pilot_key] = Solved.of(estimate_once(program.pilot, pilot_arrays, own, weights))
         inputs = inputs._replace(anchor=solved[pilot_key].finish().beta)
     sample = equally_weighted(arrays, inputs.shared)
     return program.solve(sample if weights is None else sample._replace(weights=weights), inputs)

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.engine.starts import WideSearch
+from jaxpanel.inference.concerns import Evidence
 from jaxpanel.objectives.models import Model, Shapes, flatten, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.lbfgs import minimise_within
-from jaxpanel.solvers.multistart import Minimiser, representatives
+from jaxpanel.solvers.multistart import Minimiser, Schedule, representatives
 from jaxpanel.solvers.problems import Solution
 from jaxpanel.solvers.status import Status
 
@@ -38,6 +40,16 @@ class Inputs(NamedTuple):
     """Every parameter of an earlier estimate, as the only start."""
     offset: Tensor | None = None
     """What to take from each unit's moments."""
+    constant_in_use: Tensor | None = None
+    """Zero if the model's unit effects do not count. It goes with ``in_use``."""
+    neighbours: Tensor | None = None
+    """The slopes of the rungs below and above, as further starts; NaN where unknown."""
+    thorough: Tensor | None = None
+    """False while a ladder is climbed, when a brief search and the misfit are enough."""
+
+    @property
+    def is_thorough(self) -> Array:
+        return jnp.asarray(True if self.thorough is None else self.thorough)
 
 
 class Optimum(NamedTuple):
@@ -70,6 +82,8 @@ class Estimate(NamedTuple):
     theta: Tensor
     minima: Minima
     extras: dict[str, Tree]
+    evidence: Evidence | None = None
+    """What a factor model's concerns are judged by."""
 
     @property
     def optimum(self) -> Optimum:
@@ -100,6 +114,10 @@ class Program(abc.ABC):
     """Reported coefficients that the data are known not to determine. They get no standard error."""
     pilot: "Program | None" = None
     """A program that runs first, on its own arrays, and whose estimate anchors this one."""
+    search: WideSearch | None = None
+    """Without one, the starts are the model's first ``n_starts``."""
+    examined: bool = False
+    """Whether the estimate comes with the evidence for a factor model's concerns."""
 
     @abc.abstractmethod
     def __call__(self, raw: Sample, inputs: Inputs) -> Estimate:
@@ -135,15 +153,22 @@ class Program(abc.ABC):
         """Return a row of values of ``beta`` for each start."""
         return self.model.starts(sample, statistics, self.n_starts) if inputs.starts is None else inputs.starts
 
-    def _starts(self, sample: Sample, statistics: Tree, inputs: Inputs, searched: Shapes) -> Array:
+    def _starts(
+        self, sample: Sample, statistics: Tree, inputs: Inputs, searched: Shapes
+    ) -> tuple[Array, Schedule | None]:
+        """Return a row for each start, and how to run them if not each to its end."""
         if size_of(searched) == 0:
-            return jnp.zeros((1, 0))
+            return jnp.zeros((1, 0)), None
         if inputs.resume is not None:
-            return flatten(self.model.resumed(unflatten(inputs.resume, self.model.shapes)), searched)[None, :]
+            return flatten(self.model.resumed(unflatten(inputs.resume, self.model.shapes)), searched)[None, :], None
+        if self.search is not None:
+            return self.search.starts(
+                self.model, searched, sample, statistics, inputs.anchor, inputs.neighbours, inputs.is_thorough
+            )
         betas = self.trial_slopes(sample, statistics, inputs)
         if inputs.anchor is not None:
             betas = jnp.vstack([inputs.anchor, betas[:-1]])
-        return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas)
+        return jax.vmap(lambda beta: flatten(self.model.complete(beta, statistics), searched))(betas), None
 
     def minimiser(self, inputs: Inputs) -> Minimiser:
         """Return the solver, within any bounds."""

@@ -10,10 +10,12 @@ import numpy as np
 from jaxpanel._arrays import Tree
 from jaxpanel.data.rows import Recipe
 from jaxpanel.engine.bootstrap import Resampling
+from jaxpanel.engine.ladder import Rungs
 from jaxpanel.engine.plan import Plan, PlanInputs
 from jaxpanel.engine.program import Estimate, Inputs, Program
 from jaxpanel.engine.recipes import Clustered, DataRecipe, Piloted
-from jaxpanel.inference.selection import Rule, SequentialTest
+from jaxpanel.inference.concerns import Critical
+from jaxpanel.inference.selection import Ladder, Rule, SequentialTest
 from jaxpanel.objectives.sample import InClusters
 
 
@@ -41,6 +43,13 @@ class Candidate:
     explain: Callable[[Estimate], None] | None = None
     """Given an estimation that failed, raises an error if it knows the cause."""
     n_clusters: int | None = None
+    unit_effects: bool = False
+    notes: tuple[str, ...] = ()
+    """What the set-up decided for this candidate, for the summary."""
+    options: tuple[str, ...] = ()
+    """The options, beside its effects, that a user must type to fit this candidate alone."""
+    warnings: tuple[str, ...] = ()
+    """What to warn of if this candidate is the one returned."""
 
     def clustered(self, column: str, codes: np.ndarray) -> "Candidate":
         """Allow for dependence between the units of each cluster."""
@@ -66,12 +75,16 @@ class Setup:
     """The candidates that an estimator tries on a panel, and the rule that chooses among them."""
 
     candidates: tuple[Candidate, ...]
-    rule: Rule | None = None
+    rule: Rule | Ladder | None = None
     n_periods: int = 0
     capped: bool = False
     """Whether only the default limit kept more factors from being tried."""
     bootstrap: Resampling | None = None
     differences: Recipe | None = None
+    remedy: Callable[[], str] | None = None
+    """Says what to do if the efficient weight turns out to be singular."""
+    n_slopes: int = 0
+    """How many leading coefficients the rungs of a ladder have in common."""
 
     @property
     def is_likelihood(self) -> bool:
@@ -92,11 +105,18 @@ class Setup:
             relative=self.is_likelihood and not isinstance(self.rule, SequentialTest),
             bootstrap=self.bootstrap,
             differences=self.differences,
+            rungs=self._rungs,
         )
+
+    @property
+    def _rungs(self) -> Rungs | None:
+        heights = tuple(2 * (c.n_factors or 0) + c.unit_effects for c in self.candidates)
+        return Rungs(heights, self.n_slopes, self.is_likelihood) if isinstance(self.rule, Ladder) else None
 
     @property
     def inputs(self) -> PlanInputs:
         thresholds = np.zeros(1)
         if self.rule is not None:
             thresholds = self.rule._thresholds(self.df, self.candidates[0].n_units, self.n_periods)
-        return PlanInputs(tuple(candidate.inputs for candidate in self.candidates), thresholds.astype(float))
+        critical = Critical.of(np.array([candidate.df for candidate in self.candidates]))
+        return PlanInputs(tuple(candidate.inputs for candidate in self.candidates), thresholds.astype(float), critical)

@@ -63,8 +63,8 @@ class Estimator(_options.Options, abc.ABC):
         with one_blas_thread:
             panel = as_panel(data, unit, time, self._fits_cross_sections)
             setup = self._prepare(panel)
-            estimates, chosen = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
-            return report(type(self).__name__, panel, setup, estimates, chosen)
+            outcome = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
+            return report(type(self).__name__, panel, setup, outcome)
 
     def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
         """Fit the model, and return its objective and its estimate as pure JAX functions of data of this shape.

@@ -114,6 +114,7 @@ class DynamicGMM(InstrumentedEstimator):
             used=equations.used,
             n_identified=n_slopes,
             n_moments=n_moments,
+            unit_effects=True,
             describe=describe,
         )
         return Setup((candidate,), differences=differences.recipe)

@@ -12,6 +12,7 @@ from jaxpanel.data.equations import Equations
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import CrossProducts, both_ways, residuals
 from jaxpanel.errors import IdentificationError
+from jaxpanel.estimators.advice import Refusal, when_too_few_units
 from jaxpanel.estimators.factor_gmm import PeriodSpecific
 from jaxpanel.estimators.formula import structure_of
 from jaxpanel.estimators.projection_gmm import ProjectionModel, SharedInstruments
@@ -120,13 +121,15 @@ class EigenGMM(SharedInstruments, PeriodSpecific):
         equations = self._shared(extended, blocks + self._blocks(levels))
         n_instruments, n_units = len(equations.recipe.sources), int(equations.used.sum())
         if n_instruments + len(equations.dates) >= n_units:
-            raise IdentificationError(
-                f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {len(equations.dates)} "
-                'periods. List fewer, as in instruments="mean(x) + first(x) + last(x)".'
-            )
+            n_periods = len(equations.dates)
+            facts = f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {n_periods} periods."
+            raise Refusal(IdentificationError, facts, self._fewer_instruments(levels), when_too_few_units(equations))
         return equations, equations
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> EigenModel:
         return EigenModel(
-            structure_of(equations, homoskedastic=True), n_factors, self.unit_effects, self.first_step == "instruments"
+            structure_of(equations, homoskedastic=True),
+            n_factors,
+            self._has_unit_effects,
+            self.first_step == "instruments",
         )

@@ -123,7 +123,7 @@ class FIVR(FactorGMM):
         variables = tuple(groups.setdefault(source.expression, len(groups)) for source in sources)
         structure = structure_of(equations)
         return FIVRModel(
-            structure, n_factors, self.unit_effects, terms, len(nodes), variables if self.stationary else None
+            structure, n_factors, self._has_unit_effects, terms, len(nodes), variables if self.stationary else None
         )
 
 

@@ -55,4 +55,4 @@ class FIVU(FactorGMM):
         return levels.instrumented(self._blocks(levels), self.max_lags).without_hidden_collinearity()
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> FIVUModel:
-        return FIVUModel(structure_of(equations), n_factors, self.unit_effects)
+        return FIVUModel(structure_of(equations), n_factors, self._has_unit_effects)

@@ -15,6 +15,7 @@ from jaxpanel.data.formula import Variable
 from jaxpanel.data.instruments import Role, assign_roles, parse_instruments
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import DataError, OptionError, listing
+from jaxpanel.estimators.advice import complete_units_advice
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.estimators.gmm_options import GMMEstimator
 from jaxpanel.objectives.instrumented import Structure
@@ -84,10 +85,10 @@ def require_complete(equations: Equations, estimator: str, missing: str, alterna
     equations, panel = equations.replace(complete=True), equations.panel
     short = list(panel.units[~equations.used])
     if short and (missing == "error" or not equations.used.any()):
-        remedy = 'Set missing="drop" to leave them out, keep' if equations.used.any() else "Keep"
+        remedy = complete_units_advice(equations)
         raise DataError(
             f"{estimator} needs complete units, but {len(short):,} of {panel.n_units:,} have gaps or missing values: "
-            f"{panel.unit} {listing(short)}. {remedy} fewer periods, or use {alternative}, which takes "
+            f"{panel.unit} {listing(short)}. {f'{remedy}. Or use' if remedy else 'Use'} {alternative}, which takes "
             "unbalanced panels."
         )
     return equations

@@ -13,7 +13,7 @@ from jaxpanel.objectives.models import MomentModel
 from jaxpanel.objectives.weighting import WEIGHTINGS
 from jaxpanel.results.report import singular_weight
 
-_CROWDED = 0.75
+CROWDED = 0.75
 """The share of the number of units from which the number of moments draws a warning."""
 
 
@@ -26,17 +26,18 @@ class GMMEstimator(Estimator):
     centered: bool = False
 
     _covariances: ClassVar[tuple[str, ...]] = (*Estimator._covariances, "windmeijer", "newey-windmeijer")
+    _weightings: ClassVar[tuple[str, ...]] = WEIGHTINGS
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _options.one_of("weighting", self.weighting, WEIGHTINGS)
+        _options.one_of("weighting", self.weighting, self._weightings)
         self._set("centered", _options.flag("centered", self.centered))
         if isinstance(self.first_step, str):
             _options.one_of("first_step", self.first_step, ("instruments", "identity"))
         else:
             self._set("first_step", _options.square_matrix("first_step", self.first_step, '"instruments", "identity"'))
             weight_root(np.array(self.first_step))
-        if self.cov == "windmeijer" and self.weighting != "two-step":
+        if self.cov == "windmeijer" and self._weighting != "two-step":
             raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
         if self.cov == "newey-windmeijer" and (self.weighting != "cue" or self._homoskedastic):
             raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
@@ -46,6 +47,11 @@ class GMMEstimator(Estimator):
             raise OptionError(
                 'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
             )
+
+    @property
+    def _weighting(self) -> str:
+        """The weighting, with "auto" as it is where the units are enough."""
+        return "two-step" if self.weighting == "auto" else self.weighting
 
     @property
     def _homoskedastic(self) -> bool:
@@ -68,9 +74,9 @@ class GMMEstimator(Estimator):
             )
 
     def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
-        corrected = self.weighting == "two-step" and not self._homoskedastic
+        corrected = self._weighting == "two-step" and not self._homoskedastic
         cov = self._analytic_cov("windmeijer" if corrected else "robust")
-        return GMMProgram(model, self.weighting, self.centered, cov, self._solver, n_starts)
+        return GMMProgram(model, self._weighting, self.centered, cov, self._solver, n_starts)
 
     def _first_whitener(self, n_moments: int) -> np.ndarray | None:
         """Return a root of the first-step weight, or None if the engine computes it from the instruments."""
@@ -87,8 +93,10 @@ class GMMEstimator(Estimator):
         if self._homoskedastic:
             return
         if n_moments > n_units - self.centered and self.weighting != "one-step":
-            raise EstimationError(singular_weight(n_units - self.centered, n_moments, f"{n_units:,} units", bound=True))
-        if n_moments > _CROWDED * n_units:
+            raise EstimationError(
+                singular_weight(n_units - self.centered, n_moments, f"{n_units:,} units", None, bound=True)
+            )
+        if n_moments > CROWDED * n_units:
             warn(
                 f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "
                 "weaken the J test; use fewer (max_lags, or collapse where the estimator has it)."

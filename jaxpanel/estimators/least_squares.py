@@ -61,6 +61,7 @@ class PooledOLS(StaticEstimator):
 
     _method: ClassVar[str] = "least squares"
     _uses_t: ClassVar[bool] = True
+    _has_unit_effects: ClassVar[bool] = False
 
     def _model(self, equations: Equations) -> LinearModel:
         return PooledModel(len(equations.names))
@@ -71,6 +72,7 @@ class Within(PooledOLS):
     """The fixed-effects estimator, two-way with ``time_effects=True``. See docs/estimators/static.md."""
 
     _absorbed: ClassVar[str] = "absorbed by the effects"
+    _has_unit_effects: ClassVar[bool] = True
 
     def _periods(self, equations: Equations) -> tuple[int, ...]:
         return free_periods(equations.rows.has_v) if self.time_effects else ()
@@ -93,6 +95,8 @@ class Within(PooledOLS):
 class Between(PooledOLS):
     """Least squares on the unit means, each with the same weight. See docs/estimators/static.md."""
 
+    _has_unit_effects: ClassVar[bool] = True
+
     def _transformed(self, equations: Equations) -> np.ndarray:
         return np.asarray(unit_means(equations.rows.v, equations.rows.has_v))
 
@@ -111,6 +115,8 @@ class Between(PooledOLS):
 @dataclass(frozen=True, kw_only=True)
 class FirstDifference(PooledOLS):
     """Least squares on the differences between adjacent periods, with no constant. See docs/estimators/static.md."""
+
+    _has_unit_effects: ClassVar[bool] = True
 
     def _equations(self, panel: Panel) -> Equations:
         levels = level_equations(self.formula, panel, intercept=False, dummies=self.time_effects)

@@ -72,7 +72,7 @@ class LinearQuasiDifference(QuasiDifferencing):
 
     It estimates the products of the slopes and the quasi-differencing weights as free parameters. That costs
     efficiency, and needs more instruments, but gives a closed form. The paper's estimator is
-    ``weighting="one-step"``. See docs/estimators/linear-quasi-difference.md.
+    ``weighting="one-step"``. ``window`` is as in ``QuasiDifference``. See docs/estimators/linear-quasi-difference.md.
 
     Example:
         >>> import jaxpanel as jp

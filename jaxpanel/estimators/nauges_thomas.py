@@ -27,6 +27,12 @@ class NaugesThomas(QuasiDifferencing):
         super().__post_init__()
         if not self.unit_effects:
             raise OptionError("NaugesThomas always has unit effects. For a model without them, use QuasiDifference.")
+        if self.window is not None:
+            raise OptionError("NaugesThomas always subtracts the periods just before, so it has no use for window.")
+
+    @property
+    def _window_is_open(self) -> bool:
+        return False
 
     def _windows(self, dates: tuple[int, ...], n_effects: int) -> list[tuple[int, ...]]:
         windows = [tuple(range(date, date - n_effects - 1, -1)) for date in dates]

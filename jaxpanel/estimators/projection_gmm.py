@@ -8,9 +8,11 @@ from jaxpanel import _options
 from jaxpanel.data.equations import Equations
 from jaxpanel.data.formula import CONSTANT
 from jaxpanel.data.instruments import Block
+from jaxpanel.data.layout import TooManyMoments
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.rows import CrossProducts
 from jaxpanel.errors import OptionError
+from jaxpanel.estimators.advice import Refusal, as_term
 from jaxpanel.estimators.factor_gmm import FactorGMM
 from jaxpanel.estimators.formula import require_complete, structure_of
 from jaxpanel.objectives.factors import LevelModel
@@ -73,8 +75,24 @@ class SharedInstruments(FactorGMM):
                 f"{type(self).__name__} gives every equation the same instruments, which gmm() does not. Use "
                 "every(), mean(), first(), last() or a time-invariant column."
             )
-        equations = levels.instrumented(blocks, shared=True)
+        try:
+            equations = levels.instrumented(blocks, shared=True)
+        except TooManyMoments as error:
+            raise Refusal(OptionError, error.facts, self._fewer_instruments(levels), "Keep fewer periods.") from None
         return require_complete(equations, type(self).__name__, self.missing).without_redundant_moments()
+
+    def _fewer_instruments(self, levels: Equations) -> list[dict[str, str]]:
+        """Return ever shorter lists of instruments, which keep a few summaries of each regressor."""
+        roles = self._roles(levels.outcome, list(levels.regressors), levels.panel)
+        lists = []
+        for summaries in (("mean", "first", "last"), ("mean", "last"), ("mean",)):
+            terms = [
+                f"{summary}({as_term(variable.name, levels.panel)})"
+                for variable, lag in roles
+                for summary in (summaries if lag is None else ("first",))
+            ]
+            lists.append({"instruments": " + ".join(dict.fromkeys(terms))})
+        return lists
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,4 +115,4 @@ class ProjectionGMM(SharedInstruments):
         return self._shared(levels, projection_constant(levels) + self._blocks(levels))
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> ProjectionModel:
-        return ProjectionModel(structure_of(equations), n_factors, self.unit_effects)
+        return ProjectionModel(structure_of(equations), n_factors, self._has_unit_effects)

@@ -12,7 +12,8 @@ from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.identification import generic_jacobian, identifies_slopes
 from jaxpanel.engine.recipes import Piloted
 from jaxpanel.engine.setup import Candidate, Setup
-from jaxpanel.errors import IdentificationError, warn
+from jaxpanel.engine.starts import PLAIN_STARTS
+from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor_gmm import FactorGMM, PeriodSpecific
 from jaxpanel.estimators.fivu import FIVUModel
 from jaxpanel.estimators.formula import structure_of
@@ -29,6 +30,7 @@ class QuasiDifferencing(FactorGMM):
 
     collapse: bool = False
     homoskedastic: bool = False
+    window: str | None = None
 
     _pools_moments: ClassVar[bool] = True
     _model_type: ClassVar[type[QuasiDifferenceModel]] = QuasiDifferenceModel
@@ -36,15 +38,23 @@ class QuasiDifferencing(FactorGMM):
     def __post_init__(self) -> None:
         for name in ("collapse", "homoskedastic"):
             self._set(name, _options.flag(name, getattr(self, name)))
+        if self.window is not None:
+            _options.one_of("window", self.window, ("last", "next"))
         super().__post_init__()
+
+    @property
+    def _window_is_open(self) -> bool:
+        return self.window is None
 
     @property
     def _homoskedastic(self) -> bool:
         return self.homoskedastic
 
     def _windows(self, dates: tuple[int, ...], n_effects: int) -> list[tuple[int, ...]]:
-        """Return the periods that each equation combines: its own, and the last ones, as in eq. 2."""
+        """Return the periods that each equation combines: its own, and the last ones (eq. 2) or the next."""
         split = len(dates) - n_effects
+        if self.window == "next":
+            return [dates[row : row + 1 + n_effects] for row in range(split)]
         return [(date, *dates[split:]) for date in dates[:split]]
 
     def _equations(self, panel: Panel) -> Equations:
@@ -54,7 +64,7 @@ class QuasiDifferencing(FactorGMM):
         return self._windowed(levels, n_factors, self._blocks(levels))
 
     def _windowed(self, levels: Equations, n_factors: int, blocks: list[Block]) -> tuple[Equations, Equations] | None:
-        windows = tuple(self._windows(levels.dates, n_factors + self.unit_effects))
+        windows = tuple(self._windows(levels.dates, n_factors + self._has_unit_effects))
         if not windows:
             return None
         try:
@@ -84,10 +94,10 @@ class QuasiDifferencing(FactorGMM):
             pilot = None
         if pilot is None:
             return candidate
-        model = FIVUModel(structure_of(pilot), n_factors, self.unit_effects)
+        model = FIVUModel(structure_of(pilot), n_factors, self._has_unit_effects)
         if not identifies_slopes(generic_jacobian(model, pilot.standardised_products), model):
             return candidate
-        program = GMMProgram(model, "one-step", False, "robust", self._solver, self._default_starts)
+        program = GMMProgram(model, "one-step", False, "robust", self._solver, PLAIN_STARTS, search=self._search(pilot))
         return dataclasses.replace(
             candidate,
             recipe=Piloted(candidate.recipe, pilot.recipe),
@@ -95,20 +105,35 @@ class QuasiDifferencing(FactorGMM):
             program=dataclasses.replace(cast(GMMProgram, candidate.program), pilot=program),
         )
 
-    def _set_up(self, panel: Panel) -> Setup:
-        setup, n_units = super()._set_up(panel), panel.n_units
-        lost = n_units - min(candidate.n_units for candidate in setup.candidates)
-        if lost > _MANY * n_units:
-            warn(
-                f"{lost:,} of {n_units:,} units lack a period that each quasi-difference needs, and are left out; see "
-                "result.dropped. FIVU can use them."
-            )
-        return setup
+    def _candidates(self, panel: Panel) -> Setup:
+        if self._window_is_open and self.factors == "auto":
+            has_last = self._equations(panel).present[:, -2:].all(axis=1)
+            if has_last.mean() < 1 - _MANY:
+                setup = dataclasses.replace(self, window="next")._candidates(panel)
+                note = "Many units lack the last periods, so each error is quasi-differenced with the next ones."
+                rungs = [
+                    dataclasses.replace(c, notes=(*c.notes, note), options=('window="next"',)) for c in setup.candidates
+                ]
+                return dataclasses.replace(setup, candidates=tuple(rungs))
+        setup = super()._candidates(panel)
+        return dataclasses.replace(setup, candidates=tuple(self._with_losses(c, panel) for c in setup.candidates))
+
+    def _with_losses(self, candidate: Candidate, panel: Panel) -> Candidate:
+        if (lost := panel.n_units - candidate.n_units) <= _MANY * panel.n_units:
+            return candidate
+        remedy = (
+            'Set window="next" to keep more of them, or use FIVU.' if self._window_is_open else "FIVU can use them."
+        )
+        warning = (
+            f"{lost:,} of {panel.n_units:,} units lack a period that each quasi-difference needs, and are left out; "
+            f"see result.dropped. {remedy}"
+        )
+        return dataclasses.replace(candidate, warnings=(*candidate.warnings, warning))
 
     def _model(self, levels: Equations, equations: Equations, n_factors: int) -> QuasiDifferenceModel:
-        windows = self._windows(levels.dates, n_factors + self.unit_effects)
+        windows = self._windows(levels.dates, n_factors + self._has_unit_effects)
         rows = tuple(tuple(map(levels.dates.index, window)) for window in windows)
-        return self._model_type(structure_of(equations, self.homoskedastic), n_factors, self.unit_effects, rows)
+        return self._model_type(structure_of(equations, self.homoskedastic), n_factors, self._has_unit_effects, rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +143,10 @@ class QuasiDifference(QuasiDifferencing, PeriodSpecific):
     For ``y_it = x_it'b + l_i'f_t + e_it``, it subtracts from each period's error the combination of the last
     periods' errors that has the same factor component. The regressors may be strictly exogenous, predetermined
     or endogenous. See docs/estimators/quasi-difference.md.
+
+    ``window="next"`` subtracts the errors of the periods that follow in place of the last ones, and so keeps the
+    units that leave early. By default it is ``"last"``, unless ``factors="auto"`` and that would lose over a quarter
+    of the units.
 
     Example:
         >>> import jaxpanel as jp

@@ -29,6 +29,7 @@ class StaticEstimator(FormulaEstimator):
 
     _method: ClassVar[str]
     _has_intercept: ClassVar[bool] = True
+    _has_unit_effects: ClassVar[bool] = True
     _absorbed: ClassVar[str] = "zero throughout"
     _uses_t: ClassVar[bool] = False
     """Whether classical inference follows the t distribution, as it does for least squares."""
@@ -110,6 +111,7 @@ class StaticEstimator(FormulaEstimator):
             n_moments=len(moments),
             describe=describe,
             explain=_require_definite,
+            unit_effects=self._has_unit_effects,
         )
         return Setup((candidate,))
 

@@ -19,9 +19,10 @@ from jaxpanel.engine.likelihood import LikelihoodProgram
 from jaxpanel.engine.program import Estimate, Inputs
 from jaxpanel.engine.setup import Candidate
 from jaxpanel.errors import DataError, IdentificationError, OptionError
+from jaxpanel.estimators.advice import when_too_few_units
 from jaxpanel.estimators.factor_options import FactorEstimator
 from jaxpanel.estimators.formula import require_complete
-from jaxpanel.inference.selection import RULES, InformationCriterion, Rule
+from jaxpanel.inference.selection import RULES, InformationCriterion, Ladder, Rule
 from jaxpanel.objectives.models import size_of, unflatten
 from jaxpanel.objectives.transformed import TransformedModel
 from jaxpanel.results.factors import describe_factors
@@ -51,6 +52,7 @@ class TransformedML(FactorEstimator):
         "aic": RULES["aic"],
         "sequential": RULES["j2"],
     }
+    _ladder: ClassVar[Ladder] = Ladder(lambda n_units, _: math.log(n_units))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,12 +87,15 @@ class TransformedML(FactorEstimator):
         return Candidate(
             recipe=equations.recipe,
             data=equations.blocks.data,
-            program=LikelihoodProgram(model, self._analytic_cov(), self._solver, self._n_starts),
+            program=LikelihoodProgram(
+                model, self._analytic_cov(), self._solver, self._n_starts, search=self._search(levels), examined=True
+            ),
             inputs=Inputs(self._given_starts(equations.names)),
             names=equations.names,
             used=equations.used,
             n_identified=size_of(model.shapes) - n_rotations,
             n_factors=n_factors,
+            unit_effects=True,
             n_restrictions=n_restrictions,
             describe=describe,
         )
@@ -128,7 +133,7 @@ class TransformedML(FactorEstimator):
         if len(predictors) + n_initial + len(equations.dates) >= equations.used.sum():
             raise IdentificationError(
                 f"{equations.used.sum():,} units are too few to project the initial difference on {len(predictors):,} "
-                "differences of the regressors. Use fewer regressors or periods."
+                f"differences of the regressors. {when_too_few_units(equations)}"
             )
         keep = rank.independent(equations.products.zz[n_initial:, n_initial:])
         if keep.all():

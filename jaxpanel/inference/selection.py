@@ -58,11 +58,29 @@ class SequentialTest(_options.Options):
         return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
 
 
+@dataclass(frozen=True)
+class Ladder:
+    """``factors="auto"``: an information criterion over rungs of ever more effects, climbed as far as is useful."""
+
+    penalty: Callable[[int, int], float]
+
+    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
+        return self.penalty(n_units, n_periods) * df
+
+
+def _robertson_sarafidis(n_units: int, n_periods: int) -> float:
+    return 0.75 * math.log(n_units) / n_periods**0.3
+
+
+# A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to twice the
+# degrees of freedom that it takes. The penalty must stay above that in small samples.
+SCALED_J_LADDER = Ladder(lambda n_units, n_periods: max(_robertson_sarafidis(n_units, n_periods), 2.2))
+
 Rule: TypeAlias = InformationCriterion | SequentialTest
 
 RULES: dict[str, Rule] = {
     # Robertson and Sarafidis (2015), eq. 3.21 and section 5.
-    "bic-rs": InformationCriterion(lambda n, t: 0.75 * math.log(n) / t**0.3),
+    "bic-rs": InformationCriterion(_robertson_sarafidis),
     # Ahn, Lee and Schmidt (2006), section 4. Their levels pass one half only in samples of 20 units or so.
     "aic": InformationCriterion(2.0),
     "bic1": InformationCriterion(lambda n, t: 0.75 * math.log(n) / math.log(t)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpanel.data.panel import as_panel
 from jaxpanel.engine.setup import Setup
-from jaxpanel.errors import JaxpanelError, OptionError
+from jaxpanel.errors import JaxpanelError, OptionError, warn
 from jaxpanel.estimators.base import Estimator
 from jaxpanel.montecarlo.chunk import Arguments, Experiment
 from jaxpanel.montecarlo.design import BuiltInDesign, Design
@@ -70,6 +70,9 @@ def set_up_cell(source: DesignSource, point: dict[str, Any], estimators: Mapping
             setups[name] = estimator._prepare(as_panel(pilot, None, None, estimator._fits_cross_sections))
         except JaxpanelError as error:
             raise type(error)(f"Estimator {name!r}, on the design's first draw{where}: {error}") from error
+        for message in setups[name].candidates[0].warnings:
+            if all(message in candidate.warnings for candidate in setups[name].candidates):
+                warn(message)
         if len({candidate.names for candidate in setups[name].candidates}) > 1:
             raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
     sampler, numbers = design._sampler()
@@ -105,5 +108,6 @@ def _facts(name: str, setup: Setup) -> dict[str, Any]:
         "name": name,
         "parameters": list(setup.candidates[0].names),
         "n_factors": [candidate.n_factors for candidate in setup.candidates],
+        "unit_effects": [candidate.unit_effects for candidate in setup.candidates],
         "j_df": [0 if setup.is_likelihood else int(candidate.df) for candidate in setup.candidates],
     }

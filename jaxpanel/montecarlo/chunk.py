@@ -1,6 +1,7 @@
 """The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
 
 import functools
+import operator
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Tensor, Tree
 from jaxpanel.engine.mapping import map_first
-from jaxpanel.engine.plan import Plan, PlanInputs, trace_plan
+from jaxpanel.engine.plan import Plan, PlanInputs, Traced, trace_plan
 from jaxpanel.engine.program import Solved
+from jaxpanel.inference.concerns import Critical, weigh
 from jaxpanel.montecarlo.design import Sampler
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.status import Status
 
 _CHUNK = 64
 """The most replications in one call, unless a single batch is wider."""
@@ -50,7 +53,7 @@ class Record(NamedTuple):
     status: Tensor
     candidate: Tensor
     extras: dict[str, Tensor]
-    """What only some estimators have: ``serial``, and the bootstrap's ``margins`` and ``j_pval``."""
+    """What only some estimators have: ``serial``, ``concern``, and the bootstrap's ``margins`` and ``j_pval``."""
 
 
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
@@ -58,25 +61,36 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
     grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
     solved: dict[Hashable, Solved] = {}
     choices = [trace_plan(*both, grids, solved) for both in zip(experiment.plans, arguments.plans, strict=True)]
+    critical = {
+        key: jax.tree.map(operator.itemgetter(index), inputs.critical)
+        for choice, inputs in zip(choices, arguments.plans, strict=True)
+        for index, key in enumerate(choice.keys)
+    }
     records = {}
-    for key in dict.fromkeys(key for keys, _ in choices for key in keys):
-        wanted = [len(keys) == 1 or chosen == keys.index(key) for keys, chosen in choices if key in keys]
-        records[key] = _record(solved[key], True if any(w is True for w in wanted) else jnp.stack(wanted).any())
-    return tuple(
-        jax.tree.map(
-            lambda *leaves, chosen=chosen: jnp.stack(leaves)[chosen], *(records[key] for key in keys)
-        )._replace(candidate=jnp.int32(chosen))
-        for keys, chosen in choices
-    )
+    for key in critical:
+        wanted = [len(c.keys) == 1 or c.chosen == c.keys.index(key) for c in choices if key in c.keys]
+        is_wanted = True if any(w is True for w in wanted) else jnp.stack(wanted).any()
+        records[key] = _record(solved[key], critical[key], is_wanted)
+    return tuple(_chosen(choice, [records[key] for key in choice.keys]) for choice in choices)
 
 
-def _record(candidate: Solved, wanted: Array | bool) -> Record:
+def _chosen(choice: Traced, records: list[Record]) -> Record:
+    """Return the record of the candidate that a rule chose, with what the choice itself adds to it."""
+    record: Record = jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice.chosen], *records)
+    status = jnp.where(choice.undecided & (record.status == 0), jnp.int32(Status.SINGULAR_WEIGHT), record.status)
+    extras = record.extras | {name: x | choice.near_tie for name, x in record.extras.items() if name == "concern"}
+    return record._replace(candidate=jnp.int32(choice.chosen), status=status, extras=extras)
+
+
+def _record(candidate: Solved, critical: Critical, wanted: Array | bool) -> Record:
     """Finish a candidate if some estimator chose it."""
 
     @functools.partial(jax.jit, inline=True)
     def finish() -> Record:
         e = candidate.finish()
         std_error, extras = jnp.sqrt(linalg.diagonal(e.cov)), e.extras.get("recorded", {})
+        if e.evidence is not None:
+            extras = extras | {"concern": weigh(e.evidence, std_error, critical).any}
         return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), extras)
 
     if wanted is True:

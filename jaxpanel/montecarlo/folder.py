@@ -18,10 +18,11 @@ from jaxpanel._version import __version__
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.montecarlo.chunk import Record
+from jaxpanel.montecarlo.old_defaults import without_old_defaults
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk
 
-FORMAT, VERSION = "jaxpanel study", 2
+FORMAT, VERSION = "jaxpanel study", 3
 _MANIFEST = "study.json"
 _REQUIRED = Record._fields[:-1]
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
@@ -53,10 +54,18 @@ class StudyFolder:
             raise DataError(f"{self.path} is in format {version}, which a later jaxpanel wrote. Upgrade to read it.")
         return dict(manifest)
 
+    @property
+    def has_old_defaults(self) -> bool:
+        """Whether the study was begun before the factor estimators' defaults became "auto"."""
+        return bool((self.manifest() or {}).get("version", VERSION) < 3)
+
     def require(self, identity: dict[str, Any]) -> None:
         """Refuse a folder that holds another study."""
         for key, stored in (self.manifest() or {}).get("study", {}).items():
-            if json.loads(json.dumps(identity.get(key))) != stored:
+            given = json.loads(json.dumps(identity.get(key)))
+            if key == "estimators" and self.has_old_defaults:
+                given, stored = (without_old_defaults(estimators) for estimators in (given, stored))
+            if given != stored:
                 raise OptionError(
                     f"{self.path} holds another study: its {key} is {json.dumps(stored)[:300]}. Choose a new "
                     "folder, or restore that setting to resume."

@@ -17,6 +17,8 @@ def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: in
     error, sd = estimate - truth, estimate.std()
     rmse = np.sqrt((error**2).mean())
     size, j_size = rate("size", rejections(draws, truth, level)), rate("j_size", j_pvalues.dropna() < level)
+    flagged = draws.get("flagged", pd.Series(dtype=bool)).dropna().astype(bool)
+    missed, known = rejections(draws, truth, level).align(flagged, join="inner")
     return {
         "truth": truth,
         "mean": estimate.mean(),
@@ -40,6 +42,8 @@ def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: in
         "mean_se_mcse": draws["std_error"].sem(),
         "size_mcse": size["size_mcse"],
         "j_size_mcse": j_size["j_size_mcse"],
+        **rate("flagged", flagged),
+        **rate("silent_miss", missed & ~known),
     }
 
 

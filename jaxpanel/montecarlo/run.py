@@ -16,6 +16,7 @@ from jaxpanel.estimators.base import Estimator
 from jaxpanel.montecarlo.cells import Cell, DesignSource, Grid, grid_points, set_up_cell
 from jaxpanel.montecarlo.chunk import Experiment
 from jaxpanel.montecarlo.folder import StudyFolder, described
+from jaxpanel.montecarlo.old_defaults import under_old_defaults
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk, Span, Workers
 
@@ -81,9 +82,14 @@ def run_study(
     if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
         raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
     replications, seed = _options.count("replications", replications, 1), _options.seed("seed", seed)
+    folder = None if out is None else StudyFolder(out)
+    if folder is not None and folder.has_old_defaults:
+        given, named = named, {name: under_old_defaults(estimator) for name, estimator in named.items()}
+        if progress and any(named[name] != given[name] for name in named):
+            print(f"{out} was begun under the defaults of an earlier release, and goes on under them.", file=sys.stderr)
     with one_blas_thread:
         cells = [set_up_cell(design, point, named, seed) for point in grid_points(grid)]
-    facts, folder = [cell.facts for cell in cells], None if out is None else StudyFolder(out)
+    facts = [cell.facts for cell in cells]
     if folder is not None:
         identity = {
             "seed": seed,

@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from jaxpanel import _options
 from jaxpanel.errors import ConvergenceWarning, DataError, warn
+from jaxpanel.inference.concerns import LEVEL
 from jaxpanel.montecarlo import measures
 from jaxpanel.montecarlo.chunk import Record
 from jaxpanel.solvers.status import Status
@@ -26,11 +27,12 @@ class Study:
 
     Attributes:
         estimates: A row for each replication, estimator and parameter, with the columns ``replication``,
-            ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors`` and ``converged``. The
-            bootstrap adds ``margin_90``, ``margin_95`` and ``margin_99``: half the width of its intervals.
+            ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors``, ``converged`` and ``flagged``,
+            which says that the fit had a concern or did not converge. The bootstrap
+            adds ``margin_90``, ``margin_95`` and ``margin_99``: half the width of its intervals.
         diagnostics: A row for each replication and estimator, with the columns ``replication``, ``estimator``,
-            ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat`` and ``j_pval``. Difference and
-            system GMM add ``ar1_pval`` and ``ar2_pval``.
+            ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat``, ``j_pval``, ``unit_effects`` and
+            ``flagged``. Difference and system GMM add ``ar1_pval`` and ``ar2_pval``.
         cells: The grid's parameters in each cell; one empty dict if there is no grid.
         truths: The true coefficients in each cell.
         replications: The number of panels to draw in each cell.
@@ -89,7 +91,7 @@ class Study:
             tuple(cell[name] for name in names): truth for cell, truth in zip(self.cells, self.truths, strict=True)
         }
         for key, draws in self.estimates.groupby([*names, "estimator", "parameter"], sort=False):
-            good = draws[draws["converged"]]
+            good = draws[draws["converged"]].drop(columns=names)
             yield key, good, truths[key[:-2]].get(key[-1], np.nan), len(draws) - len(good)
 
     def _table(self, rows: Mapping[tuple[Any, ...], Mapping[str, float]], *more: str) -> pd.DataFrame:
@@ -99,7 +101,8 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        shown = self.summary()[["truth", "mean", "bias", "sd", "rmse", "mean_se", "size", "j_size", "failed"]]
+        columns = ["truth", "mean", "bias", "sd", "rmse", "mean_se", "size", "j_size", "failed"]
+        shown = self.summary()[columns + ["flagged", "silent_miss"] * bool(self.diagnostics["n_factors"].notna().any())]
         return f"Monte Carlo study: {self.replications:,} replications, seed {self.seed}\n{shown.round(4).to_string()}"
 
 
@@ -158,12 +161,21 @@ def _tabulate(
             "j_stat": j_stat,
             "j_pval": np.where(df > 0, record.extras.get("j_pval", chdtrc(np.maximum(df, 1), j_stat)), np.nan),
         }
+        added = {
+            "unit_effects": _marks(
+                np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])))[record.candidate]
+            ),
+            "flagged": _flagged(record, columns["j_pval"], is_factor_model=facts["n_factors"][0] is not None),
+        }
+        # A grid may use these names, and then keeps them.
+        columns |= {name: values for name, values in added.items() if name not in cell["point"]}
         if "serial" in record.extras:
             columns |= dict(zip(_SERIAL, 2 * ndtr(-np.abs(record.extras["serial"].T)), strict=True))
         diagnostics.append(pd.DataFrame(cell["point"] | columns))
         # Where nothing could be computed, the solver's output is only its start.
         void = np.isin(record.status, [Status.NOT_FINITE, Status.SINGULAR_WEIGHT])[:, None]
-        each = diagnostics[-1].filter([*cell["point"], *_ESTIMATES]).iloc[np.repeat(np.arange(len(df)), len(names))]
+        kept = list(dict.fromkeys([*cell["point"], *_ESTIMATES, "flagged"]))
+        each = diagnostics[-1].filter(kept).iloc[np.repeat(np.arange(len(df)), len(names))]
         each = each.assign(
             parameter=np.tile(np.array(names, dtype=object), len(df)),
             estimate=np.where(void, np.nan, record.beta).ravel(),
@@ -172,9 +184,20 @@ def _tabulate(
         margins = zip(
             measures.MARGINS.values(), record.extras.get("margins", np.zeros((0, 0))).swapaxes(0, 1), strict=False
         )
-        estimates.append(each[[*cell["point"], *_ESTIMATES]].assign(**{name: half.ravel() for name, half in margins}))
+        estimates.append(each[kept].assign(**{name: half.ravel() for name, half in margins}))
     first, second = (pd.concat(frames).sort_values("replication", kind="stable") for frames in (estimates, diagnostics))
     return first, second
+
+
+def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: bool) -> Any:
+    """Mark the replications that failed or raised a concern. A folder from before format 3 may lack the concerns."""
+    concern = record.extras.get("concern", np.full(len(j_pvalues), np.nan if is_factor_model else 0.0))
+    return _marks(np.where((record.status != Status.CONVERGED) | (j_pvalues < LEVEL), 1.0, concern))
+
+
+def _marks(values: np.ndarray) -> Any:
+    """Return ones and zeros as booleans, in pandas's nullable type if some are NaN."""
+    return pd.array(values, dtype="boolean") if np.isnan(values).any() else values.astype(bool)
 
 
 def _alike(records: list[Record]) -> list[Record]:

@@ -42,6 +42,9 @@ class FactorModel(InstrumentedModel):
     def starts(self, sample: Sample, statistics: CrossProducts, count: int) -> Array:
         return trial_slopes(statistics, count)
 
+    def special_starts(self, statistics: CrossProducts, lag: int | None) -> Array:
+        return special_slopes(statistics, lag)
+
 
 @dataclass(frozen=True)
 class LevelModel(FactorModel):
@@ -49,6 +52,8 @@ class LevelModel(FactorModel):
 
     in_use: Array | None = field(default=None, kw_only=True)
     """Within a trace, how many of the factors count, if not all."""
+    constant_in_use: Array | float = field(default=1.0, kw_only=True)
+    """Within a trace, zero if the unit effects do not count."""
 
     @property
     def can_idle_factors(self) -> bool:
@@ -64,10 +69,15 @@ class LevelModel(FactorModel):
     def all_factors(self, f: Array) -> Array:
         """Put the known constant factor, if there is one, before the estimated ones."""
         f = leading_columns(f, self.in_use)
-        return jnp.hstack([jnp.ones((len(f), 1)), f]) if self.unit_effects else f
+        return jnp.hstack([jnp.full((len(f), 1), self.constant_in_use, dtype=float), f]) if self.unit_effects else f
 
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
         return {"beta": beta, "f": self.principal_components(error_moments(statistics, beta))[1]}
+
+    def with_factors(self, params: Params, factors: Array) -> Params:
+        f = params["f"]
+        # Each factor keeps its size, which matters to FIVR.
+        return params | {"f": jnp.where(jnp.isnan(factors), f, factors * jnp.sqrt((f**2).mean(axis=0))[None, :])}
 
     def normalisation(self, params: Params) -> list[Params]:
         # Adding one factor to another changes nothing that the loadings cannot undo.
@@ -78,7 +88,7 @@ class LevelModel(FactorModel):
         """Return the leading eigenvalues and vectors of a (periods, periods) matrix, apart from the constant factor."""
         size = len(second_moments)
         if self.unit_effects:
-            within = jnp.eye(size) - 1 / size
+            within = jnp.eye(size) - self.constant_in_use / size
             second_moments = within @ second_moments @ within
         values, vectors = jnp.linalg.eigh(second_moments)
         return values[::-1][: self.n_factors], leading_columns(vectors[:, ::-1][:, : self.n_factors], self.in_use)
@@ -107,9 +117,7 @@ def trial_slopes(statistics: CrossProducts, count: int) -> Array:
 
     All follow the units of the data.
     """
-    width = statistics.vv.shape[-1]
-    length = math.isqrt(statistics.vv.size) // width
-    second_moments = jnp.einsum("tatb->ab", statistics.vv.reshape(length, width, length, width))
+    second_moments = jnp.einsum("tatb->ab", _by_period(statistics))
     squares = linalg.diagonal(second_moments)
     least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
     unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)
@@ -117,3 +125,24 @@ def trial_slopes(statistics: CrossProducts, count: int) -> Array:
     best = jnp.where(jnp.arange(len(unit)) == jnp.argmax(alone**2 * squares[1:]), alone, 0.0)
     scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit))) * unit[None, :]
     return jnp.vstack([least_squares, best, jnp.zeros_like(unit), scatter])[:count]
+
+
+def special_slopes(statistics: CrossProducts, lag: int | None, differenced: bool = False) -> Array:
+    """Return the within estimate, and least squares with the coefficient ``lag`` held at one (NaN if there is none)."""
+    products = _by_period(statistics)
+    pooled = jnp.einsum("tatb->ab", products)
+    within = pooled if differenced else pooled - products.sum(axis=(0, 2)) / len(products)
+    ridged = linalg.add_diagonal(within, 1e-8 * linalg.diagonal(pooled))  # A regressor may be constant in time.
+    unit_effects = linalg.solve(linalg.cholesky(ridged[1:, 1:]), within[1:, 0])
+    if lag is None:
+        return jnp.stack([unit_effects, jnp.full_like(unit_effects, jnp.nan)])
+    factor, is_lag = linalg.cholesky(pooled[1:, 1:]), jnp.eye(len(unit_effects))[lag]
+    free, shift = linalg.solve(factor, pooled[1:, 0]), linalg.solve(factor, is_lag)
+    return jnp.stack([unit_effects, free + shift * (1 - free[lag]) / shift[lag]])
+
+
+def _by_period(statistics: CrossProducts) -> Array:
+    """Return the variables' cross-products with the axes (period, variable, period, variable)."""
+    width = statistics.vv.shape[-1]
+    length = math.isqrt(statistics.vv.size) // width
+    return jnp.reshape(statistics.vv, (length, width, length, width))

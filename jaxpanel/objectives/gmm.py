@@ -13,6 +13,7 @@ from jaxpanel._arrays import Tree
 from jaxpanel.objectives.models import MomentModel, Params, flatten, size_of, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.multistart import Held
 from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares, Problem
 
 
@@ -105,15 +106,19 @@ class Moments:
     def _centre(self, theta: Array) -> Array | float:
         return self.mean(theta) if self.centered else 0.0
 
-    def form(self, whitener: Array) -> Problem:
-        """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares."""
+    def form(self, whitener: Array, held: Held | None = None) -> Problem:
+        """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares.
+
+        It does not respond to the coefficients that are ``held``, so a solver leaves them alone.
+        """
         model, searched = self.model, self.model.searched
         if (concentrated := model.concentrated_form(whitener, self.statistics, self.offset)) is not None:
             return concentrated
         linear = {name: model.shapes[name] for name in model.linear}
 
         def params(x: Array, c: Array) -> dict[str, Array]:
-            return unflatten(x, searched) | unflatten(c, linear)
+            free = unflatten(x, searched) | unflatten(c, linear)
+            return free if held is None else free | {"beta": jnp.where(held.marks, held.values, free["beta"])}
 
         def terms(x: Array, c: Array) -> Array:
             squares = model.squared_terms(params(x, c), self.statistics)

@@ -101,6 +101,21 @@ class InstrumentedModel(MomentModel):
 
         return covariance
 
+    def judging_root(self, sample: Sample) -> Callable[[Params], Array]:
+        """Return the function from parameters to the root of the scaled J's weight.
+
+        That is the first step's default weight, with each equation divided by the variance of its errors. It leaves
+        out their correlations on purpose: a missing factor shows in those, and would discount its own misfit.
+        """
+        products, cells = self._cell_products(sample), self.structure.cells
+        counts = linalg.positive(sample.mean(lambda unit: unit.has_v))
+
+        def root(params: Params) -> Array:
+            variances = sample.mean(lambda unit: self.equation_errors(params, unit) ** 2) / counts
+            return linalg.generalised_root(jnp.asarray(couple(products, cells, jnp.diag(variances))))
+
+        return root
+
     def equation_errors(self, params: Params, unit: Rows) -> Array:
         """Return the errors whose covariance a homoskedastic weight uses."""
         return jnp.asarray(residuals(unit.v, params["beta"]))

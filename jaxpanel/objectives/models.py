@@ -86,6 +86,14 @@ class Model(abc.ABC):
         """Return starting values for every parameter that is searched for, given those of ``beta``."""
         return {"beta": beta}
 
+    def special_starts(self, statistics: Tree, lag: int | None) -> Array:
+        """Return two rows of slopes: those under unit effects, and those with the coefficient ``lag`` at one."""
+        raise NotImplementedError
+
+    def with_factors(self, params: Params, factors: Array) -> Params:
+        """Return a start with its block ``f`` replaced wherever these are not NaN, if it has that block."""
+        return params
+
     def resumed(self, params: Params) -> Params:
         """Return an estimate as the start for other data."""
         return params

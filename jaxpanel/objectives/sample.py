@@ -93,6 +93,18 @@ class Sample(NamedTuple):
         left, right = jax.tree.map(self._contributions, self.map(function))
         return left.T @ right / self.size
 
+    def mean_over_clusters(self, rows: Callable[[Tree], Tree], function: Callable[[Tree], Tree]) -> Tree:
+        """Sum ``rows`` within each cluster, add a ``function`` of those sums up, and divide by the number of units."""
+        if self.clusters is None:
+            return self.mean(lambda unit: function(rows(unit)))
+        copies = self._cluster_weights
+
+        def of_one_copy(leaf: Array) -> Array:
+            return self.cluster_sums(leading(self.weights, leaf) * leaf) / leading(linalg.positive(copies), leaf)
+
+        values = jax.vmap(function)(jax.tree.map(of_one_copy, self.map(rows)))
+        return jax.tree.map(lambda leaf: jnp.tensordot(copies, leaf, axes=1) / self.size, values)
+
     def cluster_totals(self, values: Array) -> Array:
         """Give each unit the sum of a number over one copy of its cluster."""
         if self.clusters is None:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.rows import CrossProducts, Rows, residuals, sum_products
-from jaxpanel.objectives.factors import error_moments, leading_columns, rotations, trial_slopes
+from jaxpanel.objectives.factors import error_moments, leading_columns, rotations, special_slopes, trial_slopes
 from jaxpanel.objectives.models import LikelihoodModel, Params, Shapes, unflatten
 from jaxpanel.objectives.sample import Sample, prepared
 from jaxpanel.solvers import linalg
@@ -145,12 +145,18 @@ class TransformedModel(LikelihoodModel):
         return CrossProducts(*sample.average(sum_products))
 
     def starts(self, sample: Sample, statistics: CrossProducts, count: int) -> Array:
+        return trial_slopes(self._within(statistics), count)
+
+    def special_starts(self, statistics: CrossProducts, lag: int | None) -> Array:
+        return special_slopes(self._within(statistics), lag, differenced=True)
+
+    def _within(self, statistics: CrossProducts) -> CrossProducts:
         # Least squares on differences is biased downwards, so undo the differencing's serial correlation first.
         inner = np.linalg.inv(
             2 * np.eye(self.n_equations) - np.eye(self.n_equations, k=1) - np.eye(self.n_equations, k=-1)
         )
         within = jnp.einsum("satb,st->ab", statistics.vv, inner)
-        return trial_slopes(statistics._replace(vv=within[None, :, None, :]), count)
+        return statistics._replace(vv=within[None, :, None, :])
 
     def complete(self, beta: Array, statistics: CrossProducts) -> Params:
         """Given the slopes, take pi from least squares, and Q and sigma from the eigenvalues of B relative to Omega."""

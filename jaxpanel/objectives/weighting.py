@@ -8,8 +8,18 @@ from jax import Array, lax
 
 from jaxpanel.objectives.gmm import ContinuouslyUpdated, Moments
 from jaxpanel.objectives.models import size_of
-from jaxpanel.solvers.multistart import Minimiser, lowest, representatives, solve_from, take, unsolved
-from jaxpanel.solvers.problems import Solution
+from jaxpanel.solvers.multistart import (
+    Held,
+    Minimiser,
+    Schedule,
+    lowest,
+    representatives,
+    search,
+    solve_from,
+    take,
+    unsolved,
+)
+from jaxpanel.solvers.problems import Problem, Solution
 from jaxpanel.solvers.status import Status
 
 WEIGHTINGS = ("two-step", "one-step", "iterated", "cue")
@@ -40,15 +50,22 @@ class Steps(NamedTuple):
 
 
 def minimise_in_steps(
-    moments: Moments, weighting: str, whitener: Array, starts: Array, minimise: Minimiser, anchored: bool
+    moments: Moments,
+    weighting: str,
+    whitener: Array,
+    starts: Array,
+    minimise: Minimiser,
+    anchored: bool,
+    schedule: Schedule | None = None,
 ) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
-    The lowest is kept, or if ``anchored`` the one reached from the first start. One loop serves all the steps,
-    so the solver is compiled once.
+    The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the root that the
+    second step kept. One loop serves all the steps, so the solver is compiled once. ``schedule`` is the first step's.
     """
     model = moments.model
+    first = schedule or Schedule.plain(jnp.ones(len(starts), dtype=bool))
 
     def keep(solutions: Solution) -> Array:
         return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
@@ -58,10 +75,20 @@ def minimise_in_steps(
         if weighting != "one-step":
             root = lax.cond(before.number == 0, lambda _: before.whitener, moments.efficient_root, previous)
         is_kept = jnp.arange(len(starts)) == before.kept
-        active = (before.number == 0) | is_kept | ((before.number == 1) & _distinct(before, model.n_reported))
-        problem = model.normalised(moments.form(root), model.searched)
-        solutions = solve_from(minimise, problem, before.solutions.x, active, len(previous))
-        return _recorded(Steps(solutions, keep(solutions), root, previous, before.status, before.number + 1))
+        later = Schedule(
+            active=is_kept | _distinct(before, model.n_reported),
+            patient=is_kept | first.patient,
+            reserve=jnp.zeros_like(first.reserve),
+            held=first.held and first.held._replace(marks=jnp.zeros_like(first.held.marks)),
+        )
+        now = jax.tree.map(lambda one, other: jnp.where(before.number == 0, one, other), first, later)
+
+        def pose(held: Held | None) -> Problem:
+            return model.normalised(moments.form(root, held), model.searched)
+
+        solutions = search(minimise, pose, before.solutions.x, now, len(previous))
+        kept = jnp.where(before.number < 2, keep(solutions), before.kept)
+        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
 
     count, blank = len(starts), unsolved(starts, size_of(model.shapes))
     steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))

@@ -70,7 +70,7 @@ def require_enough_to_resample(candidates: Sequence[Candidate]) -> None:
     for candidate in candidates:
         count, noun = (candidate.n_clusters, "clusters") if candidate.n_clusters else (candidate.n_units, "units")
         distinct = count * (1 - (1 - 1 / count) ** count)
-        if (candidate.n_moments or 0) > distinct:
+        if (candidate.n_moments or 0) > distinct and getattr(candidate.program, "weighting", None) != "one-step":
             raise EstimationError(
                 f"A resample holds about {distinct:,.0f} of the {count:,} {noun}, too few to weight "
                 f'{candidate.n_moments:,} moments. Use fewer moments, or cov="doubly-corrected".'

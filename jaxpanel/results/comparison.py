@@ -13,7 +13,7 @@ import pandas as pd
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import OptionError, suggestion
-from jaxpanel.results import formats, text
+from jaxpanel.results import effects, formats, text
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.formats import Cell, Table
 from jaxpanel.results.result import Result
@@ -42,6 +42,7 @@ _FACTS: dict[str, tuple[Callable[[Result], Any], int]] = {
     "AR(2) p-value": (_tested("ar2", "pval"), 3),
     "Robust Hausman p-value": (_tested("hausman_robust", "pval"), 3),
     "Standard errors": (lambda fit: fit.cov_type, 0),
+    "Concerns": (lambda fit: len(fit.concerns) or None, 0),
 }
 """How to get each row below the coefficients, and its decimals."""
 
@@ -148,6 +149,10 @@ class Comparison:
         facts = {label: [fit and get(fit) for fit in fits] for label, (get, _) in _FACTS.items()}
         if len({fit.outcome for fit in fits if fit}) > 1:
             facts["Outcome"] = [fit and fit.outcome for fit in fits]
+        if any(fit and fit.n_factors is not None for fit in fits):
+            facts["Unit effects"] = [
+                fit and fit.formula and effects.in_table(fit.unit_effects, fit.estimator) for fit in fits
+            ]
         if any(fit and fit.time_effects for fit in fits):
             facts["Period effects"] = [fit and fit.formula and ("yes" if fit.time_effects else "no") for fit in fits]
         if any(fit and not fit.converged for fit in fits):
@@ -162,7 +167,10 @@ class Comparison:
         facts = [[Cell(label), *(_fact(label, value) for value in row)] for label, row in self._facts().items()]
         legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
         sections = [[[Cell(""), *map(Cell, self._fits)]], estimates, facts]
-        return Table([section for section in sections if section], [f"Standard errors in brackets. {legend}".strip()])
+        notes = [f"Standard errors in brackets. {legend}".strip()]
+        for heading, fit in self._fits.items():
+            notes += [f"Concern, {heading}: {concern}" for concern in getattr(fit, "concerns", ())]
+        return Table([section for section in sections if section], notes)
 
     def _cells(self, row: pd.Series) -> tuple[Cell, Cell]:
         estimate, error = (text.number(row[name], self._decimals) for name in ("estimate", "std_error"))

@@ -28,6 +28,10 @@ class Table(NamedTuple):
 
         return [[list(map(show, row)) for row in section] for section in self.sections]
 
+    def note_lines(self, width: int) -> list[str]:
+        """Break the notes into lines, for the formats that do not."""
+        return [line for note in self.notes for line in text.wrapped(one_line(note), width)]
+
 
 def one_line(name: str) -> str:
     """Replace line breaks and other control characters."""
@@ -39,7 +43,7 @@ def as_text(table: Table) -> str:
         return (value + "*" * stars).ljust(len(value.rstrip(")")) + 3)
 
     sections = table.rendered(lambda name: name + "   ", number)  # room for the stars
-    return "\n".join([*text.table(sections), *map(one_line, table.notes)])
+    return "\n".join([*text.table(sections), *table.note_lines(100)])
 
 
 def as_markdown(table: Table) -> str:
@@ -48,7 +52,7 @@ def as_markdown(table: Table) -> str:
 
     (header,), *body = table.rendered(escape, lambda value, stars: value + r"\*" * stars)
     rows = [header, [":---", *[":---:"] * (len(header) - 1)], *(row for section in body for row in section)]
-    notes = " ".join(escape(one_line(note)) for note in table.notes)
+    notes = "\n\n".join(escape(one_line(note)) for note in table.notes)
     return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", notes])
 
 
@@ -109,7 +113,7 @@ def as_latex(table: Table) -> str:
     lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", r"\hline"]
     for section in sections:
         lines += [*(" & ".join(row) + r" \\" for row in section), r"\hline"]
-    lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(one_line(note))}}} \\" for note in table.notes]
+    lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(line)}}} \\" for line in table.note_lines(80)]
     return "\n".join([*lines, r"\end{tabular}"])
 
 

@@ -1,5 +1,6 @@
 """The criterion along one coefficient, and the confidence sets that invert a test along it."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
+from jaxpanel.inference.concerns import scaled_pvalues
 from jaxpanel.results import restrictions, text
 from jaxpanel.results.solved import SolvedProblem
 from jaxpanel.solvers.status import Status
@@ -87,16 +89,9 @@ def confidence_set(
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
         grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
-    df = restrictions.degrees_of_freedom(problem, kind, 1)
-    critical = chdtri(df, 1 - level)
-
-    def evaluate(values: np.ndarray) -> pd.DataFrame:
-        held = problem.solve_along(index, values, restrictions.weight_for(problem, kind))
-        if restrictions.beats_estimate(problem, stat := restrictions.statistics(problem, kind, held)):
-            raise EstimationError(f"There is no {kind} set for {name}, because {restrictions.NOT_LOWEST}.")
-        stat = np.maximum(stat, 0)
-        columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
-        return pd.DataFrame(columns, index=pd.Index(values, name=name))
+    evaluate = functools.partial(_scaled_curve if kind == "scaled" else functools.partial(_curve, kind), problem, name)
+    if kind == "scaled":
+        rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
     grid, marks = _checked(problem, index, grid), np.append(rivals, problem.optimum.theta[index])
@@ -106,8 +101,10 @@ def confidence_set(
         raise EstimationError(
             f"The {kind} statistic is not finite at any value of {name}; there may be too many moments."
         )
-    values, accepted = known.index.to_numpy(), known["stat"].to_numpy() <= critical
-    if doubtful := len(curve) - int((known["converged"] | (accepted & (kind != "K"))).sum()):
+    values, accepted = known.index.to_numpy(), known["pval"].to_numpy() >= 1 - level
+    # The scaled J is that of the linearised model, which an unfinished solve hardly changes.
+    sound = known["converged"] | (accepted & (kind != "K")) | (kind == "scaled")
+    if doubtful := len(curve) - int(sound.sum()):
         warn(
             f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
             ConvergenceWarning,
@@ -116,10 +113,42 @@ def confidence_set(
     inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
     lower, upper = (bound[index] for bound in problem.bounds)
     ends = [lower] if accepted[0] else []
-    ends += _bisect(lambda points: evaluate(points)["stat"].to_numpy() <= critical, inside, outside)
+    ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside)
     ends += [upper] if accepted[-1] else []
     intervals = tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
     return ConfidenceSet(name=name, test=kind, level=level, intervals=intervals, curve=curve)
+
+
+def _curve(kind: str, problem: SolvedProblem, name: str, values: np.ndarray) -> pd.DataFrame:
+    held = problem.solve_along(problem.position(name), values, restrictions.weight_for(problem, kind))
+    if restrictions.beats_estimate(problem, stat := restrictions.statistics(problem, kind, held)):
+        raise EstimationError(f"There is no {kind} set for {name}, because {restrictions.NOT_LOWEST}.")
+    stat, df = np.maximum(stat, 0), restrictions.degrees_of_freedom(problem, kind, 1)
+    columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
+    return pd.DataFrame(columns, index=pd.Index(values, name=name))
+
+
+def _scaled_curve(problem: SolvedProblem, name: str, values: np.ndarray) -> pd.DataFrame:
+    """At each value, take the test of whichever contending rung rejects it least."""
+    stats, pvals, converged = [], [], []
+    for rung in (problem, *problem.contenders):
+        if name in rung.names and rung.scaled_misfit is not None:
+            held = rung.solve_along(rung.position(name), values, "scaled")
+            stats.append(held.criterion)
+            pvals.append(scaled_pvalues(held.criterion, *rung.scaled_misfit))
+            converged.append(held.status == Status.CONVERGED)
+    best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
+    columns = {"stat": stats, "pval": pvals, "converged": converged}
+    return pd.DataFrame({key: np.choose(best, rows) for key, rows in columns.items()}, pd.Index(values, name=name))
+
+
+def _roots(problem: SolvedProblem, name: str) -> np.ndarray:
+    """Return a coefficient's values at a rung's estimate and its rivals."""
+    return (
+        np.vstack([problem.optimum.theta, problem.rival])[:, problem.position(name)]
+        if name in problem.names
+        else np.zeros(0)
+    )
 
 
 def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray) -> list[float]:

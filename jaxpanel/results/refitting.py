@@ -93,11 +93,12 @@ class Refitting(Coefficients):
 
         Args:
             name: The coefficient. Every other parameter is profiled out.
-            test: ``"S"``, ``"K"``, ``"distance"``, or for a likelihood ``"LR"``.
+            test: ``"S"``, ``"K"``, ``"distance"``, or for a likelihood ``"LR"``. Factor models also have
+                ``"scaled"``, which allows for many moments, rival roots and a close choice of the factors.
             level: The confidence level.
             grid: The values to try. By default they reach 50,000 standard errors to either side.
         """
-        _options.one_of("test", test, TITLES)
+        _options.one_of("test", test, [*TITLES, "scaled"])
         level = _options.number("level", level, above=0, below=1)
         return grids.confidence_set(self._solved, name, test, level, grid, *self._landmarks(name))
 

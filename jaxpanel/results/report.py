@@ -1,48 +1,50 @@
 """Turn the engine's arrays into a Result, with the errors and warnings that they call for."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from jaxpanel.data import rank
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine import bootstrap
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.identification import probe
-from jaxpanel.engine.plan import misfits, own_arrays
+from jaxpanel.engine.plan import Outcome, own_arrays
 from jaxpanel.engine.program import Estimate
 from jaxpanel.engine.setup import Candidate, Setup
-from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
+from jaxpanel.errors import ConvergenceWarning, EstimationError, warn
 from jaxpanel.objectives.models import entry_names
 from jaxpanel.results.bootstrap import collect
+from jaxpanel.results.concerns import concerns
 from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
 from jaxpanel.results.result import Result
+from jaxpanel.results.selection import describe_selection
 from jaxpanel.results.solved import SolvedProblem
 from jaxpanel.solvers.status import Status
 
 
-def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate], chosen: int) -> Result:
+def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     """Describe the chosen candidate."""
-    candidate, estimate = setup.candidates[chosen], estimates[chosen]
+    candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
     program, status = candidate.program, Status(int(estimate.status))
-    _raise_if_unusable(name, candidate, estimate, status)
+    _raise_if_unusable(name, candidate, estimate, status, setup.remedy)
+    selection, on_selection = describe_selection(setup, outcome) if setup.rule is not None else (None, [])
+    for message in candidate.warnings:
+        warn(message)
     if status != Status.CONVERGED:
         warn(f"{name} did not converge: {status.message}.", ConvergenceWarning)
     index = pd.Index(candidate.names)
     minima = _minima(candidate, estimate)
     j_stat = _j_test(candidate, estimate)
     details = candidate.describe(estimate)
-    notes = [*details.pop("notes", ()), *_rival_notes(minima, float(estimate.criterion), program.pilot is not None)]
+    notes = [*details.pop("notes", ()), *on_selection, *candidate.notes]
+    notes += _rival_notes(minima, float(estimate.criterion), program.pilot is not None)
     fields: dict[str, Any] = {"method": "maximum likelihood", "loglik": -float(estimate.criterion)}
     if isinstance(program, GMMProgram):
         fields = {"method": program.weighting, "tests": {"j": j_stat, **details.pop("tests", {})}}
-    if setup.rule is not None:
-        fields["selection"] = _selection(setup, estimates, chosen)
-        notes += _selection_notes(setup, fields["selection"], chosen)
     cov, arrays = estimate.cov, own_arrays(program, candidate.data)
     if setup.bootstrap is not None:
         draws = bootstrap.run_bootstrap(program, arrays, candidate.inputs, estimate, setup.bootstrap)
@@ -52,21 +54,9 @@ def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate],
         if j_stat.reason is None:
             fields["tests"]["j_chi_squared"] = j_stat
             fields["tests"]["j"] = j_stat = _bootstrap_j_test(j_stat, fields["bootstrap"].j_stats.to_numpy())
-    problem = SolvedProblem(
-        program=program,
-        recipe=candidate.recipe,
-        arrays=arrays,
-        inputs=candidate.inputs,
-        optimum=estimate.optimum,
-        rival=_rival(estimate),
-        criterion=float(estimate.criterion),
-        information=estimate.extras["information"],
-        names=candidate.names,
-        units=panel.units,
-        used=candidate.used,
-        n_moments=candidate.n_moments,
-        n_identified=candidate.n_identified,
-    )
+    tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.thresholds)
+    problem = _problem(panel, setup, outcome, outcome.chosen)
+    problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, outcome, rung) for rung in tied))
     return Result(
         estimator=name,
         params=pd.Series(np.array(estimate.beta), index=index, name="parameter"),
@@ -76,6 +66,9 @@ def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate],
         n_clusters=candidate.n_clusters,
         n_moments=candidate.n_moments,
         n_factors=candidate.n_factors,
+        unit_effects=candidate.unit_effects,
+        selection=selection,
+        concerns=concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))),
         criterion=float(estimate.criterion),
         converged=status == Status.CONVERGED,
         status=status.message,
@@ -85,6 +78,26 @@ def report(name: str, panel: Panel, setup: Setup, estimates: Sequence[Estimate],
         sensitivity=_sensitivity(candidate, estimate, details.get("instruments") or _score_names(candidate)),
         _problem=problem,
         **fields | details,
+    )
+
+
+def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> SolvedProblem:
+    candidate, estimate = setup.candidates[index], outcome.estimates[index]
+    return SolvedProblem(
+        program=candidate.program,
+        recipe=candidate.recipe,
+        arrays=own_arrays(candidate.program, candidate.data),
+        inputs=outcome.inputs[index],
+        optimum=estimate.optimum,
+        rival=_rivals(estimate),
+        criterion=float(estimate.criterion),
+        information=estimate.extras["information"],
+        names=candidate.names,
+        units=panel.units,
+        used=candidate.used,
+        n_moments=candidate.n_moments,
+        n_identified=candidate.n_identified,
+        scaled_misfit=None if estimate.evidence is None else (float(estimate.evidence.misfit), candidate.df),
     )
 
 
@@ -104,13 +117,15 @@ def _score_names(candidate: Candidate) -> list[str]:
 
 
 def _bootstrap_j_test(test: HypothesisTest, statistics: np.ndarray) -> HypothesisTest:
-    name, pval = "Hansen J (bootstrap p)", float(bootstrap.p_values(statistics, np.asarray(test.stat)))
+    name, pval = f"{test.name} (bootstrap p)", float(bootstrap.p_values(statistics, np.asarray(test.stat)))
     if np.isnan(pval):
         return HypothesisTest._unavailable(name, test.null, "the resamples hold too few units for the moments", test.df)
     return dataclasses.replace(test, name=name, pval=pval)
 
 
-def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, status: Status) -> None:
+def _raise_if_unusable(
+    name: str, candidate: Candidate, estimate: Estimate, status: Status, remedy: Callable[[], str] | None
+) -> None:
     if candidate.explain is not None and status in (Status.NOT_FINITE, Status.SINGULAR_WEIGHT):
         candidate.explain(estimate)
     if status == Status.NOT_FINITE:
@@ -125,15 +140,18 @@ def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, stat
             candidate.program.centered,
         )
         found = int(rank.independent(at.covariance).sum()) if np.isfinite(at.covariance).all() else 0
-        raise EstimationError(singular_weight(found, len(at.covariance), _independent(candidate)))
+        raise EstimationError(singular_weight(found, len(at.covariance), _independent(candidate), remedy and remedy()))
 
 
-def singular_weight(found: int, n_moments: int, source: str, bound: bool = False) -> str:
+def singular_weight(found: int, n_moments: int, source: str, remedy: str | None, bound: bool = False) -> str:
     """Explain a moment covariance that cannot be inverted."""
+    remedy = remedy or (
+        'Set weighting="one-step", or use fewer moments (by max_lags or collapse, if the estimator has them), or drop '
+        "periods that few units have."
+    )
     return (
         f"The moments' covariance is singular: {n_moments:,} moments from {source} have rank "
-        f"{'at most ' if bound else ''}{found:,}, so there is no efficient weight. Use fewer moments (max_lags, "
-        'or collapse where the estimator has it), drop periods that few units have, or set weighting="one-step".'
+        f"{'at most ' if bound else ''}{found:,}, so there is no efficient weight. {remedy}"
     )
 
 
@@ -142,7 +160,8 @@ def _independent(candidate: Candidate) -> str:
 
 
 def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
-    name, null = "Hansen J", OVERIDENTIFIED
+    is_scaled = isinstance(candidate.program, GMMProgram) and candidate.program.scaled_j
+    name, null = "Scaled J" if is_scaled else "Hansen J", OVERIDENTIFIED
     if candidate.n_moments is None:
         return HypothesisTest._unavailable(name, null, "a likelihood has no overidentifying restrictions")
     df = candidate.df
@@ -150,6 +169,7 @@ def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
         return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
     if not np.isfinite(estimate.misfit):
         reason = f"the covariance of {candidate.n_moments:,} moments from {_independent(candidate)} is singular"
+        reason = f"{_independent(candidate)} are too few" if is_scaled else reason
         return HypothesisTest._unavailable(name, null, reason, df)
     return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
 
@@ -165,11 +185,17 @@ def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
     )
 
 
-def _rival(estimate: Estimate) -> np.ndarray:
-    """Return the lowest of the other points at which a start ended, or the estimate if there is none."""
+def _rivals(estimate: Estimate) -> np.ndarray:
+    """Return the lowest of the other points at which a start ended, and any that were examined as rival roots.
+
+    The estimate stands in for those that there are not.
+    """
     found = estimate.minima
     others = (found.representative == np.arange(len(found.theta))) & (found.theta != estimate.theta).any(axis=1)
-    return np.asarray(found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.theta)
+    lowest = found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.theta
+    if (evidence := estimate.evidence) is None:
+        return np.asarray(lowest)
+    return np.vstack([lowest, np.where(np.isnan(evidence.rival_misfits)[:, None], estimate.theta, evidence.rivals)])
 
 
 def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list[str]:
@@ -187,38 +213,3 @@ def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list
         f"The starts reached {len(minima)} distinct points, the best two with criteria of {lowest:.4g} and "
         f"{second:.4g}; see result.minima."
     ]
-
-
-def _selection(setup: Setup, estimates: Sequence[Estimate], chosen: int) -> pd.DataFrame:
-    misfit, df = misfits(setup.plan, estimates), setup.df
-    columns: dict[str, Any] = {"j": misfit}
-    if setup.is_likelihood:
-        columns = {"loglik": [-float(estimate.criterion) for estimate in estimates], "lr": misfit}
-    columns["df"] = df
-    if not setup.plan.relative:  # The ratio against a model with too many factors is not chi-squared.
-        columns["pval"] = np.where(df > 0, chdtrc(np.maximum(df, 1), np.maximum(misfit, 0)), np.nan)
-    if setup.plan.sequential:
-        columns["critical_value"] = setup.inputs.thresholds
-    else:
-        columns["criterion"] = misfit - setup.inputs.thresholds
-    columns["converged"] = [int(estimate.status) == Status.CONVERGED for estimate in estimates]
-    columns["chosen"] = np.arange(len(estimates)) == chosen
-    return pd.DataFrame(columns, index=pd.Index([c.n_factors for c in setup.candidates], name="n_factors"))
-
-
-def _selection_notes(setup: Setup, selection: pd.DataFrame, chosen: int) -> list[str]:
-    counts = list(selection.index)
-    notes = [f"The number of factors was chosen from {counts[0]} to {counts[-1]}; see result.selection."]
-    # An unfinished solve overstates its misfit. That matters only if a misfit of zero would change the choice.
-    if setup.plan.sequential:
-        could_win = np.arange(len(counts)) < chosen
-    else:
-        could_win = -setup.inputs.thresholds < selection["criterion"].iloc[chosen]
-    doubtful = list(selection.index[~selection["converged"] & ~selection["chosen"] & (could_win | setup.plan.relative)])
-    if doubtful:
-        notes.append(f"The fit with {listing(doubtful)} factors did not converge, so the choice is in doubt.")
-        warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)
-    if setup.capped and chosen == len(counts) - 1:
-        notes.append(f"The rule chose the most factors that it tried ({counts[-1]}). Raise max_factors to try more.")
-        warn(notes[-1])
-    return notes

@@ -14,7 +14,7 @@ from jaxpanel import _options
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.inference.dependence import cd_statistic
-from jaxpanel.results import storage, text
+from jaxpanel.results import effects, storage, text
 from jaxpanel.results.bootstrap import Bootstrap
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.dropped import Dropped
@@ -49,15 +49,18 @@ class Result(Refitting):
         loglik: The maximised log-likelihood; None for GMM.
         converged: Whether every solve that the estimate rests on reached a minimum.
         status: How the solve ended, with a remedy if it failed.
+        concerns: The reasons not to trust the intervals as they stand, each with what to do next. Empty if none.
         minima: A row for each distinct point at which a start ended, lowest criterion first.
         j_stat: The test of the overidentifying restrictions.
         tests: Every test that the fit computed, by a short name.
         resids: The errors of the estimated equations, by unit and period. In a factor model they include the
             factor component. None for a user's own function.
         n_factors: The number of estimated factors; None if the model has no such part.
+        unit_effects: Whether the model has unit effects; None if the release that stored the result did not say.
         factors: The factors, by period.
         loadings: Each unit's loadings.
-        selection: A row for each number of factors that was tried; None if the number was given.
+        selection: A row for each model that a rule tried, with its slopes under ``factors="auto"``; None if the
+            number of factors was given.
         variance_components: ``sigma2_e``, ``sigma2_u`` and the mean ``theta`` of a random-effects model.
         sigma: The covariance of a unit's errors by which the estimator weighted.
         instruments: The name of each moment.
@@ -101,6 +104,8 @@ class Result(Refitting):
     time_dummies: tuple[str, ...] = ()
     sensitivity: pd.DataFrame | None = None
     bootstrap: Bootstrap | None = None
+    unit_effects: bool | None = None
+    concerns: tuple[str, ...] = ()
 
     def _p_values(self) -> np.ndarray:
         return super()._p_values() if self.bootstrap is None else self.bootstrap._p_values(self.params)
@@ -187,7 +192,7 @@ class Result(Refitting):
         return self.n_moments is not None and self.instruments != list(self.params.index)
 
     def summary(self) -> text.Text:
-        """Return the coefficients, the tests and the notes as text."""
+        """Return the coefficients, the concerns, the tests and the notes as text."""
         facts = [f"Units: {self.n_units:,}", f"Observations: {self.nobs:,}"]
         if self.n_clusters is not None:
             facts.append(f"Clusters: {self.n_clusters:,}")
@@ -208,12 +213,17 @@ class Result(Refitting):
                 ", ".join(f"{name} = {text.number(value)}" for name, value in self.variance_components.items())
             )
         remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *self.dropped._lines(most=4)]
+        remarks += [f"CONCERN: {concern}" for concern in self.concerns]
         lines = [title, "   ".join(facts)]
+        if self.formula and self.unit_effects is not None:
+            lines.append(
+                f"Model: {effects.in_words(self.n_factors, self.unit_effects, self.time_effects, self.estimator)}"
+            )
         if not self.converged:
             lines += textwrap.wrap(f"NOT CONVERGED: {self.status}.", 100)
         lines.append(super().summary())
         for remark in remarks:
-            lines += textwrap.wrap(remark, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            lines += text.wrapped(remark, 100)
         return text.Text("\n".join(lines))
 
 

@@ -31,7 +31,7 @@ class SolvedProblem:
     inputs: Inputs
     optimum: Optimum
     rival: np.ndarray
-    """Every parameter at the best other minimum."""
+    """Every parameter at the best other minimum, or a row of them for each of several."""
     criterion: float
     information: np.ndarray
     """``G'WG``, or the Hessian of the mean negative log-likelihood, over every parameter."""
@@ -40,6 +40,10 @@ class SolvedProblem:
     used: np.ndarray
     n_moments: int | None
     n_identified: int
+    scaled_misfit: tuple[float, int] | None = None
+    """A factor model's scaled J or likelihood ratio, and its degrees of freedom."""
+    contenders: tuple["SolvedProblem", ...] = ()
+    """The rungs that a ladder nearly chose."""
 
     @property
     def weighting(self) -> str | None:

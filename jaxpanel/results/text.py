@@ -1,6 +1,8 @@
 """Plain-text tables."""
 
 import math
+import re
+import textwrap
 from collections.abc import Sequence
 
 
@@ -22,6 +24,13 @@ def number(value: float, decimals: int = 4) -> str:
 def fixed(value: float, decimals: int) -> str:
     """Show a fixed number of decimals, and a dot for NaN."""
     return "." if math.isnan(value) else f"{value:.{decimals}f}"
+
+
+def wrapped(remark: str, width: int) -> list[str]:
+    """Break a remark into lines with a hanging indent. A call that it recommends stays on one line."""
+    joined = re.sub(r'result\.\w+\(".*?"\)', lambda call: call[0].replace(" ", "\0"), remark)
+    lines = textwrap.wrap(joined, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
 
 
 def table(sections: Sequence[Sequence[Sequence[str]]]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxpanel import _options
-from jaxpanel.solvers.problems import Problem, Solution
+from jaxpanel.solvers.problems import Earlier, Problem, Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,5 +21,5 @@ class Solver(_options.Options, abc.ABC):
         self._set("tol", _options.number("tol", self.tol, above=0, below=1))
 
     @abc.abstractmethod
-    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
-        """Minimise from one start. If ``active`` is false, take no step. ``known`` stacks the earlier starts' ends."""
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
+        """Minimise from one start. If ``active`` is false, take no step."""

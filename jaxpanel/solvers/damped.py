@@ -15,7 +15,7 @@ from jax import Array
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.lanes import while_running
-from jaxpanel.solvers.problems import Expansion, Problem, Solution
+from jaxpanel.solvers.problems import Earlier, Expansion, Problem, Solution
 from jaxpanel.solvers.status import Status
 
 Bounds: TypeAlias = tuple[Array, Array]
@@ -23,6 +23,10 @@ Bounds: TypeAlias = tuple[Array, Array]
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
 _SADDLE_MARGIN = 1e-4
 _NEAR = 0.02
+_HOPELESS = ((8, 4.0), (20, 0.5), (50, 0.0))
+"""After so many steps, a solve is dropped if it will stay above the best so far by this share of the criterion."""
+_OUTLOOK = 30
+"""How many more steps like the next one a solve is credited with."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +41,7 @@ class Newton(Solver):
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
-    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
         return descend(problem, start, active, self.max_steps, self.tol, known=known)
 
 
@@ -52,7 +56,7 @@ class GaussNewton(Solver):
 
     max_steps: int = 2000
 
-    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
         return descend(problem, start, active, self.max_steps, self.tol, newton=False, known=known)
 
 
@@ -78,9 +82,12 @@ def descend(
     tol: float,
     newton: bool = True,
     bounds: Bounds | None = None,
-    known: Solution | None = None,
+    known: Earlier | None = None,
 ) -> Solution:
-    """Take damped steps until the criterion and the watched parameters settle, or come to a ``known`` minimum."""
+    """Take damped steps until the criterion and the watched parameters settle.
+
+    A solve also ends when it comes to a ``known`` minimum, or has no hope of rivalling the best of them.
+    """
     known = known if problem.watched else None
     # Traced once, and evaluated in the loop alone, so that it is compiled once: step zero has no length.
     expand = jax.jit(problem.expand, inline=True)
@@ -127,7 +134,9 @@ def descend(
             _code(Status.RUNNING),
         )
         if known is not None:
-            status = jnp.where(_arrivals(known, here, fall, problem.watched).any(), _code(Status.SKIPPED), status)
+            hopeless = (status == _code(Status.RUNNING)) & _is_hopeless(known, here, fall, state.steps)
+            arrived = _arrivals(known.solutions, here, fall, problem.watched).any()
+            status = jnp.where(hopeless | arrived, _code(Status.SKIPPED), status)
         growth = jnp.where(accepted, 4.0, 2 * state.growth)
         return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status)
 
@@ -154,8 +163,18 @@ def descend(
     own = Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
     if known is None:
         return own
-    arrivals = _arrivals(known, here, end.fall, problem.watched)
-    return jax.tree.map(lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known, own)
+    own = own._replace(value=jnp.where(status == _code(Status.SKIPPED), jnp.inf, own.value))
+    arrivals = _arrivals(known.solutions, here, end.fall, problem.watched)
+    return jax.tree.map(
+        lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known.solutions, own
+    )
+
+
+def _is_hopeless(known: Earlier, here: Expansion, fall: Array, steps: Array) -> Array:
+    """Whether a solve is crawling far above the best minimum. One that is about to converge is a rival, and goes on."""
+    gap, size = here.value - _OUTLOOK * fall - known.to_beat, jnp.minimum(here.size, jnp.abs(known.to_beat))
+    behind = jnp.stack([(steps >= after) & (gap > share * size) for after, share in _HOPELESS]).any()
+    return behind & ((fall > 1e-7 * here.size) | (steps >= 2 * _HOPELESS[-1][0]))
 
 
 def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Array:

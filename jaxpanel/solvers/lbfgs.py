@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.damped import Bounds, descend
-from jaxpanel.solvers.problems import Problem, Solution
+from jaxpanel.solvers.problems import Earlier, Problem, Solution
 from jaxpanel.solvers.status import Status
 
 _FINISHING_STEPS = 20
@@ -31,7 +31,7 @@ class LBFGS(Solver):
 
     max_steps: int = 1000
 
-    def _minimise(self, problem: Problem, start: Array, active: Array, known: Solution | None = None) -> Solution:
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
         import optax
 
         function, unit = _rescaled(problem, start)
@@ -57,7 +57,7 @@ class LBFGS(Solver):
 
 
 def minimise_within(
-    bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array, known: Solution | None = None
+    bounds: Bounds, solver: Solver, problem: Problem, start: Array, active: Array, known: Earlier | None = None
 ) -> Solution:
     """Find the binding bounds with jaxopt's L-BFGS-B, then finish with Newton steps on the free parameters."""
     with warnings.catch_warnings():

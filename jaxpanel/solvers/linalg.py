@@ -58,3 +58,13 @@ def checked_cholesky(matrix: Array) -> Array:
 def inverse_root(matrix: Array) -> Array:
     """Return B with ``B.T @ B = inverse(matrix)``, or NaN if the matrix is singular."""
     return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))
+
+
+def generalised_root(matrix: Array) -> Array:
+    """Do the same without the variables that earlier ones span, which get rows and columns of zeros."""
+    size = positive(diagonal(matrix))
+    pivots = diagonal(cholesky(add_diagonal(matrix, 1e-14 * size))) ** 2
+    kept = pivots > 50 * PIVOT_TOLERANCE * size
+    both = kept[:, None] & kept[None, :]
+    root = jnp.where(both, inverse_root(jnp.where(both, matrix, jnp.eye(len(matrix)))), 0.0)
+    return jnp.where(jnp.isfinite(pivots.sum()), root, jnp.nan)

@@ -49,6 +49,15 @@ class Solution(NamedTuple):
     steps: Array
 
 
+class Earlier(NamedTuple):
+    """What a solve knows of those from the starts before it."""
+
+    solutions: Solution
+    """Where they ended, stacked."""
+    to_beat: Array
+    """The lowest of their criteria, or infinity if this solve is to go on however poor it looks."""
+
+
 class Problem(Protocol):
     """A criterion to minimise over a vector."""
 

@@ -1,0 +1,117 @@
+"""The starts of a factor model's default search. docs/choosing.md describes it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel._arrays import Tensor, Tree
+from jaxpanel.objectives.models import Model, Shapes, flatten
+from jaxpanel.objectives.sample import Sample
+from jaxpanel.solvers.multistart import Held, Schedule
+
+PLAIN_STARTS = 5
+"""How many of the model's own starts come first. ``n_starts=5`` runs these alone."""
+_RANDOM = (2, 8, 12)
+"""How many random starts always run, how many more if the first ones disagree, and again if those go lower."""
+
+
+@dataclass(frozen=True)
+class WideSearch:
+    """Adds the unit-effects solution, a lag of one, the neighbouring rungs and random factors to a model's starts."""
+
+    lag: int | None
+    """The position of the outcome's first lag among the coefficients."""
+
+    def starts(
+        self,
+        model: Model,
+        searched: Shapes,
+        sample: Sample,
+        statistics: Tree,
+        anchor: Tensor | None,
+        neighbours: Tensor | None,
+        thorough: Tensor,
+    ) -> tuple[Array, Schedule]:
+        """Return a row of the searched parameters for each start, and how to run them.
+
+        ``neighbours`` has a row of slopes from the rung below and one from the rung above, NaN if unknown. Unless the
+        search is ``thorough``, it has no random or scattered starts, and may drop any but the first.
+        """
+        k, n_random, shape = model.n_reported, sum(_RANDOM), _factor_shape(model)
+        plain, random = jnp.split(model.starts(sample, statistics, PLAIN_STARTS + n_random), [PLAIN_STARTS])
+        if anchor is not None:
+            plain = jnp.vstack([anchor, plain[:-1]])
+        unit_effects, lag_of_one = model.special_starts(statistics, self.lag)
+        neighbours = jnp.full((2, k), jnp.nan) if neighbours is None else neighbours
+        is_lag, twins = np.arange(k) == self.lag, _twin_factors(*shape)[: None if "f" in searched else 1]
+        kinds = [  # slopes, factors, and which slopes are held at first
+            (plain, _suggested(PLAIN_STARTS, *shape), False),
+            (unit_effects[None, :], _constant_factor(*shape), False),
+            (jnp.tile(lag_of_one, (len(twins), 1)), twins, is_lag),
+            (neighbours, _suggested(2, *shape), True),
+            (random, _random_factors(n_random, *shape), False),
+        ]
+        slopes, factors = jnp.vstack([kind[0] for kind in kinds]), np.concatenate([kind[1] for kind in kinds])
+        marks = np.vstack([np.broadcast_to(held, rows.shape) for rows, _, held in kinds])
+        reserve = np.repeat([0, 1, 2], [len(slopes) - sum(_RANDOM[1:]), *_RANDOM[1:]])
+
+        is_brief = np.arange(len(slopes)) < len(slopes) - n_random
+        is_brief[3:PLAIN_STARTS] = False
+        active, slopes = jnp.isfinite(slopes).all(axis=1) & (thorough | is_brief), jnp.nan_to_num(slopes)
+        schedule = Schedule(
+            active=active.at[0].set(True),
+            patient=thorough & (jnp.arange(len(slopes)) < PLAIN_STARTS),
+            reserve=jnp.asarray(reserve),
+            held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
+        )
+        return _completed(model, searched, statistics, slopes, factors), schedule
+
+
+def starts_at(model: Model, searched: Shapes, statistics: Tree, beta: Array) -> Array:
+    """Return starts that share their slopes, with every kind of factor that the search tries."""
+    shape = _factor_shape(model)
+    factors = np.concatenate([_twin_factors(*shape), _constant_factor(*shape), _random_factors(_RANDOM[1], *shape)])
+    return _completed(model, searched, statistics, jnp.tile(beta, (len(factors), 1)), factors)
+
+
+def _completed(model: Model, searched: Shapes, statistics: Tree, slopes: Array, factors: np.ndarray) -> Array:
+    def start(beta: Array, f: Array) -> Array:
+        return flatten(model.with_factors(model.complete(beta, statistics), f), searched)
+
+    return jax.vmap(start)(slopes, jnp.asarray(factors))
+
+
+def _factor_shape(model: Model) -> tuple[int, ...]:
+    return model.shapes.get("f", (0, 0))
+
+
+def _suggested(count: int, length: int, n_factors: int) -> np.ndarray:
+    """Return factors that are all NaN, which stands for those that the slopes suggest to the model."""
+    return np.full((count, length, n_factors), np.nan)
+
+
+def _constant_factor(length: int, n_factors: int) -> np.ndarray:
+    """Make the first factor all but constant. Its slight trend is what is left of it beside unit effects."""
+    factors = _suggested(1, length, n_factors)
+    factors[0, :, :1] = np.linspace(0.99, 1.01, length)[:, None]
+    return factors
+
+
+def _twin_factors(length: int, n_factors: int) -> np.ndarray:
+    """Return the suggested factors, and then a first factor that dies away, without and with changes of sign.
+
+    With a lag of one, the moments of a stationary autoregression are a geometric series, which such a factor fits.
+    """
+    factors = _suggested(3, length, n_factors)
+    factors[1:, :, :1] = np.power.outer([0.4, -0.4], np.arange(length))[:, :, None]
+    return factors
+
+
+def _random_factors(count: int, length: int, n_factors: int) -> np.ndarray:
+    """Return fixed normal draws, every second set as random walks. A factor's do not depend on how many there are."""
+    draws = np.random.default_rng(1).normal(size=(n_factors, count, length))
+    draws[:, 1::2] = draws[:, 1::2].cumsum(axis=-1) / np.sqrt(length / 2 or 1)
+    return np.moveaxis(draws, 0, -1)

@@ -1,0 +1,113 @@
+"""When not to trust a factor model's interval. A fit and a study judge by this code, under NumPy and JAX alike.
+
+The limits were set on the designs in configs/defaults; docs/default-fit.md gives the error rates that they lead to.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from jaxpanel._arrays import Tensor, namespace
+
+LEVEL = 0.05
+"""The level at which J rejects a model."""
+PROBE = 6.0
+"""How many standard errors from the estimate the criterion is compared with a quadratic."""
+_LEAST_RISE, _LEAST_SCALED_RISE = 0.6, 0.45
+"""The shares of the quadratic's rise that the fit's criterion and the scaled J must reach there."""
+_MOST_BIAS = 1 / 3
+"""In standard errors."""
+_TIE = 0.3
+"""Two rungs are tied if changing the penalty by this share would reverse their order."""
+CONTENDING = 0.3
+"""The same share, for the rungs that the scaled set allows for."""
+_WIDENING = 2.5
+"""By how much the scaled set widens the critical value of a rise in the misfit, which is not chi-squared."""
+_NORMAL = 1.96
+
+
+class Evidence(NamedTuple):
+    """What the engine finds out about an estimate."""
+
+    misfit: Tensor
+    """The scaled J, or a likelihood's scaled ratio against an unrestricted covariance."""
+    rivals: Tensor
+    """A row of every parameter for each of the lowest few other minima that lie outside the intervals."""
+    rival_misfits: Tensor
+    """NaN for a row that holds none."""
+    bias: Tensor
+    rise: Tensor
+    """For each coefficient, the share of the quadratic's rise that the criterion reaches, on its flatter side."""
+    scaled_rise: Tensor
+    """The same for the scaled J."""
+
+
+class Critical(NamedTuple):
+    """The values beyond which a misfit is rejected."""
+
+    model: Tensor
+    """At ``LEVEL``."""
+    second_test: Tensor
+    """At 1%, for use beside a J test that has already spent ``LEVEL``."""
+    point: Tensor
+    """At ``LEVEL``, with one coefficient held."""
+
+    @classmethod
+    def of(cls, df: np.ndarray) -> "Critical":
+        tests = ((df, LEVEL), (df, 0.01), (df + 1, LEVEL))
+        return cls(*(np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf) for df, level in tests))
+
+
+class Flags(NamedTuple):
+    """Which concerns an estimate raises."""
+
+    rejected: Tensor
+    rivals: Tensor
+    """By row of the evidence."""
+    flat: Tensor
+    """By coefficient."""
+    biased: Tensor
+
+    @property
+    def any(self) -> Tensor:
+        return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any()
+
+
+def weigh(evidence: Evidence, std_error: Tensor, critical: Critical) -> Flags:
+    """Judge the evidence on one estimate."""
+    xp = namespace(std_error)
+    # A rival counts exactly when the 95% scaled set would hold it.
+    accepted = xp.maximum(critical.point, evidence.misfit + _WIDENING * _NORMAL**2)
+    return Flags(
+        rejected=evidence.misfit > critical.second_test,
+        rivals=evidence.rival_misfits <= accepted,
+        flat=(evidence.rise < _LEAST_RISE) | (evidence.scaled_rise < _LEAST_SCALED_RISE),
+        biased=xp.abs(evidence.bias) > _MOST_BIAS * std_error,
+    )
+
+
+def scaled_pvalues(misfits: np.ndarray, at_estimate: float, df: int) -> np.ndarray:
+    """Return the p-value of each misfit with one coefficient held.
+
+    As with Stock and Wright's S, it presumes nothing of that coefficient's identification. Unlike S, it also accepts
+    what fits nearly as well as the estimate, so that a set does not shrink to nothing as the model nears rejection.
+    """
+    return np.asarray(np.maximum(chdtrc(df + 1, misfits), chdtrc(1, np.maximum(misfits - at_estimate, 0) / _WIDENING)))
+
+
+def tied(scores: Tensor, thresholds: Tensor, chosen: Tensor, share: float = _TIE) -> Tensor:
+    """Mark the rungs that a slightly different penalty would prefer to the chosen one."""
+    penalties = thresholds - thresholds[chosen]
+    return scores - scores[chosen] - penalties < share * namespace(scores).abs(penalties)
+
+
+def differing(slopes: Tensor, std_errors: Tensor, chosen: Tensor) -> Tensor:
+    """Mark each rung's slopes that lie outside the chosen rung's interval, as that one's lie outside theirs."""
+    xp = namespace(slopes)
+    return xp.abs(slopes - slopes[chosen][None, :]) > _NORMAL * xp.fmax(std_errors, std_errors[chosen][None, :])
+
+
+def is_outside(slopes: Tensor, beta: Tensor, std_error: Tensor) -> Tensor:
+    """Mark the rows of slopes that lie outside some coefficient's 95% interval."""
+    return (namespace(slopes).abs(slopes - beta[None, :]) > _NORMAL * std_error[None, :]).any(axis=1)

@@ -1,0 +1,56 @@
+"""A J statistic and an estimate of bias that hold when the moments are many, or outnumber the units.
+
+Neither inverts the moments' covariance. Notation follows ``inference.gmm``, and P is the projection off B G.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import Tree
+from jaxpanel.inference.gmm import Linearised
+from jaxpanel.objectives.gmm import Moments
+
+
+def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
+    """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
+
+    The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
+    their ``P B g_i``. The products of each with itself give its mean, as in Satorra and Bentler (1994), and the
+    squares of the other products give its variance. Unlike the efficient J, it can exceed N.
+    """
+    sample, left = moments.sample, _unexplained(fit)
+    n, mean = sample.size, moments.mean(fit.theta)
+
+    def row(unit: Tree) -> Array:
+        return left @ (moments.of_unit(fit.theta, unit) - mean)
+
+    spread = sample.covariance(row)
+    own_squares = sample.mean_over_clusters(row, lambda total: (total @ total) ** 2) / n
+    centring = sample.n_clusters / (sample.n_clusters - 1)
+    excess = n * jnp.sum((left @ mean) ** 2) - centring * jnp.trace(spread)
+    half_variance = centring**2 * (jnp.sum(spread**2) - own_squares)
+    df = jnp.round(jnp.any(fit.whitener != 0, axis=1).sum() - jnp.sum(fit.basis**2))
+    scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
+    return jnp.maximum(df + excess * scale, 0.0), n * scale
+
+
+def own_unit_bias(moments: Moments, fit: Linearised, k: int) -> Array:
+    """Estimate the bias in the first ``k`` parameters from the correlation of each unit's Jacobian with its moments.
+
+    This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G).
+    """
+    sample, left = moments.sample, _unexplained(fit)
+    weight, mean = left.T @ left, moments.mean(fit.theta)
+    directions = fit.response[:k] @ fit.response.T
+
+    def rows(unit: Tree) -> tuple[Array, Array]:
+        own, derivative = jax.linearize(lambda theta: moments.of_unit(theta, unit), fit.theta)
+        return jax.vmap(derivative)(directions), weight @ (own - mean)
+
+    return -sample.mean_over_clusters(rows, lambda total: total[0] @ total[1]) / sample.size
+
+
+def _unexplained(fit: Linearised) -> Array:
+    """Return P B."""
+    return fit.whitener - fit.basis.T @ (fit.basis @ fit.whitener)

@@ -1,0 +1,120 @@
+"""Put a fit's concerns into words, each with what to do next."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpanel.engine.plan import Outcome
+from jaxpanel.engine.setup import Candidate, Setup
+from jaxpanel.errors import listing
+from jaxpanel.inference.concerns import LEVEL, PROBE, Critical, Evidence, Flags, weigh
+from jaxpanel.results import effects
+from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.solvers.status import Status
+
+
+def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: np.ndarray) -> tuple[str, ...]:
+    """Return the reasons not to trust the chosen candidate's intervals. A study flags the fits that have one."""
+    candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
+    found = []
+    if (status := Status(int(estimate.status))) != Status.CONVERGED:
+        found.append(f"The fit did not converge: {status.message}.")
+    if j_stat.pval < LEVEL:
+        found.append(f"J rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, outcome)}")
+    if (evidence := estimate.evidence) is None:
+        return tuple(found)
+    flags = weigh(evidence, std_error, Critical.of(np.array(candidate.df)))
+    if flags.rejected and not j_stat.pval < LEVEL:
+        test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
+        found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, outcome)}")
+    found += _rivals(candidate, evidence, flags, estimate.beta, std_error)
+    found += _near_ties(setup, outcome)
+    found += _flat(candidate, evidence, flags)
+    found += _biased(candidate, evidence, flags, std_error)
+    return tuple(found)
+
+
+def _if_rejected(setup: Setup, outcome: Outcome) -> str:
+    candidate = setup.candidates[outcome.chosen]
+    if candidate.n_factors is None:
+        return "Check each instrument, and whether the errors hold a common factor, as FIVU allows."
+    if candidate.n_moments is None:
+        return "The errors may be serially correlated or change in variance. Compare with FIVU, which assumes less."
+    causes = "a regressor may be predetermined or endogenous, or the model may need another lag."
+    if outcome.climb is None:
+        return f'Let factors="auto" choose the effects. If that is rejected too, {causes}'
+    passing = np.flatnonzero(outcome.climb.misfit <= setup.inputs.critical.model)
+    if len(higher := passing[passing > outcome.chosen]):
+        return f"Compare with {_options(setup.candidates[higher[0]])}, which is not rejected. Otherwise, {causes}"
+    return f"More factors do not help: {causes}"
+
+
+def _rivals(
+    candidate: Candidate, evidence: Evidence, flags: Flags, beta: np.ndarray, std_error: np.ndarray
+) -> list[str]:
+    if not flags.rivals.any():
+        return []
+    rivals, misfits = evidence.rivals[flags.rivals, : len(beta)], evidence.rival_misfits[flags.rivals]
+    index = int(np.nanargmax(np.abs(rivals[0] - beta) / std_error))
+    values = listing([f"{value:.3g}" for value in rivals[:, index]])
+    return [
+        f"The data do not reject a rival root with {candidate.names[index]} = {values} "
+        f"({_statistic(candidate)} {misfits.min():.1f}, against {evidence.misfit:.1f} at the estimate); "
+        f"see result.minima. Report {_set(candidate.names[index])}, which spans the roots."
+    ]
+
+
+def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
+    if (climb := outcome.climb) is None or not (ties := climb.near_ties(setup.inputs.thresholds)).any():
+        return []
+    rung = int(np.where(ties.any(axis=1), climb.score - setup.inputs.thresholds, np.inf).argmin())
+    chosen, other, index = setup.candidates[outcome.chosen], setup.candidates[rung], int(ties[rung].argmax())
+    own, its = (effects.in_words(each.n_factors, each.unit_effects) for each in (chosen, other))
+    return [
+        f"The choice of {own} is nearly tied with that of {its}, which gives {chosen.names[index]} = "
+        f"{climb.slopes[rung, index]:.3g}; see result.selection. Show that fit too ({_options(other)}), or report "
+        f"{_set(chosen.names[index])}, which allows for both."
+    ]
+
+
+def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[str]:
+    if not flags.flat.any():
+        return []
+    rise = np.where(flags.flat, np.fmin(evidence.rise, evidence.scaled_rise), np.inf)
+    name, share = candidate.names[rise.argmin()], rise.min()
+    risen = f"risen by only {share:.0%} of what the standard error implies" if share >= 0.005 else "not risen at all"
+    return [
+        f"The criterion is far from quadratic in {_names(candidate.names, flags.flat)}, so the interval is too short: "
+        f"{PROBE:g} standard errors from the estimate of {name}, it has {risen}. Report {_set(name)}."
+    ]
+
+
+def _biased(candidate: Candidate, evidence: Evidence, flags: Flags, std_error: np.ndarray) -> list[str]:
+    if not flags.biased.any():
+        return []
+    ratios = np.where(flags.biased, np.abs(evidence.bias / std_error), 0.0)
+    name, bias = candidate.names[ratios.argmax()], evidence.bias[ratios.argmax()]
+    return [
+        f"Having {candidate.n_moments:,} moments for {candidate.n_units:,} units biases "
+        f"{_names(candidate.names, flags.biased)}: {name} by about {bias:+.2g}, or {ratios.max():.1f} standard errors. "
+        f"Report {_set(name)}, which allows for that, or use fewer instruments."
+    ]
+
+
+def _statistic(candidate: Candidate) -> str:
+    return "scaled likelihood ratio" if candidate.n_moments is None else "scaled J"
+
+
+def _names(names: Sequence[str], marks: np.ndarray) -> str:
+    return listing([name for name, marked in zip(names, marks, strict=True) if marked])
+
+
+def _set(name: str) -> str:
+    return f'result.confidence_set({json.dumps(name, ensure_ascii=False)}, test="scaled")'
+
+
+def _options(candidate: Candidate) -> str:
+    return ", ".join(
+        [f"factors={candidate.n_factors}", *["unit_effects=True"] * candidate.unit_effects, *candidate.options]
+    )
