@@ -14,7 +14,7 @@ REPLICATIONS = 200
 
 
 def fivu(factors, first_step):
-    options = {"predetermined": ["x"], "time_effects": False, "weighting": "one-step"}
+    options = {"predetermined": ["x"], "time_effects": False, "weighting": "one-step", "n_starts": 5}
     return jp.FIVU("y ~ L(y) + x", factors=factors, first_step=first_step, **options)
 
 

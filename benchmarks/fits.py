@@ -91,7 +91,7 @@ def command():
 
         floor = whole("-c", "import jax, pandas")
         row("`import jax, pandas`", f"{floor:.2f}", 1, "")
-        for factors, flags, target in (("1", ["--no-cache"], 4), ("1", [], 2.5), ("bic", ["--no-cache"], "")):
+        for factors, flags, target in (("1", ["--no-cache"], 4), ("1", [], 2.5), ("auto", ["--no-cache"], "")):
             time, cached = whole(*fit, "--factors", factors, *flags), "no cache" if flags else "warm cache"
             row(f"`--factors {factors}`, {cached}", f"{time:.2f}", f"{time / floor:.2f}", target)
 

@@ -1,4 +1,4 @@
-"""Run two papers' designs from the default starts and from the true value: python benchmarks/rival_root.py"""
+"""Run two papers' designs from five starts and from the true value: python benchmarks/rival_root.py"""
 
 import dataclasses
 import itertools
@@ -9,10 +9,10 @@ OPTIONS = {"formula": "y ~ L(y) + x", "factors": 1, "time_effects": False, "weig
 
 
 def compare(label, design, model):
-    models = {"default": model, "truth": dataclasses.replace(model, start=design.truth)}
+    models = {"five": dataclasses.replace(model, n_starts=5), "truth": dataclasses.replace(model, start=design.truth)}
     study = jp.monte_carlo(design, models, progress=False)
     criteria = study.diagnostics.pivot(index="replication", columns="estimator", values="criterion")
-    gap = criteria["truth"] / criteria["default"] - 1
+    gap = criteria["truth"] / criteria["five"] - 1
     figures = study.summary().xs("L1.y", level="parameter")[["mean", "sd"]].to_numpy().ravel().round(3)
     print(label, "|", *figures, f"| {(gap > 1e-6).mean():.1%} {(gap < -1e-6).mean():.1%}")
 
@@ -30,6 +30,6 @@ def robertson_sarafidis():
 
 
 if __name__ == "__main__":
-    print("design | mean and sd of alpha: default, then from the truth | the default's minimum is lower, higher")
+    print("design | mean and sd of alpha: five starts, then from the truth | their minimum is lower, higher")
     hayakawa()
     robertson_sarafidis()

@@ -15,15 +15,17 @@ from threadpoolctl import threadpool_limits
 
 import jaxpanel as jp
 
-LAGGED, PLAIN = "y ~ L(y) + x", {"time_effects": False}
+LAGGED = "y ~ L(y) + x"
+PLAIN = {"time_effects": False, "n_starts": 5}  # The baselines use the same five starts.
+TWO_STEP = PLAIN | {"weighting": "two-step"}
 STUDIES = {
     "DifferenceGMM": (jp.designs.RobertsonSarafidis(), jp.DifferenceGMM(LAGGED, predetermined=["x"])),
-    "FIVU": (jp.designs.RobertsonSarafidis(), jp.FIVU(LAGGED, factors=1, predetermined=["x"], **PLAIN)),
+    "FIVU": (jp.designs.RobertsonSarafidis(), jp.FIVU(LAGGED, factors=1, predetermined=["x"], **TWO_STEP)),
     "TransformedML": (jp.designs.HayakawaPesaranSmith(), jp.TransformedML(LAGGED, factors=1, **PLAIN)),
-    "ProjectionGMM": (jp.designs.Hayakawa(n_units=250), jp.ProjectionGMM(LAGGED, factors=1, **PLAIN)),
+    "ProjectionGMM": (jp.designs.Hayakawa(n_units=250), jp.ProjectionGMM(LAGGED, factors=1, **TWO_STEP)),
     "EigenGMM": (
         jp.designs.AhnLeeSchmidt(n_units=300, n_periods=7),
-        jp.EigenGMM("y ~ x1 + x2", max_factors=4, instruments="every(x1 + x2) + f1 + f2", **PLAIN),
+        jp.EigenGMM("y ~ x1 + x2", factors="bic2", max_factors=4, instruments="every(x1 + x2) + f1 + f2", **PLAIN),
     ),
 }
 LOOPS = [
