@@ -103,7 +103,7 @@ def test_failed_draws_are_never_dropped_silently():
 
 def test_what_cannot_be_honoured_is_refused():
     with pytest.raises(jp.EstimationError, match="about 95 of the 150 units, too few to weight 99 moments"):
-        jp.FIVU("y ~ L(y) + x", factors=1, predetermined=["x"], cov="bootstrap").fit(
+        jp.FIVU("y ~ L(y) + x", factors=1, predetermined=["x"], weighting="two-step", cov="bootstrap").fit(
             jp.designs.RobertsonSarafidis().sample()
         )
     with pytest.raises(jp.OptionError, match='need cov="bootstrap"'):

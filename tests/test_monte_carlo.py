@@ -16,7 +16,7 @@ TABLE_1 = {  # Hayakawa (2012), N = 250, alpha = 0.4: the mean and standard devi
     "two-step": (0.399, 0.027, 1.000, 0.033),
     "cue": (0.401, 0.027, 0.999, 0.034),
 }
-PROJECTIONS = {w: jp.ProjectionGMM(FORMULA, factors=1, time_effects=False, weighting=w) for w in TABLE_1}
+PROJECTIONS = {w: jp.ProjectionGMM(FORMULA, factors=1, time_effects=False, weighting=w, n_starts=5) for w in TABLE_1}
 
 
 def run(design, estimators, replications, **options):

@@ -16,7 +16,8 @@ from jaxpanel.cli.config import read_config
 SAMPLES = Path(__file__).parent / "samples"
 CONFIG = read_config(SAMPLES / "config-v1.toml")
 
-SERIAL = ["ar1_pval", "ar2_pval"]  # not in format 1
+SERIAL = ["ar1_pval", "ar2_pval"]
+LATER = [*SERIAL, "unit_effects"]  # not in format 1
 
 
 def run(replications, **options):
@@ -42,7 +43,7 @@ def stored(tmp_path):
 def test_a_folder_of_format_1_opens_whole():
     study = jp.load_study(SAMPLES / "study-v1")
     assert (study.replications, study.seed, study.cells) == (6, 3, [{"b": 0.0, "rho": 0.0}, {"b": 0.0, "rho": 0.5}])
-    assert_same(study, run(6), SERIAL)
+    assert_same(study, run(6), LATER)
     panel = CONFIG.design(b=0.0, rho=0.5).sample(3, 4)
     y, *x = ((panel[name] - panel[name].mean(axis=1, keepdims=True)).ravel() for name in ("y", "x1", "x2"))
     recorded = study.estimates.query("rho == 0.5 and replication == 4 and estimator == 'within'")["estimate"]
@@ -60,9 +61,9 @@ def test_a_folder_of_format_2_opens_whole():
 
 def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):
     before = {path: content for path, content in contents(stored).items() if path.suffix == ".npz"}
-    assert_same(extended := run(15, out=stored), run(15), SERIAL)
+    assert_same(extended := run(15, out=stored), run(15), LATER)
     assert extended.diagnostics.dropna(subset=SERIAL)["replication"].unique().tolist() == list(range(6, 15))
-    assert_same(run(4, out=stored), run(4), SERIAL)
+    assert_same(run(4, out=stored), run(4), LATER)
     assert_same(jp.load_study(stored), extended)
     assert before.items() <= contents(stored).items()
     assert json.loads((stored / "study.json").read_text())["runs"][-1]["versions"]["jax"] == jax.__version__
@@ -104,7 +105,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
 
 def test_a_later_format_is_refused(stored):
     manifest = stored / "study.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 4}))
     with pytest.raises(jp.DataError, match="Upgrade"):
         jp.load_study(stored)
 
@@ -117,7 +118,7 @@ def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
     chunk.unlink()
     with pytest.warns(jp.JaxpanelWarning, match="unfinished: it has 11 of 12"):
         jp.load_study(stored)
-    assert_same(run(6, out=stored), run(6), SERIAL)
+    assert_same(run(6, out=stored), run(6), LATER)
 
 
 def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):

@@ -78,7 +78,8 @@ def of_moments(
     scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
     scaled_rise = jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan)
     bias = lax.cond(thorough, lambda: own_unit_bias(moments, fit, k), lambda: jnp.zeros(k))
-    return Evidence(misfit, rivals, judged.misfit[1:first_probe], bias, jnp.fmin(*rise), jnp.fmin(*scaled_rise))
+    rises = jnp.fmin(*rise), jnp.fmin(*scaled_rise)
+    return Evidence(misfit, rivals, judged.misfit[1:first_probe], bias, *rises, inflation=jnp.ones(()))
 
 
 def of_likelihood(
@@ -97,7 +98,7 @@ def of_likelihood(
     _, values = _probe(model, model.shapes, lambda _: likelihood.problem(), theta, response, shifts, wanted)
     rise = 2 * (values + top) * linalg.diagonal(response[:, :k])[None, :] / shifts**2
     rival_misfits = jnp.where(is_rival, (ratio + falls) / scale, jnp.nan)
-    return Evidence(ratio / scale, rivals, rival_misfits, jnp.zeros(k), jnp.fmin(*rise), jnp.full(k, jnp.nan))
+    return Evidence(ratio / scale, rivals, rival_misfits, jnp.zeros(k), jnp.fmin(*rise), jnp.full(k, jnp.nan), scale)
 
 
 def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """Climb the ladder of ``factors="auto"``. A fit runs this on the host, and a study within its trace.
 
 The rungs are unit effects, one factor, unit effects and one factor, two factors, and so on. Each gets a brief search,
-until a whole factor more than the best so far has been tried and that best is not rejected. The best then gets a
-thorough search, which also starts from the slopes of its neighbours.
+until a whole factor more than the best so far has been tried, and the best or a higher rung is not rejected. The best
+then gets a thorough search, which also starts from the slopes of its neighbours.
 """
 
 import operator
@@ -16,15 +16,16 @@ from jax import lax
 
 from jaxpanel._arrays import Tensor, namespace
 from jaxpanel.engine.program import Estimate
-from jaxpanel.inference.concerns import CONTENDING, differing, tied
+from jaxpanel.inference.concerns import Critical, differing, reaching, tied
 from jaxpanel.inference.selection import choose
+from jaxpanel.solvers.status import Status
 
 _UNTRIED, _BRIEF, _THOROUGH = 0, 1, 2
+_MOST_INFLATION = 2.0
+"""The most by which a likelihood's ratios are scaled down, since too few factors cost more than too many."""
 
 Fit: TypeAlias = Callable[[Tensor, Tensor, Tensor], Estimate]
 """Estimates a rung, given its number, its neighbours' slopes and whether to be thorough."""
-Limits: TypeAlias = tuple[Tensor, Tensor]
-"""For each rung, the rule's threshold, and the misfit beyond which it is rejected."""
 
 
 class Rungs(NamedTuple):
@@ -37,35 +38,55 @@ class Rungs(NamedTuple):
     by_likelihood: bool
 
 
+class Limits(NamedTuple):
+    """What each rung is judged against."""
+
+    thresholds: Tensor
+    """The rule's penalty for the rung's degrees of freedom."""
+    critical: Critical
+
+
 class Climb(NamedTuple):
     """What is known of each rung. The numbers are NaN for one that has not been tried."""
 
     visits: Tensor
+    failed: Tensor
+    """Marks the rungs whose thorough search did not converge."""
     score: Tensor
-    """What the rule penalises: the scaled J, or minus twice the log-likelihood."""
+    """What the rule penalises: the scaled J, or minus twice the log-likelihood over ``inflation``."""
     misfit: Tensor
     slopes: Tensor
     std_errors: Tensor
+    inflation: Tensor
+    """That of the first rung, since the scores must share one scale."""
 
     @classmethod
     def begin(cls, rungs: Rungs) -> "Climb":
-        blank = np.full(len(rungs.heights), np.nan)
-        by_slope = np.full((len(blank), rungs.n_slopes), np.nan)
-        return cls(np.full(len(blank), _UNTRIED), blank, blank, by_slope, by_slope)
+        count = len(rungs.heights)
+        blank, by_slope = np.full(count, np.nan), np.full((count, rungs.n_slopes), np.nan)
+        return cls(np.full(count, _UNTRIED), np.zeros(count, dtype=bool), blank, blank, by_slope, by_slope, np.ones(()))
 
     @property
     def tried(self) -> Tensor:
         return self.visits != _UNTRIED
 
-    def best(self, thresholds: Tensor) -> Tensor:
-        """Return the rung that the rule prefers."""
-        return choose(self.score, thresholds, sequential=False)
+    def preferred(self, limits: Limits) -> Tensor:
+        """Return the rung with the least penalised score."""
+        return choose(self.score, limits.thresholds, sequential=False)
 
-    def due(self, rungs: Rungs, thresholds: Tensor, critical: Tensor) -> Tensor:
+    def best(self, limits: Limits) -> Tensor:
+        """Return the preferred rung; or, if that did not converge, the next best that is not rejected."""
+        xp, preferred = namespace(self.score), self.preferred(limits)
+        sound = ~self.failed & (self.misfit <= limits.critical.model)
+        next_best = choose(xp.where(sound, self.score, np.nan), limits.thresholds, sequential=False)
+        return xp.where(self.failed[preferred] & sound.any(), next_best, preferred)
+
+    def due(self, rungs: Rungs, limits: Limits) -> Tensor:
         """Mark the rungs that are due a visit."""
-        xp, best = namespace(self.score), self.best(thresholds)
+        xp, best = namespace(self.score), self.best(limits)
         heights = xp.asarray(rungs.heights)
-        in_reach = ~self.tried & ((heights <= heights[best] + 2) | ~(self.misfit[best] <= critical[best]))
+        one_stands = ((heights >= heights[best]) & (self.misfit <= limits.critical.model)).any()
+        in_reach = ~self.tried & ((heights <= heights[best] + 2) | ~one_stands)
         is_final = (xp.arange(len(heights)) == best) & (self.visits == _BRIEF) & ~in_reach.any()
         return in_reach | is_final
 
@@ -81,30 +102,48 @@ class Climb(NamedTuple):
         estimate = fit(rung, self.neighbours(rung), xp.asarray(visit == _THOROUGH))
         assert estimate.evidence is not None
         here, misfit = xp.arange(len(self.score)) == rung, estimate.evidence.misfit
+        inflation = xp.where(self.tried.any(), self.inflation, xp.fmin(estimate.evidence.inflation, _MOST_INFLATION))
         climb = Climb(
             visits=xp.where(here, visit, self.visits),
-            score=xp.where(here, 2 * estimate.criterion if rungs.by_likelihood else misfit, self.score),
+            failed=self.failed | (here & (visit == _THOROUGH) & (estimate.status != int(Status.CONVERGED))),
+            score=xp.where(here, 2 * estimate.criterion / inflation if rungs.by_likelihood else misfit, self.score),
             misfit=xp.where(here, misfit, self.misfit),
             slopes=xp.where(here[:, None], estimate.beta[None, : rungs.n_slopes], self.slopes),
             std_errors=xp.where(here[:, None], xp.sqrt(xp.diag(estimate.cov))[None, : rungs.n_slopes], self.std_errors),
+            inflation=inflation,
         )
         return climb, estimate
 
-    def contenders(self, thresholds: np.ndarray) -> list[int]:
-        """On the host, return the other rungs that a confidence set should allow for."""
-        best = self.best(thresholds)
-        return np.flatnonzero(tied(self.score, thresholds, best, CONTENDING)).tolist()
+    def ties(self, limits: Limits) -> Tensor:
+        """Mark the rungs that are tied with the best, and that the data do not firmly reject."""
+        return tied(self.score, limits.thresholds, self.best(limits)) & (self.misfit <= limits.critical.second_test)
 
-    def near_ties(self, thresholds: Tensor) -> Tensor:
-        """Mark each slope of a rung that is tied with the best, where it differs from the best's."""
-        best = self.best(thresholds)
-        return tied(self.score, thresholds, best)[:, None] & differing(self.slopes, self.std_errors, best)
+    def near_ties(self, limits: Limits) -> Tensor:
+        """Mark each slope of those rungs that differs from the best's."""
+        return self.ties(limits)[:, None] & differing(self.slopes, self.std_errors, self.best(limits))
+
+    def simpler(self, limits: Limits) -> Tensor:
+        """Mark each slope of a lower rung that is not rejected, where its interval reaches well beyond the best's.
+
+        More effects should cost precision. Where they add it and are not needed, a weak factor is fitting noise.
+        """
+        best = self.best(limits)
+        stands = (namespace(self.score).arange(len(self.score)) < best) & (self.misfit <= limits.critical.model)
+        return stands[:, None] & reaching(self.slopes, self.std_errors, best)
+
+    def is_in_doubt(self, limits: Limits) -> Tensor:
+        """Whether the choice of rung raises a concern."""
+        return (self.near_ties(limits) | self.simpler(limits)).any()
+
+    def contenders(self, limits: Limits) -> list[int]:
+        """On the host, return the other rungs that a confidence set should allow for."""
+        return np.flatnonzero(self.ties(limits) | self.simpler(limits).any(axis=1)).tolist()
 
 
 def climb_on_host(rungs: Rungs, fit: Fit, limits: Limits) -> tuple[Climb, dict[int, Estimate]]:
     """Return the climb, and the last estimate of each rung that it tried."""
     climb, estimates = Climb.begin(rungs), {}
-    while (due := climb.due(rungs, *limits)).any():
+    while (due := climb.due(rungs, limits)).any():
         rung = int(due.argmax())
         climb, estimates[rung] = climb.visit(rungs, rung, fit)
     return climb, dict(sorted(estimates.items()))
@@ -120,11 +159,11 @@ def trace_climb(rungs: Rungs, groups: Sequence[tuple[range, Fit]], limits: Limit
         visit = jax.jit(lambda climb, rung: climb.visit(rungs, rung, fit), inline=True)
 
         def is_next(state: tuple[Climb, Estimate]) -> Tensor:
-            due = state[0].due(rungs, *limits)
+            due = state[0].due(rungs, limits)
             return due.any() & (members.start <= due.argmax()) & (due.argmax() < members.stop)
 
         def advance(state: tuple[Climb, Estimate]) -> tuple[Climb, Estimate]:
-            rung = state[0].due(rungs, *limits).argmax()
+            rung = state[0].due(rungs, limits).argmax()
             climb, estimate = visit(state[0], rung)
             return climb, jax.tree.map(lambda stack, new: stack.at[rung - members.start].set(new), state[1], estimate)
 
@@ -140,7 +179,7 @@ def trace_climb(rungs: Rungs, groups: Sequence[tuple[range, Fit]], limits: Limit
             climb, stacks[index] = loop(climb, stacks[index])
         return climb, stacks
 
-    climb, stacks = lax.while_loop(lambda state: state[0].due(rungs, *limits).any(), one_pass, (start, list(blanks)))
+    climb, stacks = lax.while_loop(lambda state: state[0].due(rungs, limits).any(), one_pass, (start, list(blanks)))
     places = [
         (stack, place) for stack, (members, _) in zip(stacks, groups, strict=True) for place in range(len(members))
     ]

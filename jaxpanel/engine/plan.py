@@ -18,7 +18,7 @@ from jaxpanel.data.rows import Recipe, filled
 from jaxpanel.engine.bootstrap import Resampling, trace_bootstrap
 from jaxpanel.engine.gmm import GMMProgram
 from jaxpanel.engine.idle import can_share, idling, serving, switched, trimmed
-from jaxpanel.engine.ladder import Climb, Fit, Rungs, climb_on_host, trace_climb
+from jaxpanel.engine.ladder import Climb, Fit, Limits, Rungs, climb_on_host, trace_climb
 from jaxpanel.engine.program import Estimate, Inputs, Program, Solved
 from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.engine.serial import lag_products, serial_statistics
@@ -51,6 +51,10 @@ class PlanInputs(NamedTuple):
     critical: Critical
     """By candidate."""
 
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.thresholds, self.critical)
+
 
 class Traced(NamedTuple):
     """A plan within a trace."""
@@ -58,8 +62,8 @@ class Traced(NamedTuple):
     keys: list[Hashable]
     """Where each candidate is among those solved."""
     chosen: Tensor
-    near_tie: Tensor
-    """Whether a ladder has a rung that is tied with the chosen one, and whose slopes differ."""
+    in_doubt: Tensor
+    """Whether a ladder's choice of rung raises a concern."""
     undecided: Tensor
     """Whether a rule had no criterion to choose by."""
 
@@ -104,10 +108,12 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
             plain, keys[index] = solved[keys[index]], (keys[index], plan.bootstrap, plan.differences)
             finish = functools.partial(_with_tests, plan, program, recipe, own, grids, plain)
             solved[keys[index]] = plain._replace(finish=finish)
-    scores = misfits(plan, [solved[key] for key in keys]) if climb is None else climb.score
-    near_tie = jnp.bool_(False) if climb is None else climb.near_ties(inputs.thresholds).any()
-    chosen = choose(scores, inputs.thresholds, plan.sequential)
-    return Traced(keys, chosen, near_tie, (len(keys) > 1) & jnp.isnan(scores).all())
+    if climb is None:
+        scores = misfits(plan, [solved[key] for key in keys])
+        chosen, in_doubt = choose(scores, inputs.thresholds, plan.sequential), jnp.bool_(False)
+    else:
+        scores, chosen, in_doubt = climb.score, climb.best(inputs.limits), climb.is_in_doubt(inputs.limits)
+    return Traced(keys, chosen, in_doubt, (len(keys) > 1) & jnp.isnan(scores).all())
 
 
 def _trace_ladder(plan: Plan, rungs: Rungs, inputs: PlanInputs, grids: Grids) -> tuple[Climb, list[Estimate]]:
@@ -128,7 +134,7 @@ def _trace_ladder(plan: Plan, rungs: Rungs, inputs: PlanInputs, grids: Grids) ->
 
     edges = [0, *(at for at in range(1, len(servers)) if servers[at] != servers[at - 1]), len(servers)]
     groups = [group(*ends) for ends in itertools.pairwise(edges)]
-    climb, estimates = trace_climb(rungs, groups, (inputs.thresholds, inputs.critical.model))
+    climb, estimates = trace_climb(rungs, groups, inputs.limits)
     return climb, list(map(trimmed, estimates, servers, plan.programs))
 
 
@@ -179,8 +185,8 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[Tree]) -> Outcome:
         )
 
     if plan.rungs is not None:
-        climb, by_rung = climb_on_host(plan.rungs, fit, (inputs.thresholds, inputs.critical.model))
-        return Outcome(by_rung, used, int(climb.best(inputs.thresholds)), climb)
+        climb, by_rung = climb_on_host(plan.rungs, fit, inputs.limits)
+        return Outcome(by_rung, used, int(climb.best(inputs.limits)), climb)
     # A shared program compiles once, for the first job, before several threads need it. Others compile side by side.
     ahead = int(len(set(servers)) == 1)
     estimates = list(map(fit, range(ahead)))

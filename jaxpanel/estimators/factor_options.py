@@ -18,7 +18,7 @@ from jaxpanel.engine.starts import PLAIN_STARTS, WideSearch
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal, first_remedy
 from jaxpanel.estimators.formula import FormulaEstimator
-from jaxpanel.inference.selection import RULES, SCALED_J_LADDER, InformationCriterion, Ladder, Rule, SequentialTest
+from jaxpanel.inference.selection import RULES, InformationCriterion, Ladder, Rule, SequentialTest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class FactorEstimator(FormulaEstimator):
 
     _default_max_factors: ClassVar[int] = 3
     _rules: ClassVar[Mapping[str, Rule]] = RULES | {"bic": RULES["bic-rs"], "sequential": RULES["j2"]}
-    _ladder: ClassVar[Ladder] = SCALED_J_LADDER
+    _ladder: ClassVar[Ladder] = Ladder()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,6 +11,7 @@ from jaxpanel._arrays import Tensor
 from jaxpanel.data.rows import CrossProducts, Rows
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.quasi_difference import QuasiDifferencing
+from jaxpanel.inference.selection import Ladder
 from jaxpanel.objectives.instrumented import Products
 from jaxpanel.objectives.models import Params, Shapes
 from jaxpanel.objectives.quasi_difference import QuasiDifferenceModel
@@ -81,6 +82,8 @@ class LinearQuasiDifference(QuasiDifferencing):
     """
 
     _model_type: ClassVar[type[QuasiDifferenceModel]] = LinearModel
+    # A linear model cannot search for the factor that best fits the noise, so a spare one lowers its J less.
+    _ladder: ClassVar[Ladder] = Ladder(share=2 / 3)
 
     def __post_init__(self) -> None:
         super().__post_init__()

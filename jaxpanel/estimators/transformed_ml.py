@@ -22,7 +22,7 @@ from jaxpanel.errors import DataError, IdentificationError, OptionError
 from jaxpanel.estimators.advice import when_too_few_units
 from jaxpanel.estimators.factor_options import FactorEstimator
 from jaxpanel.estimators.formula import require_complete
-from jaxpanel.inference.selection import RULES, InformationCriterion, Ladder, Rule
+from jaxpanel.inference.selection import RULES, InformationCriterion, Rule
 from jaxpanel.objectives.models import size_of, unflatten
 from jaxpanel.objectives.transformed import TransformedModel
 from jaxpanel.results.factors import describe_factors
@@ -52,7 +52,6 @@ class TransformedML(FactorEstimator):
         "aic": RULES["aic"],
         "sequential": RULES["j2"],
     }
-    _ladder: ClassVar[Ladder] = Ladder(lambda n_units, _: math.log(n_units))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,12 +16,12 @@ PROBE = 6.0
 """How many standard errors from the estimate the criterion is compared with a quadratic."""
 _LEAST_RISE, _LEAST_SCALED_RISE = 0.6, 0.45
 """The shares of the quadratic's rise that the fit's criterion and the scaled J must reach there."""
-_MOST_BIAS = 1 / 3
+_MOST_BIAS = 0.4
 """In standard errors."""
 _TIE = 0.3
 """Two rungs are tied if changing the penalty by this share would reverse their order."""
-CONTENDING = 0.3
-"""The same share, for the rungs that the scaled set allows for."""
+_REACH = 1.6
+"""How many of the chosen interval's half-widths a simpler rung's interval may reach from the estimate."""
 _WIDENING = 2.5
 """By how much the scaled set widens the critical value of a rise in the misfit, which is not chi-squared."""
 _NORMAL = 1.96
@@ -41,6 +41,8 @@ class Evidence(NamedTuple):
     """For each coefficient, the share of the quadratic's rise that the criterion reaches, on its flatter side."""
     scaled_rise: Tensor
     """The same for the scaled J."""
+    inflation: Tensor
+    """How far heavy tails and clusters inflate a likelihood's ratios; one for GMM."""
 
 
 class Critical(NamedTuple):
@@ -96,16 +98,21 @@ def scaled_pvalues(misfits: np.ndarray, at_estimate: float, df: int) -> np.ndarr
     return np.asarray(np.maximum(chdtrc(df + 1, misfits), chdtrc(1, np.maximum(misfits - at_estimate, 0) / _WIDENING)))
 
 
-def tied(scores: Tensor, thresholds: Tensor, chosen: Tensor, share: float = _TIE) -> Tensor:
+def tied(scores: Tensor, thresholds: Tensor, chosen: Tensor) -> Tensor:
     """Mark the rungs that a slightly different penalty would prefer to the chosen one."""
     penalties = thresholds - thresholds[chosen]
-    return scores - scores[chosen] - penalties < share * namespace(scores).abs(penalties)
+    return scores - scores[chosen] - penalties < _TIE * namespace(scores).abs(penalties)
 
 
 def differing(slopes: Tensor, std_errors: Tensor, chosen: Tensor) -> Tensor:
-    """Mark each rung's slopes that lie outside the chosen rung's interval, as that one's lie outside theirs."""
-    xp = namespace(slopes)
-    return xp.abs(slopes - slopes[chosen][None, :]) > _NORMAL * xp.fmax(std_errors, std_errors[chosen][None, :])
+    """Mark each rung's slopes that lie outside the chosen rung's interval."""
+    return namespace(slopes).abs(slopes - slopes[chosen][None, :]) > _NORMAL * std_errors[chosen][None, :]
+
+
+def reaching(slopes: Tensor, std_errors: Tensor, chosen: Tensor) -> Tensor:
+    """Mark each rung's slopes whose intervals reach well beyond the chosen rung's."""
+    farthest = namespace(slopes).abs(slopes - slopes[chosen][None, :]) + _NORMAL * std_errors
+    return farthest > _REACH * _NORMAL * std_errors[chosen][None, :]
 
 
 def is_outside(slopes: Tensor, beta: Tensor, std_error: Tensor) -> Tensor:

@@ -62,19 +62,18 @@ class SequentialTest(_options.Options):
 class Ladder:
     """``factors="auto"``: an information criterion over rungs of ever more effects, climbed as far as is useful."""
 
-    penalty: Callable[[int, int], float]
+    share: float = 1.0
+    """Of the usual penalty."""
 
     def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
-        return self.penalty(n_units, n_periods) * df
+        # A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to
+        # twice the degrees of freedom that it takes. The penalty must stay above that in small samples.
+        return self.share * max(_robertson_sarafidis(n_units, n_periods), 2.2) * df
 
 
 def _robertson_sarafidis(n_units: int, n_periods: int) -> float:
     return 0.75 * math.log(n_units) / n_periods**0.3
 
-
-# A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to twice the
-# degrees of freedom that it takes. The penalty must stay above that in small samples.
-SCALED_J_LADDER = Ladder(lambda n_units, n_periods: max(_robertson_sarafidis(n_units, n_periods), 2.2))
 
 Rule: TypeAlias = InformationCriterion | SequentialTest
 

@@ -78,7 +78,7 @@ def _chosen(choice: Traced, records: list[Record]) -> Record:
     """Return the record of the candidate that a rule chose, with what the choice itself adds to it."""
     record: Record = jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice.chosen], *records)
     status = jnp.where(choice.undecided & (record.status == 0), jnp.int32(Status.SINGULAR_WEIGHT), record.status)
-    extras = record.extras | {name: x | choice.near_tie for name, x in record.extras.items() if name == "concern"}
+    extras = record.extras | {name: x | choice.in_doubt for name, x in record.extras.items() if name == "concern"}
     return record._replace(candidate=jnp.int32(choice.chosen), status=status, extras=extras)
 
 

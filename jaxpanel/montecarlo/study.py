@@ -161,10 +161,10 @@ def _tabulate(
             "j_stat": j_stat,
             "j_pval": np.where(df > 0, record.extras.get("j_pval", chdtrc(np.maximum(df, 1), j_stat)), np.nan),
         }
+        # A folder from before format 3 does not say which effects a model has.
+        unit_effects = np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])), dtype=float)
         added = {
-            "unit_effects": _marks(
-                np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])))[record.candidate]
-            ),
+            "unit_effects": pd.array(unit_effects[record.candidate], dtype="boolean"),
             "flagged": _flagged(record, columns["j_pval"], is_factor_model=facts["n_factors"][0] is not None),
         }
         # A grid may use these names, and then keeps them.

@@ -29,7 +29,7 @@ def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: 
         test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
         found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, outcome)}")
     found += _rivals(candidate, evidence, flags, estimate.beta, std_error)
-    found += _near_ties(setup, outcome)
+    found += _near_ties(setup, outcome) or _simpler(setup, outcome)
     found += _flat(candidate, evidence, flags)
     found += _biased(candidate, evidence, flags, std_error)
     return tuple(found)
@@ -44,10 +44,12 @@ def _if_rejected(setup: Setup, outcome: Outcome) -> str:
     causes = "a regressor may be predetermined or endogenous, or the model may need another lag."
     if outcome.climb is None:
         return f'Let factors="auto" choose the effects. If that is rejected too, {causes}'
-    passing = np.flatnonzero(outcome.climb.misfit <= setup.inputs.critical.model)
-    if len(higher := passing[passing > outcome.chosen]):
-        return f"Compare with {_options(setup.candidates[higher[0]])}, which is not rejected. Otherwise, {causes}"
-    return f"More factors do not help: {causes}"
+    critical = setup.inputs.critical.model
+    for rung, estimate in outcome.estimates.items():
+        passes = np.maximum(estimate.misfit, outcome.climb.misfit[rung]) <= critical[rung]
+        if rung > outcome.chosen and passes and estimate.status == Status.CONVERGED:
+            return f"Compare with {_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
+    return f"The higher rungs of result.selection do not clearly mend that: {causes}"
 
 
 def _rivals(
@@ -66,7 +68,7 @@ def _rivals(
 
 
 def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
-    if (climb := outcome.climb) is None or not (ties := climb.near_ties(setup.inputs.thresholds)).any():
+    if (climb := outcome.climb) is None or not (ties := climb.near_ties(setup.inputs.limits)).any():
         return []
     rung = int(np.where(ties.any(axis=1), climb.score - setup.inputs.thresholds, np.inf).argmin())
     chosen, other, index = setup.candidates[outcome.chosen], setup.candidates[rung], int(ties[rung].argmax())
@@ -75,6 +77,19 @@ def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
         f"The choice of {own} is nearly tied with that of {its}, which gives {chosen.names[index]} = "
         f"{climb.slopes[rung, index]:.3g}; see result.selection. Show that fit too ({_options(other)}), or report "
         f"{_set(chosen.names[index])}, which allows for both."
+    ]
+
+
+def _simpler(setup: Setup, outcome: Outcome) -> list[str]:
+    if (climb := outcome.climb) is None or not (marks := climb.simpler(setup.inputs.limits)).any():
+        return []
+    rung, index = np.argwhere(marks)[0]
+    chosen, other = setup.candidates[outcome.chosen], setup.candidates[rung]
+    return [
+        f"The data do not reject the simpler model with {effects.in_words(other.n_factors, other.unit_effects)}, which "
+        f"gives {chosen.names[index]} = {climb.slopes[rung, index]:.3g} with a standard error of "
+        f"{climb.std_errors[rung, index]:.2g}. So the interval rests on a factor that may be weak. Show that fit too "
+        f"({_options(other)}), or report {_set(chosen.names[index])}, which allows for both."
     ]
 
 
@@ -95,9 +110,11 @@ def _biased(candidate: Candidate, evidence: Evidence, flags: Flags, std_error: n
         return []
     ratios = np.where(flags.biased, np.abs(evidence.bias / std_error), 0.0)
     name, bias = candidate.names[ratios.argmax()], evidence.bias[ratios.argmax()]
+    others = flags.biased & (np.arange(len(ratios)) != ratios.argmax())
+    also = f", and biases {_names(candidate.names, others)} less" if others.any() else ""
     return [
-        f"Having {candidate.n_moments:,} moments for {candidate.n_units:,} units biases "
-        f"{_names(candidate.names, flags.biased)}: {name} by about {bias:+.2g}, or {ratios.max():.1f} standard errors. "
+        f"Having {candidate.n_moments:,} moments for {candidate.n_units:,} units biases {name} by about {bias:+.2g}, "
+        f"or {ratios.max():.1f} standard errors{also}. "
         f"Report {_set(name)}, which allows for that, or use fewer instruments."
     ]
 

@@ -54,7 +54,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         if j_stat.reason is None:
             fields["tests"]["j_chi_squared"] = j_stat
             fields["tests"]["j"] = j_stat = _bootstrap_j_test(j_stat, fields["bootstrap"].j_stats.to_numpy())
-    tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.thresholds)
+    tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.limits)
     problem = _problem(panel, setup, outcome, outcome.chosen)
     problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, outcome, rung) for rung in tied))
     return Result(

@@ -28,6 +28,9 @@ def describe_selection(setup: Setup, outcome: Outcome) -> tuple[pd.DataFrame, li
         notes = [f"The effects were chosen on a ladder from {first} to {last}; see result.selection."] * (
             len(tried) > 1
         )
+        if (preferred := int(outcome.climb.preferred(setup.inputs.limits))) != outcome.chosen:
+            failed = effects.in_words(setup.candidates[preferred].n_factors, setup.candidates[preferred].unit_effects)
+            notes.append(f"The rule preferred {failed}, but that fit did not converge, so this is its next choice.")
         # The slopes are the last columns, since they may have any name.
         slopes = pd.DataFrame(
             outcome.climb.slopes[list(outcome.estimates)], table.index, chosen.names[: setup.n_slopes]
@@ -57,7 +60,7 @@ def _table(setup: Setup, outcome: Outcome) -> pd.DataFrame:
     if outcome.climb is not None:
         columns["unit_effects"] = [setup.candidates[rung].unit_effects for rung in tried]
         if setup.is_likelihood:  # The ratios are against the highest rung that was reached.
-            df, thresholds = df - df[-1], thresholds - thresholds[-1]
+            df, thresholds = df - df[-1], (thresholds - thresholds[-1]) * outcome.climb.inflation
         else:
             misfit = outcome.climb.score[tried]
     if setup.is_likelihood:
