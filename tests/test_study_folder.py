@@ -18,6 +18,8 @@ CONFIG = read_config(SAMPLES / "config-v1.toml")
 
 SERIAL = ["ar1_pval", "ar2_pval"]
 LATER = [*SERIAL, "unit_effects"]  # not in format 1
+FACTOR_DESIGN = jp.designs.RobertsonSarafidis(n_units=60, n_periods=5)
+FACTOR_MODEL = jp.FIVU("y ~ L(y) + x", predetermined=["x"], max_factors=1)
 
 
 def run(replications, **options):
@@ -57,6 +59,25 @@ def test_a_folder_of_format_2_opens_whole():
     recorded = study.estimates.query("replication == 1")
     np.testing.assert_allclose(recorded["estimate"] + recorded["margin_90"], result.conf_int(0.9)["upper"])
     np.testing.assert_allclose(study.diagnostics.loc[1, SERIAL].tolist(), [result.ar_test(n).pval for n in (1, 2)])
+
+
+def test_a_folder_of_format_3_opens_whole():
+    study = jp.load_study(SAMPLES / "study-v3")
+    for replication, recorded in study.diagnostics.iterrows():
+        result = FACTOR_MODEL.fit(FACTOR_DESIGN.sample(3, replication))
+        facts = [result.n_factors, result.unit_effects, bool(result.concerns)]
+        assert recorded[["n_factors", "unit_effects", "flagged"]].tolist() == facts
+        assert recorded["j_stat"] == pytest.approx(result.j_stat.stat, rel=1e-5)
+
+
+def test_a_folder_begun_under_the_old_defaults_resumes_under_them(tmp_path):
+    folder = shutil.copytree(SAMPLES / "study-v2-factors", tmp_path / "study")
+    (folder / "cell-000" / "0000001-0000001.npz").unlink()
+    resumed = run(3, design=FACTOR_DESIGN, estimators={"fivu": FACTOR_MODEL}, grid=None, out=folder)
+    before = jp.load_study(SAMPLES / "study-v2-factors")
+    assert before.diagnostics["n_factors"].tolist() == [0, 0, 1]  # Pooled models, which the ladder never returns.
+    for table, name in (("diagnostics", "n_factors"), ("diagnostics", "j_stat"), ("estimates", "estimate")):
+        np.testing.assert_allclose(*(getattr(study, table)[name].to_numpy(float) for study in (resumed, before)))
 
 
 def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):

@@ -89,13 +89,34 @@ def weigh(evidence: Evidence, std_error: Tensor, critical: Critical) -> Flags:
     )
 
 
-def scaled_pvalues(misfits: np.ndarray, at_estimate: float, df: int) -> np.ndarray:
-    """Return the p-value of each misfit with one coefficient held.
+class Roots(NamedTuple):
+    """An estimate and the rivals that were examined, for the scaled set."""
 
-    As with Stock and Wright's S, it presumes nothing of that coefficient's identification. Unlike S, it also accepts
-    what fits nearly as well as the estimate, so that a set does not shrink to nothing as the model nears rejection.
-    """
-    return np.asarray(np.maximum(chdtrc(df + 1, misfits), chdtrc(1, np.maximum(misfits - at_estimate, 0) / _WIDENING)))
+    slopes: np.ndarray
+    """A row for each, the estimate first."""
+    misfits: np.ndarray
+    std_errors: np.ndarray
+    """Those of the estimate."""
+    df: int
+
+    def pvalues(self, index: int, values: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+        """Return the p-value of each value of a coefficient, given the least misfit with it held there.
+
+        The misfit need not be least at a root, which minimises another criterion. So a value also stands if it lies
+        within the usual interval around a root that is not rejected.
+        """
+        distances = (values[None, :] - self.slopes[:, index, None]) / self.std_errors[index]
+        near_a_root = np.minimum(self._of(self.misfits)[:, None], chdtrc(1, distances**2)).max(axis=0)
+        return np.asarray(np.fmax(self._of(misfits), near_a_root))
+
+    def _of(self, misfits: np.ndarray) -> np.ndarray:
+        """Test misfits with one coefficient held.
+
+        As with Stock and Wright's S, this presumes nothing of its identification. Unlike S, it also accepts what fits
+        nearly as well as the estimate, so that a set does not shrink to nothing as the model nears rejection.
+        """
+        rises = np.maximum(misfits - self.misfits[0], 0) / _WIDENING
+        return np.asarray(np.maximum(chdtrc(self.df + 1, misfits), chdtrc(1, rises)))
 
 
 def tied(scores: Tensor, thresholds: Tensor, chosen: Tensor) -> Tensor:

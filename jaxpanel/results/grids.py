@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
-from jaxpanel.inference.concerns import scaled_pvalues
 from jaxpanel.results import restrictions, text
 from jaxpanel.results.solved import SolvedProblem
 from jaxpanel.solvers.status import Status
@@ -96,7 +95,7 @@ def confidence_set(
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
     grid, marks = _checked(problem, index, grid), np.append(rivals, problem.optimum.theta[index])
     curve = evaluate(np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])]))
-    known = curve[np.isfinite(curve["stat"])]
+    known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level)]
     if known.empty:
         raise EstimationError(
             f"The {kind} statistic is not finite at any value of {name}; there may be too many moments."
@@ -132,10 +131,10 @@ def _scaled_curve(problem: SolvedProblem, name: str, values: np.ndarray) -> pd.D
     """At each value, take the test of whichever contending rung rejects it least."""
     stats, pvals, converged = [], [], []
     for rung in (problem, *problem.contenders):
-        if name in rung.names and rung.scaled_misfit is not None:
+        if name in rung.names and rung.roots is not None:
             held = rung.solve_along(rung.position(name), values, "scaled")
             stats.append(held.criterion)
-            pvals.append(scaled_pvalues(held.criterion, *rung.scaled_misfit))
+            pvals.append(rung.roots.pvalues(rung.position(name), values, held.criterion))
             converged.append(held.status == Status.CONVERGED)
     best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
     columns = {"stat": stats, "pval": pvals, "converged": converged}

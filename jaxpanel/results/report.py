@@ -16,6 +16,7 @@ from jaxpanel.engine.plan import Outcome, own_arrays
 from jaxpanel.engine.program import Estimate
 from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import ConvergenceWarning, EstimationError, warn
+from jaxpanel.inference.concerns import Roots
 from jaxpanel.objectives.models import entry_names
 from jaxpanel.results.bootstrap import collect
 from jaxpanel.results.concerns import concerns
@@ -97,7 +98,17 @@ def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> Solved
         used=candidate.used,
         n_moments=candidate.n_moments,
         n_identified=candidate.n_identified,
-        scaled_misfit=None if estimate.evidence is None else (float(estimate.evidence.misfit), candidate.df),
+        roots=_roots(estimate, candidate.df),
+    )
+
+
+def _roots(estimate: Estimate, df: int) -> Roots | None:
+    if (evidence := estimate.evidence) is None:
+        return None
+    examined = ~np.isnan(evidence.rival_misfits)
+    slopes = np.vstack([estimate.beta, evidence.rivals[examined, : len(estimate.beta)]])
+    return Roots(
+        slopes, np.append(evidence.misfit, evidence.rival_misfits[examined]), np.sqrt(np.diag(estimate.cov)), df
     )
 
 

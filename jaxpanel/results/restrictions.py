@@ -51,7 +51,7 @@ def restriction_test(problem: SolvedProblem, kind: str, hypothesis: Hypothesis) 
 def inapplicable(problem: SolvedProblem, kind: str, involved: Tensor) -> str | None:
     """Say why a test of these coefficients means nothing, if it does."""
     if kind == "scaled":
-        return None if problem.scaled_misfit else "it needs a factor model, fitted by this release"
+        return None if problem.roots else "it needs a factor model, fitted by this release"
     if problem.weighting is None and kind != "LR":
         return "it needs moment conditions; a likelihood has lr_test"
     if problem.weighting is not None and kind == "LR":

@@ -16,6 +16,7 @@ from jaxpanel.engine.program import Inputs, Optimum, Program
 from jaxpanel.engine.recipes import DataRecipe
 from jaxpanel.engine.restricted import Held, Weight, restricted_solver
 from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.inference.concerns import Roots
 from jaxpanel.objectives.restricted import Restriction
 from jaxpanel.objectives.sample import InClusters, equally_weighted
 
@@ -40,8 +41,8 @@ class SolvedProblem:
     used: np.ndarray
     n_moments: int | None
     n_identified: int
-    scaled_misfit: tuple[float, int] | None = None
-    """A factor model's scaled J or likelihood ratio, and its degrees of freedom."""
+    roots: Roots | None = None
+    """Only a factor model has them."""
     contenders: tuple["SolvedProblem", ...] = ()
     """The rungs that a ladder nearly chose."""
 
