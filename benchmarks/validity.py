@@ -1,9 +1,10 @@
 """Check each factor estimator's bias and test sizes at N = 2,000: python benchmarks/validity.py [NAME ...]
 
-Every design meets its estimator's assumptions, and every fit uses the default starts. The variable N_UNITS
-sets another N.
+Every design meets its estimator's assumptions, and every fit uses the five plain starts. The variable
+N_UNITS sets another N.
 """
 
+import dataclasses
 import os
 import sys
 import warnings
@@ -65,6 +66,8 @@ def main(names):
     for m in (1, 2):
         for name, process, estimator in cases(m):
             if not names or name in names:
+                plain = {} if isinstance(estimator, jp.LinearQuasiDifference) else {"n_starts": 5}
+                estimator = dataclasses.replace(estimator, **plain)
                 rows = jp.monte_carlo(process, estimator, replications=REPLICATIONS, progress=False).summary()
                 ratios = ", ".join(f"{ratio:.1f}" for ratio in rows["bias"] / rows["bias_mcse"])
                 sizes, j_size = ", ".join(f"{100 * size:.1f}" for size in rows["size"]), rows["j_size"].iloc[0]

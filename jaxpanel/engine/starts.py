@@ -1,4 +1,4 @@
-"""The starts of a factor model's default search. docs/choosing.md describes it."""
+"""The starts of a factor model's default search. docs/default-fit.md describes it."""
 
 from dataclasses import dataclass
 

@@ -20,6 +20,19 @@ from jaxpanel.estimators.advice import Refusal, first_remedy
 from jaxpanel.estimators.formula import FormulaEstimator
 from jaxpanel.inference.selection import RULES, InformationCriterion, Ladder, Rule, SequentialTest
 
+_OPTIONS = """Args:
+        factors: The number of factors, or a rule that chooses it. ``"auto"`` also chooses whether to add unit
+            effects, and never returns a model with neither. The papers' rules are ``"bic"``, ``"aic"`` and
+            ``"sequential"``.
+        max_factors: The most factors that a rule tries.
+        unit_effects: Whether to add a factor that is constant over time. If left out, ``factors="auto"`` decides.
+        weighting: For the GMM estimators. ``"auto"`` takes two steps if the units are enough to estimate the efficient
+            weight, and otherwise one. The others are ``"two-step"``, ``"one-step"``, ``"iterated"`` and ``"cue"``.
+        n_starts: Try this many plain starting values, in place of the default search for rival minima.
+        start: A dict with a value for every coefficient. The fit returns the minimum beside it.
+
+    """
+
 
 @dataclass(frozen=True, kw_only=True)
 class FactorEstimator(FormulaEstimator):
@@ -35,6 +48,11 @@ class FactorEstimator(FormulaEstimator):
     _default_max_factors: ClassVar[int] = 3
     _rules: ClassVar[Mapping[str, Rule]] = RULES | {"bic": RULES["bic-rs"], "sequential": RULES["j2"]}
     _ladder: ClassVar[Ladder] = Ladder()
+
+    def __init_subclass__(cls) -> None:
+        """Explain the shared options in each estimator's own docstring, which is what ``help`` shows."""
+        super().__init_subclass__()
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("Example:", f"{_OPTIONS}Example:", 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
