@@ -124,3 +124,16 @@ def test_a_given_unit_effects_holds_on_every_rung(unit_effects, wages):
 def test_the_ladder_cannot_be_cut_down_to_a_pooled_model():
     with pytest.raises(jp.OptionError, match="set factors=0"):
         jp.FIVU(FORMULA, max_factors=0, unit_effects=False)
+
+
+def test_a_panel_too_short_for_a_factor_gets_unit_effects_and_a_warning(wage_frame):
+    panel = jp.Panel(wage_frame.query("year < 1983"), unit="nr", time="year")
+    with pytest.warns(jp.JaxpanelWarning, match="too few to identify a factor"):
+        result = jp.FIVU("lwage ~ L(lwage)").fit(panel)
+    first, second, third = (panel["lwage"] - panel["lwage"].mean(axis=0)).T
+    assert result.params["L1.lwage"] == pytest.approx(first @ (third - second) / (first @ (second - first)))
+
+
+def test_a_static_likelihood_without_factors_is_the_within_estimator(wages):
+    result, within = jp.TransformedML("lwage ~ union", factors=0), jp.Within("lwage ~ union", time_effects=True)
+    np.testing.assert_allclose(result.fit(wages).params, within.fit(wages).params, rtol=1e-6)

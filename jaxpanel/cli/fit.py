@@ -1,5 +1,6 @@
 """What ``jaxpanel fit`` does."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ def run_fit(
     format: str | None,
     out: Path | None,
     quiet: bool,
+    scaled_set: tuple[str, ...],
     **options: Any,
 ) -> None:
     """Read a file, fit a model, and print or write the result."""
@@ -48,6 +50,8 @@ def run_fit(
     panel = jp.read_panel(path, unit, time, **reading)
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
     result = model.fit(panel)
+    sets = (f"{result.confidence_set(name, test='scaled')!r}." for name in scaled_set)
+    result = dataclasses.replace(result, notes=(*result.notes, *sets))
     output = _formatted(result, format or "text")
     if out is None:
         click.echo(output)
@@ -57,6 +61,8 @@ def run_fit(
     if format not in (None, "text", "json"):  # These tables have no room for what the summary would say.
         for remark in (*result.concerns * (format == "csv"), *result.notes, *result.dropped._lines(most=4)):
             say(remark)
+    if not scaled_set and any("confidence_set" in concern for concern in result.concerns):
+        say("For the confidence set that a concern names, add --scaled-set and the coefficient's name.")
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 

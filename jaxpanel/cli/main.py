@@ -113,6 +113,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--small-sample", is_flag=True, default=None, help="Scale the robust covariance as Stata does.")
 @click.option("--bootstrap-draws", type=int, help="[default: 999]")
 @click.option("--bootstrap-seed", type=int, help="[default: 0]")
+@click.option("--scaled-set", multiple=True, help="A coefficient whose scaled confidence set a concern calls for.")
 @click.option("--encoding", help="That of a text file, if it is neither Unicode nor Windows-1252.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the numbers do not show it.")
 @click.option("--sheet", help="A workbook's sheet, if several have these columns.")

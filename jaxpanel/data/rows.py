@@ -176,6 +176,10 @@ class UnitProducts(NamedTuple):
         return _take(self.unit.has_z, self.cells.source) * _take(self.unit.has_v, self.cells.equation)
 
     @property
+    def instruments(self) -> Tensor:
+        return self._instrumented(self.unit.has_v)
+
+    @property
     def zv(self) -> Tensor:
         return self._instrumented(self.unit.v)
 

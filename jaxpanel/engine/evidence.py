@@ -52,9 +52,18 @@ def judge(moments: Moments, loose: np.ndarray) -> Callable[[Array, Array], Judge
 
 
 def of_moments(
-    moments: Moments, loose: np.ndarray, fit: inference.Linearised, cov: Array, minima: Minima, thorough: Array
+    moments: Moments,
+    loose: np.ndarray,
+    fit: inference.Linearised,
+    cov: Array,
+    minima: Minima,
+    thorough: Array,
+    by_instruments: bool,
 ) -> Evidence:
-    """Examine a GMM estimate. Unless ``thorough``, only the misfit means anything."""
+    """Examine a GMM estimate. Unless ``thorough``, only the misfit means anything.
+
+    ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
+    """
     model, k, std_error = moments.model, len(cov), jnp.sqrt(linalg.diagonal(cov))
     rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
     directions = fit.response[:k] @ fit.response.T
@@ -77,7 +86,7 @@ def of_moments(
     # shortfall says nothing.
     scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
     scaled_rise = jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan)
-    bias = lax.cond(thorough, lambda: own_unit_bias(moments, fit, k), lambda: jnp.zeros(k))
+    bias = lax.cond(thorough, lambda: own_unit_bias(moments, fit, k, by_instruments), lambda: jnp.zeros(k))
     rises = jnp.fmin(*rise), jnp.fmin(*scaled_rise)
     return Evidence(misfit, rivals, judged.misfit[1:first_probe], bias, *rises, inflation=jnp.ones(()))
 

@@ -11,17 +11,16 @@ from jax import Array, lax
 
 from jaxpanel.engine.evidence import judge, of_moments
 from jaxpanel.engine.program import Estimate, Inputs, Optimum, Program, Solved
-from jaxpanel.engine.starts import WideSearch, starts_at
+from jaxpanel.engine.starts import WideSearch, given_start
 from jaxpanel.inference import gmm as inference
 from jaxpanel.objectives.conditions import Conditions
 from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.models import MomentModel, size_of, unflatten
+from jaxpanel.objectives.models import MomentModel, unflatten
 from jaxpanel.objectives.sample import Sample
 from jaxpanel.objectives.weighting import Steps, minimise_in_steps
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.implicit import find_gauge
-from jaxpanel.solvers.multistart import Held, Minimiser, lowest, solve_from, take
 
 _Linearise: TypeAlias = Callable[[Array, Array], inference.Linearised]
 
@@ -55,22 +54,16 @@ class GMMProgram(Program):
         sample = moments.sample
         initial = self.first_root(moments, inputs)
         starts, schedule = self._starts(sample, moments.statistics, inputs, model.searched)
-        if inputs.starts is not None and inputs.resume is None and "f" in model.searched and starts.size:
-            starts = self._best_factors_at(inputs.starts[0], moments, initial, self.minimiser(inputs))
+        given = None
+        if self.examined and inputs.starts is not None and inputs.resume is None and starts.size:
+            given = given_start(moments, inputs.starts[0], starts[0], self.minimiser(inputs))
         steps = minimise_in_steps(
-            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule
+            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule, given
         )
         finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
         if self.weighting == "one-step":  # Its J comes from the inference.
             return Solved.of(finish())
         return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
-
-    def _best_factors_at(self, beta: Array, moments: Moments, root: Array, minimise: Minimiser) -> Array:
-        """Return the start that fits best with the slopes held. From other factors, a solve can run far away."""
-        model, starts = self.model, starts_at(self.model, self.model.searched, moments.statistics, beta)
-        problem = model.normalised(moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), model.searched)
-        solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(model.shapes))
-        return jnp.asarray(take(solutions, lowest(solutions)).x[None, :])
 
     def first_root(self, moments: Moments, inputs: Inputs) -> Array:
         """Return the root of the first step's weight."""
@@ -114,7 +107,8 @@ class GMMProgram(Program):
 
         minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None
         if self.examined and inputs.resume is None:
-            evidence = of_moments(moments, self.loose, fit, cov, minima, inputs.is_thorough)
+            by_instruments = self.weighting == "one-step" and inputs.whitener is None
+            evidence = of_moments(moments, self.loose, fit, cov, minima, inputs.is_thorough, by_instruments)
         misfit, at_estimate, efficient_root = best.value, best.value, steps.whitener
         if self.scaled_j:
             misfit = (evidence or judge(moments, self.loose)(best.params, interior)).misfit / sample.size

@@ -65,6 +65,11 @@ class Candidate:
         return int(self.used.sum())
 
     @property
+    def independent_parts(self) -> str:
+        """The number of units, or of clusters, in words."""
+        return f"{self.n_units:,} units" if self.n_clusters is None else f"{self.n_clusters:,} clusters"
+
+    @property
     def df(self) -> int:
         """The degrees of freedom of the misfit."""
         return self.n_restrictions if self.n_moments is None else self.n_moments - self.n_identified

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import Tensor, Tree
-from jaxpanel.objectives.models import Model, Shapes, flatten
+from jaxpanel.objectives.gmm import Moments
+from jaxpanel.objectives.models import Model, Shapes, flatten, size_of
 from jaxpanel.objectives.sample import Sample
-from jaxpanel.solvers.multistart import Held, Schedule
+from jaxpanel.objectives.weighting import Given
+from jaxpanel.solvers.multistart import Held, Minimiser, Schedule, lowest, solve_from, take
 
 PLAIN_STARTS = 5
 """How many of the model's own starts come first. ``n_starts=5`` runs these alone."""
@@ -70,11 +72,20 @@ class WideSearch:
         return _completed(model, searched, statistics, slopes, factors), schedule
 
 
-def starts_at(model: Model, searched: Shapes, statistics: Tree, beta: Array) -> Array:
-    """Return starts that share their slopes, with every kind of factor that the search tries."""
-    shape = _factor_shape(model)
+def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given:
+    """Add to a user's slopes the factors that fit best with them. From other factors, a solve can run far away."""
+    model, shape = moments.model, _factor_shape(moments.model)
+    if "f" not in model.searched:
+        return Given(beta, lambda _: plain)
     factors = np.concatenate([_twin_factors(*shape), _constant_factor(*shape), _random_factors(_RANDOM[1], *shape)])
-    return _completed(model, searched, statistics, jnp.tile(beta, (len(factors), 1)), factors)
+    starts = _completed(model, model.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors)
+
+    def best(root: Array) -> Array:
+        problem = model.normalised(moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), model.searched)
+        solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(model.shapes))
+        return take(solutions, lowest(solutions)).x
+
+    return Given(beta, best)
 
 
 def _completed(model: Model, searched: Shapes, statistics: Tree, slopes: Array, factors: np.ndarray) -> Array:

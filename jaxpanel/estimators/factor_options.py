@@ -120,8 +120,12 @@ class FactorEstimator(FormulaEstimator):
                 candidates.append(candidate)
             elif count and kind == kinds[0]:
                 break
-        if not candidates or (self._most_factors and not candidates[-1].n_factors):
+        if not candidates:
             raise self._too_many(equations, 1) if rungs else IdentificationError(absorbed)
+        if self._most_factors and not candidates[-1].n_factors:
+            note = "The periods or instruments are too few to identify a factor, so this fit has unit effects alone."
+            only = candidates[0]
+            candidates = [dataclasses.replace(only, notes=(*only.notes, note), warnings=(*only.warnings, note))]
         if absorbed is not None:
             note = f"No rung has unit effects. {absorbed.removesuffix(' Remove it.')}"
             candidates = [dataclasses.replace(c, notes=(*c.notes, note)) for c in candidates]
@@ -163,7 +167,9 @@ class FactorEstimator(FormulaEstimator):
         facts += ", too few even with no factor." if most < 0 else f", which identify at most {most} factor(s)."
         # With no factor and no unit effects the model is pooled, which is no remedy.
         fewer = {"factors": max(most, 0), "max_factors": None} | ({"unit_effects": True} if most < 1 else {})
-        return Refusal(IdentificationError, facts, [fewer], "Add periods or instruments, or remove regressors.")
+        lags = getattr(self, "max_lags", None)
+        more = [{"max_lags": each} for each in (lags + 1, lags + 2, None)] if lags else []
+        return Refusal(IdentificationError, facts, [*more, fewer], "Add periods or instruments, or remove regressors.")
 
     def _level_equations(self, panel: Panel) -> Equations:
         """Bind the formula, and refuse the regressors that the period intercepts or unit effects absorb."""

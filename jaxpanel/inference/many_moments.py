@@ -10,6 +10,7 @@ from jax import Array
 from jaxpanel._arrays import Tree
 from jaxpanel.inference.gmm import Linearised
 from jaxpanel.objectives.gmm import Moments
+from jaxpanel.objectives.instrumented import InstrumentedModel
 
 
 def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
@@ -35,18 +36,23 @@ def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
     return jnp.maximum(df + excess * scale, 0.0), n * scale
 
 
-def own_unit_bias(moments: Moments, fit: Linearised, k: int) -> Array:
+def own_unit_bias(moments: Moments, fit: Linearised, k: int, by_instruments: bool) -> Array:
     """Estimate the bias in the first ``k`` parameters from the correlation of each unit's Jacobian with its moments.
 
-    This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G).
+    This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G). If the weight
+    is the inverse of the instruments' second moments, what the instruments predict of the Jacobian adds no bias.
     """
-    sample, left = moments.sample, _unexplained(fit)
+    model, sample, left = moments.model, moments.sample, _unexplained(fit)
+    assert isinstance(model, InstrumentedModel)
     weight, mean = left.T @ left, moments.mean(fit.theta)
     directions = fit.response[:k] @ fit.response.T
 
     def rows(unit: Tree) -> tuple[Array, Array]:
         own, derivative = jax.linearize(lambda theta: moments.of_unit(theta, unit), fit.theta)
-        return jax.vmap(derivative)(directions), weight @ (own - mean)
+        slopes = jax.vmap(derivative)(directions)
+        if by_instruments:
+            slopes -= jax.vmap(lambda row: model.unit_instrument_moments(unit, row))(fit.sensitivity[:k])
+        return slopes, weight @ (own - mean)
 
     return -sample.mean_over_clusters(rows, lambda total: total[0] @ total[1]) / sample.size
 

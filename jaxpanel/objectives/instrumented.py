@@ -89,6 +89,13 @@ class InstrumentedModel(MomentModel):
             return jnp.asarray(sample.average(functools.partial(sum_coupled, cells=cells, coupling=coupling)))
         return jnp.asarray(couple(self._cell_products(sample), cells, coupling))
 
+    def unit_instrument_moments(self, unit: Rows, vector: Array) -> Array:
+        """Return one unit's term of ``instrument_moments``, times a vector."""
+        cells = self.structure.cells
+        z, equations = UnitProducts(unit, cells).instruments, np.eye(self.structure.n_equations)[list(cells.equation)]
+        by_equation = (z * vector[np.array(cells.moment)]) @ equations
+        return self._pooled(z * (by_equation @ (self.coupling() @ equations.T)))
+
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
         if not self.structure.homoskedastic:
             return None

@@ -97,7 +97,7 @@ class TransformedModel(LikelihoodModel):
     def structured_form(self, statistics: CrossProducts) -> Problem:
         # The data are z and then v. Without period intercepts, z holds a one just after the initial differences.
         p, n, length = self.n_initial, self.n_equations, self.length
-        zv = statistics.zv.reshape(len(statistics.zz), -1)
+        zv = statistics.zv.reshape(len(statistics.zz), n * (1 + self.n_slopes))
         moments = jnp.block([[statistics.zz, zv], [zv.T, statistics.vv.reshape(zv.shape[1], -1)]])
         start, slopes = (
             np.zeros((length, len(moments))),

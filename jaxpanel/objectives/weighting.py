@@ -1,5 +1,6 @@
 """Minimise a GMM criterion through its weighting steps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -49,6 +50,14 @@ class Steps(NamedTuple):
         return take(self.solutions, self.kept)
 
 
+class Given(NamedTuple):
+    """A user's one start."""
+
+    slopes: Array
+    under: Callable[[Array], Array]
+    """Returns every searched parameter, given the root of a weight."""
+
+
 def minimise_in_steps(
     moments: Moments,
     weighting: str,
@@ -57,17 +66,29 @@ def minimise_in_steps(
     minimise: Minimiser,
     anchored: bool,
     schedule: Schedule | None = None,
+    given: Given | None = None,
 ) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
     The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the root that the
     second step kept. One loop serves all the steps, so the solver is compiled once. ``schedule`` is the first step's.
+
+    The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that
+    start again, and keeps the result if it is much nearer.
     """
     model = moments.model
+    if given is not None:
+        starts, schedule = jnp.tile(starts, (2, 1)), Schedule.plain(jnp.array([True, False]))
     first = schedule or Schedule.plain(jnp.ones(len(starts), dtype=bool))
 
     def keep(solutions: Solution) -> Array:
+        if given is not None:
+            shifts = jax.vmap(lambda at: moments.mean(at.at[: model.n_reported].set(given.slopes)) - moments.mean(at))(
+                solutions.params
+            )
+            from_first_step, afresh = jnp.linalg.norm(shifts @ whitener.T, axis=1)
+            return ((afresh < from_first_step / 4) & (solutions.status[1] == jnp.int32(Status.CONVERGED))).astype(int)
         return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
 
     def step(before: Steps) -> Steps:
@@ -76,7 +97,7 @@ def minimise_in_steps(
             root = lax.cond(before.number == 0, lambda _: before.whitener, moments.efficient_root, previous)
         is_kept = jnp.arange(len(starts)) == before.kept
         later = Schedule(
-            active=is_kept | _distinct(before, model.n_reported),
+            active=is_kept | _distinct(before, model.n_reported) | ((given is not None) & (before.number == 1)),
             patient=is_kept | first.patient,
             reserve=jnp.zeros_like(first.reserve),
             held=first.held and first.held._replace(marks=jnp.zeros_like(first.held.marks)),
@@ -86,7 +107,12 @@ def minimise_in_steps(
         def pose(held: Held | None) -> Problem:
             return model.normalised(moments.form(root, held), model.searched)
 
-        solutions = search(minimise, pose, before.solutions.x, now, len(previous))
+        points = before.solutions.x
+        if given is not None:
+            points = lax.cond(
+                before.number < 2, lambda x: x.at[before.number].set(given.under(root)), lambda x: x, points
+            )
+        solutions = search(minimise, pose, points, now, len(previous))
         kept = jnp.where(before.number < 2, keep(solutions), before.kept)
         return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
 

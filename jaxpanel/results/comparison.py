@@ -38,6 +38,7 @@ _FACTS: dict[str, tuple[Callable[[Result], Any], int]] = {
     "J": (_tested("j", "stat"), 2),
     "J df": (_tested("j", "df"), 0),
     "J p-value": (_tested("j", "pval"), 3),
+    "Kind of J": (lambda fit: "scaled" if fit.j_stat.name.startswith("Scaled") and not fit.j_stat.reason else None, 0),
     "AR(1) p-value": (_tested("ar1", "pval"), 3),
     "AR(2) p-value": (_tested("ar2", "pval"), 3),
     "Robust Hausman p-value": (_tested("hausman_robust", "pval"), 3),

@@ -4,11 +4,13 @@ import json
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jaxpanel.engine.plan import Outcome
 from jaxpanel.engine.setup import Candidate, Setup
 from jaxpanel.errors import listing
 from jaxpanel.inference.concerns import LEVEL, PROBE, Critical, Evidence, Flags, weigh
+from jaxpanel.objectives.instrumented import InstrumentedModel
 from jaxpanel.results import effects
 from jaxpanel.results.hypothesis import HypothesisTest
 from jaxpanel.solvers.status import Status
@@ -22,6 +24,10 @@ def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: 
         found.append(f"The fit did not converge: {status.message}.")
     if j_stat.pval < LEVEL:
         found.append(f"J rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, outcome)}")
+        model = candidate.program.model
+        if isinstance(model, InstrumentedModel) and model.structure.homoskedastic and estimate.evidence is not None:
+            pval = chdtrc(candidate.df, estimate.evidence.misfit)
+            found[-1] += f" This J also assumes homoskedasticity. The scaled J, which does not, has p = {pval:.4f}."
     if (evidence := estimate.evidence) is None:
         return tuple(found)
     flags = weigh(evidence, std_error, Critical.of(np.array(candidate.df)))
@@ -49,6 +55,8 @@ def _if_rejected(setup: Setup, outcome: Outcome) -> str:
         passes = np.maximum(estimate.misfit, outcome.climb.misfit[rung]) <= critical[rung]
         if rung > outcome.chosen and passes and estimate.status == Status.CONVERGED:
             return f"Compare with {_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
+    if outcome.chosen == len(setup.candidates) - 1:
+        return f"No rung with more effects was tried. Raise max_factors, if you set it. Otherwise, {causes}"
     return f"The higher rungs of result.selection do not clearly mend that: {causes}"
 
 
@@ -97,11 +105,14 @@ def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[str]:
     if not flags.flat.any():
         return []
     rise = np.where(flags.flat, np.fmin(evidence.rise, evidence.scaled_rise), np.inf)
-    name, share = candidate.names[rise.argmin()], rise.min()
+    name, share, names = candidate.names[rise.argmin()], rise.min(), _names(candidate.names, flags.flat)
+    facts = f"The criterion is far from quadratic in {names}"
+    if share != evidence.rise[rise.argmin()]:
+        facts = f"The scaled J is far from quadratic in {names}, as when instruments are weak or a few units dominate"
     risen = f"risen by only {share:.0%} of what the standard error implies" if share >= 0.005 else "not risen at all"
     return [
-        f"The criterion is far from quadratic in {_names(candidate.names, flags.flat)}, so the interval is too short: "
-        f"{PROBE:g} standard errors from the estimate of {name}, it has {risen}. Report {_set(name)}."
+        f"{facts}: {PROBE:g} standard errors from the estimate of {name}, it has {risen}. So the interval may be too "
+        f"short. Report {_set(name)}."
     ]
 
 
@@ -113,9 +124,8 @@ def _biased(candidate: Candidate, evidence: Evidence, flags: Flags, std_error: n
     others = flags.biased & (np.arange(len(ratios)) != ratios.argmax())
     also = f", and biases {_names(candidate.names, others)} less" if others.any() else ""
     return [
-        f"Having {candidate.n_moments:,} moments for {candidate.n_units:,} units biases {name} by about {bias:+.2g}, "
-        f"or {ratios.max():.1f} standard errors{also}. "
-        f"Report {_set(name)}, which allows for that, or use fewer instruments."
+        f"Having {candidate.n_moments:,} moments for {candidate.independent_parts} biases {name} by about {bias:+.2g}, "
+        f"or {ratios.max():.1f} standard errors{also}. Report {_set(name)}, which allows for that."
     ]
 
 

@@ -88,7 +88,7 @@ def confidence_set(
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
         grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
-    evaluate = functools.partial(_scaled_curve if kind == "scaled" else functools.partial(_curve, kind), problem, name)
+    evaluate = _scaled_curve(problem, name) if kind == "scaled" else functools.partial(_curve, kind, problem, name)
     if kind == "scaled":
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
@@ -127,18 +127,26 @@ def _curve(kind: str, problem: SolvedProblem, name: str, values: np.ndarray) -> 
     return pd.DataFrame(columns, index=pd.Index(values, name=name))
 
 
-def _scaled_curve(problem: SolvedProblem, name: str, values: np.ndarray) -> pd.DataFrame:
-    """At each value, take the test of whichever contending rung rejects it least."""
-    stats, pvals, converged = [], [], []
-    for rung in (problem, *problem.contenders):
-        if name in rung.names and rung.roots is not None:
-            held = rung.solve_along(rung.position(name), values, "scaled")
+def _scaled_curve(problem: SolvedProblem, name: str) -> Callable[[np.ndarray], pd.DataFrame]:
+    """Return the function that tests each value by whichever contending rung rejects it least."""
+    rungs = [(rung, rung.position(name), rung.roots) for rung in (problem, *problem.contenders) if name in rung.names]
+    at_roots = [
+        np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
+    ]
+
+    def evaluate(values: np.ndarray) -> pd.DataFrame:
+        stats, pvals, converged = [], [], []
+        for (rung, index, roots), at_root in zip(rungs, at_roots, strict=True):
+            assert roots is not None
+            held = rung.solve_along(index, values, "scaled")
             stats.append(held.criterion)
-            pvals.append(rung.roots.pvalues(rung.position(name), values, held.criterion))
+            pvals.append(roots.pvalues(index, values, held.criterion, at_root))
             converged.append(held.status == Status.CONVERGED)
-    best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
-    columns = {"stat": stats, "pval": pvals, "converged": converged}
-    return pd.DataFrame({key: np.choose(best, rows) for key, rows in columns.items()}, pd.Index(values, name=name))
+        best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
+        columns = {"stat": stats, "pval": pvals, "converged": converged}
+        return pd.DataFrame({key: np.choose(best, rows) for key, rows in columns.items()}, pd.Index(values, name=name))
+
+    return evaluate
 
 
 def _roots(problem: SolvedProblem, name: str) -> np.ndarray:

@@ -151,7 +151,9 @@ def _raise_if_unusable(
             candidate.program.centered,
         )
         found = int(rank.independent(at.covariance).sum()) if np.isfinite(at.covariance).all() else 0
-        raise EstimationError(singular_weight(found, len(at.covariance), _independent(candidate), remedy and remedy()))
+        raise EstimationError(
+            singular_weight(found, len(at.covariance), candidate.independent_parts, remedy and remedy())
+        )
 
 
 def singular_weight(found: int, n_moments: int, source: str, remedy: str | None, bound: bool = False) -> str:
@@ -166,10 +168,6 @@ def singular_weight(found: int, n_moments: int, source: str, remedy: str | None,
     )
 
 
-def _independent(candidate: Candidate) -> str:
-    return f"{candidate.n_units:,} units" if candidate.n_clusters is None else f"{candidate.n_clusters:,} clusters"
-
-
 def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
     is_scaled = isinstance(candidate.program, GMMProgram) and candidate.program.scaled_j
     name, null = "Scaled J" if is_scaled else "Hansen J", OVERIDENTIFIED
@@ -179,8 +177,8 @@ def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
     if df == 0:
         return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
     if not np.isfinite(estimate.misfit):
-        reason = f"the covariance of {candidate.n_moments:,} moments from {_independent(candidate)} is singular"
-        reason = f"{_independent(candidate)} are too few" if is_scaled else reason
+        reason = f"the covariance of {candidate.n_moments:,} moments from {candidate.independent_parts} is singular"
+        reason = f"{candidate.independent_parts} are too few" if is_scaled else reason
         return HypothesisTest._unavailable(name, null, reason, df)
     return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
 

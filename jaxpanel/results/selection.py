@@ -31,6 +31,11 @@ def describe_selection(setup: Setup, outcome: Outcome) -> tuple[pd.DataFrame, li
         if (preferred := int(outcome.climb.preferred(setup.inputs.limits))) != outcome.chosen:
             failed = effects.in_words(setup.candidates[preferred].n_factors, setup.candidates[preferred].unit_effects)
             notes.append(f"The rule preferred {failed}, but that fit did not converge, so this is its next choice.")
+        if chosen.inputs.starts is not None and len(tried) > 1:
+            notes.append(
+                "Every rung began at the given start, which can sway the choice. To prevent that, set factors."
+            )
+            warn(notes[-1])
         # The slopes are the last columns, since they may have any name.
         slopes = pd.DataFrame(
             outcome.climb.slopes[list(outcome.estimates)], table.index, chosen.names[: setup.n_slopes]
