@@ -1,31 +1,36 @@
 """Types and helpers for code that runs both on the host (NumPy) and under a trace (JAX)."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree, Shaped
 
-Tensor: TypeAlias = Any
-"""A NumPy array, a JAX array or a tracer."""
+AnyArray: TypeAlias = np.ndarray | Array
+"""NumPy's on the host, and JAX's under a trace. docs/architecture.md explains the axes that annotations name."""
+Alike = TypeVar("Alike", bound=AnyArray)
+"""An array that comes back in the same kind."""
+ByUnit: TypeAlias = PyTree[Shaped[AnyArray, "units ..."]]
+"""Arrays in nested tuples, each with a row for each unit."""
+Nested: TypeAlias = PyTree[Shaped[AnyArray, "..."]]
+"""Arrays of any shapes in nested tuples, such as one unit's data, or a sample's statistics."""
+Same = TypeVar("Same")
+"""Nested arrays that come back with the same structure."""
 
-Tree: TypeAlias = Any
-"""Arrays nested in tuples and dictionaries: a JAX pytree."""
 
-
-def namespace(array: Tensor) -> Any:
+def namespace(array: AnyArray) -> Any:
     """Return ``numpy`` or ``jax.numpy``, whichever the array belongs to."""
     return array.__array_namespace__()
 
 
-def leading(vector: Tensor, like: Tensor) -> Tensor:
+def leading(vector: Alike, like: AnyArray) -> Alike:
     """Append axes to ``vector`` so that it broadcasts along the leading axes of ``like``."""
-    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+    return namespace(vector).reshape(vector, vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def weighted_products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+def weighted_products(weights: AnyArray, left: Alike, right: Alike) -> Alike:
     """Return the weighted sum over units of ``outer(left, right)``."""
-    weighted = (leading(weights, left) * left).T
+    weighted: Any = (leading(weights, left) * left).T
     if namespace(weighted) is not np:
-        from jax import lax
-
         weighted = lax.optimization_barrier(weighted)  # XLA's product with a transposed left side is four times slower.
     return weighted @ right

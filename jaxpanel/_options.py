@@ -3,8 +3,9 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Collection, Iterable
-from typing import Any, Self
+import types
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 
@@ -12,19 +13,43 @@ from jaxpanel.errors import OptionError, suggestion
 
 
 class Options:
-    """Base of the frozen dataclasses that users construct: an unknown keyword gets a useful error."""
+    """Base of the frozen dataclasses that users construct: each option is checked, and an unknown one refused."""
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
-        if dataclasses.is_dataclass(cls):
-            known = [field.name for field in dataclasses.fields(cls) if field.init]
-            for name in options:
-                if name not in known:
-                    raise OptionError(f"{cls.__name__} has no option {name!r}. {suggestion(name, known, 'options')}")
+        refuse_unknown(cls, options)
         return object.__new__(cls)
 
-    def _set(self, name: str, value: object) -> None:
-        """Store an option in its checked, hashable form. For ``__post_init__`` alone."""
-        object.__setattr__(self, name, value)
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+
+def refuse_unknown(kind: type, options: Iterable[str]) -> None:
+    """Require keywords that are fields of a dataclass."""
+    if dataclasses.is_dataclass(kind):
+        known = [field.name for field in dataclasses.fields(kind) if field.init]
+        for name in options:
+            if name not in known:
+                raise OptionError(f"{kind.__name__} has no option {name!r}. {suggestion(name, known, 'options')}")
+
+
+def checked(default: Any, check: Callable[..., object], *arguments: object) -> Any:
+    """Declare an option that ``check(name, value, *arguments)`` checks, and returns in a form that can be hashed."""
+    return dataclasses.field(default=default, metadata={check: arguments})
+
+
+def check_fields(options: Any) -> None:
+    """Check each field of a frozen dataclass by its annotation, if it is a flag or a Literal, and else as declared."""
+    for field in filter(lambda field: field.init, dataclasses.fields(options)):
+        value = getattr(options, field.name)
+        kinds = get_args(field.type) if get_origin(field.type) in (Union, types.UnionType) else (field.type,)
+        words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
+        if value is None and type(None) in kinds:
+            continue
+        if words and (isinstance(value, str) or not field.metadata):
+            one_of(field.name, value, words)
+            continue
+        for check, arguments in ({flag: ()} if bool in kinds else field.metadata).items():
+            object.__setattr__(options, field.name, check(field.name, value, *arguments))
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> None:
@@ -40,10 +65,11 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def count(name: str, value: object, least: int) -> int:
+def count(name: str, value: object, least: int, most: float = math.inf) -> int:
     """Require a whole number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise OptionError(f"{name} must be a whole number {limits}, not {value!r}.")
     return int(value)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtri
 
 from jaxpanel import _options
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, encoded, has_row
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.results.comparison import Fits, chosen_rows, labelled
@@ -98,9 +98,9 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
 def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Plot which periods each unit has, with like units together. A cell needs a value in each of ``columns``."""
     _require(panel, Panel)
-    present = panel._has_row
+    present = has_row(panel)
     for name in _options.names("columns", columns):
-        present = present & ~np.isnan(panel._column(name).values)
+        present = present & ~np.isnan(encoded(panel, name).values)
     ordered = present[np.lexsort(~present.T[::-1])]
     # Beyond what an image can show, a row of pixels is the share of several units that are observed.
     shares = np.array([part.mean(axis=0) for part in np.array_split(ordered, min(len(ordered), _MOST_PATTERNS))])

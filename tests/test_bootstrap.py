@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.engine.bootstrap import Draws, _resampler, t_ratios
-from jaxpanel.objectives.sample import Sample
+from jaxpanel.engine.sample import Sample
+from jaxpanel.inference.percentiles import Draws, t_ratios
+from jaxpanel.programs.resampling import _resampler
 
 
 def draw(key):

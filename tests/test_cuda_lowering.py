@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.estimators.base import Estimator
+from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import set_up_cell
 from jaxpanel.montecarlo.chunk import run_chunk
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpanel as jp
-from jaxpanel.data.equations import Equations, grid_of
-from jaxpanel.data.formula import bind_formula
-from jaxpanel.data.instruments import assign_roles, bind_instruments
+from jaxpanel.formulas.binding import bind_formula
+from jaxpanel.formulas.equations import Equations, grid_of
+from jaxpanel.formulas.instruments import assign_roles, bind_instruments
 
 FRAME = pd.DataFrame(
     {
@@ -125,7 +125,7 @@ def test_instrument_layouts(text, options, expected):
 
 def test_the_mean_instrument_needs_every_period():
     equations = Equations.of(PANEL, *bind_formula("y ~ x", PANEL)).instrumented(bind_instruments("mean(x)", PANEL))
-    np.testing.assert_array_equal(equations.blocks.raw.z, [[np.nan], [7]])
+    np.testing.assert_array_equal(equations.host.raw.z, [[np.nan], [7]])
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel._runtime import run
-from jaxpanel.engine.plan import estimate_once
+from jaxpanel.programs.plan import estimate_once
 
 PANEL = jp.designs.Hayakawa(n_units=250).sample(seed=1)
 LAGGED = "y ~ L(y) + x"

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpanel as jp
-from jaxpanel.data import blocks, rows
-from jaxpanel.data.formula import bind_formula
-from jaxpanel.data.instruments import bind_instruments
-from jaxpanel.objectives import sample
-from jaxpanel.results.algebra import Algebra
+from jaxpanel.engine import sample
+from jaxpanel.formulas import host_arrays, rows
+from jaxpanel.formulas.binding import bind_formula
+from jaxpanel.formulas.instruments import bind_instruments
+from jaxpanel.inference.algebra import Algebra
 
 
 def noise(n_units, n_periods, names):
@@ -95,7 +95,7 @@ def test_a_panel_that_is_built_in_blocks_gives_the_same_fit(kind, wage_frame, mo
     # The first blocks of units lack a period, which must not change what a mean needs.
     panel = jp.Panel(wage_frame.query("nr > 3500 or year > 1980").sample(frac=0.97, random_state=0), "nr", "year")
     whole = model.fit(panel)
-    for module, name, value in ((blocks, "BLOCK", 100), (blocks, "_MOST_BUILT", 0), (sample, "BLOCK", 128)):
+    for module, name, value in ((host_arrays, "SLICE", 100), (host_arrays, "_MOST_BUILT", 0), (sample, "SLICE", 128)):
         monkeypatch.setattr(module, name, value)
     in_blocks = model.fit(panel)
     assert isinstance(in_blocks._solved.arrays, rows.Deferred)

@@ -5,12 +5,12 @@ import pytest
 from scipy import optimize
 
 import jaxpanel as jp
-from jaxpanel.objectives.sample import BLOCK, Sample
+from jaxpanel.engine.sample import Sample
+from jaxpanel.formulas.rows import SLICE
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import lowest, representatives, solve_from
-from jaxpanel.solvers.problems import LeastSquares, Smooth
-from jaxpanel.solvers.status import Status
+from jaxpanel.solvers.problems import LeastSquares, Smooth, Stop
 
 TIMES = np.linspace(0, 4, 30)
 DECAY = 2 * np.exp(-0.4 * TIMES) + 3 * np.exp(-2.5 * TIMES) + 0.05 * np.random.default_rng(0).normal(size=30)
@@ -49,7 +49,7 @@ def by_scipy(data=DECAY):
 def test_least_squares_agrees_with_scipy(solver):
     with jax.numpy_dtype_promotion("standard" if isinstance(solver, jp.LBFGS) else "strict"):
         solution = solve(solver, separable(), [0.1, 1.0])
-    assert solution.status == Status.CONVERGED
+    assert solution.status == Stop.CONVERGED
     np.testing.assert_allclose(solution.params, by_scipy().x, rtol=1e-6)
 
 
@@ -74,7 +74,7 @@ def test_solves_under_vmap_are_independent():
     data[2, 0] = np.nan
     start = jnp.array([0.1, 1.0])
     solutions = jax.jit(jax.vmap(lambda row: jp.Newton()._minimise(separable(row), start, jnp.bool_(True))))(data)
-    assert list(solutions.status) == [Status.CONVERGED, Status.CONVERGED, Status.NOT_FINITE, Status.CONVERGED]
+    assert list(solutions.status) == [Stop.CONVERGED, Stop.CONVERGED, Stop.NOT_FINITE, Stop.CONVERGED]
     for row in (0, 1, 3):
         np.testing.assert_allclose(solutions.params[row], by_scipy(data[row]).x, rtol=1e-6)
 
@@ -86,18 +86,18 @@ def rosenbrock(x):
 @pytest.mark.parametrize("units", [1.0, 1e8])
 def test_newton_minimises_a_general_function_in_any_units(units):
     solution = solve(jp.Newton(), Smooth(lambda x: rosenbrock(x * jnp.array([units, 1.0])), 2), [-1.2 / units, 1.0])
-    assert solution.status == Status.CONVERGED
+    assert solution.status == Stop.CONVERGED
     np.testing.assert_allclose(solution.x, [1 / units, 1], rtol=1e-8)
 
 
 @pytest.mark.parametrize(
     ("function", "solver", "status"),
     [
-        (lambda x: jnp.exp(-x[0]), jp.Newton(max_steps=100), Status.MAX_STEPS),
-        (lambda x: 1 + jnp.exp(-x[0]), jp.Newton(max_steps=100), Status.MAX_STEPS),
-        (lambda x: 1 + (x[0] ** 2 - 1) ** 2, jp.Newton(), Status.SADDLE),
-        (lambda x: jnp.log(x[0] - 1), jp.Newton(), Status.NOT_FINITE),
-        (lambda x: jnp.where(x[0] > 0, jnp.nan, 1 + (x[0] - 1) ** 2), jp.Newton(), Status.STALLED),
+        (lambda x: jnp.exp(-x[0]), jp.Newton(max_steps=100), Stop.MAX_STEPS),
+        (lambda x: 1 + jnp.exp(-x[0]), jp.Newton(max_steps=100), Stop.MAX_STEPS),
+        (lambda x: 1 + (x[0] ** 2 - 1) ** 2, jp.Newton(), Stop.SADDLE),
+        (lambda x: jnp.log(x[0] - 1), jp.Newton(), Stop.NOT_FINITE),
+        (lambda x: jnp.where(x[0] > 0, jnp.nan, 1 + (x[0] - 1) ** 2), jp.Newton(), Stop.STALLED),
     ],
 )
 def test_each_failure_has_its_status(function, solver, status):
@@ -111,7 +111,7 @@ def test_bounds_agree_with_scipy():
             jnp.array([-1.2, 1.0])
         )
     expected = optimize.minimize(rosenbrock, [-1.2, 1], bounds=[(None, 0.5), (0.1, None)], tol=1e-14).x
-    assert solution.status == Status.CONVERGED
+    assert solution.status == Stop.CONVERGED
     np.testing.assert_allclose(solution.x, expected, atol=1e-6)
 
 
@@ -125,7 +125,7 @@ def test_several_starts_keep_the_lowest_and_tell_the_minima_apart():
 
 
 def test_means_in_blocks_count_each_unit_once():
-    rows, weights = np.random.default_rng(2).uniform(size=(2, 2 * BLOCK + 7, 3))
+    rows, weights = np.random.default_rng(2).uniform(size=(2, 2 * SLICE + 7, 3))
     weights = weights[:, 0]
     found = jax.jit(lambda sample: sample.second_moments(lambda row: row))(Sample(rows, weights))
     np.testing.assert_allclose(found, (rows.T * weights) @ rows / weights.sum(), rtol=1e-12)

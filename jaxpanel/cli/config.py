@@ -15,7 +15,7 @@ import pydantic
 import jaxpanel as jp
 from jaxpanel.cli.names import look_up, public_names
 from jaxpanel.errors import JaxpanelError, OptionError, suggestion
-from jaxpanel.estimators.base import Estimator
+from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import grid_points
 
 

@@ -130,7 +130,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--quiet", is_flag=True, help="No progress on standard error.")
 def fit(**options: Any) -> None:
     """Fit a formula to a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period."""
-    from jaxpanel.cli.fit import run_fit
+    from jaxpanel.cli.fit_command import run_fit
 
     run_fit(**options)
 
@@ -158,6 +158,6 @@ def demo(replications: int) -> None:
 @click.option("--quiet", is_flag=True, help="No progress on standard error.")
 def run(**options: Any) -> None:
     """Run the Monte Carlo study that a TOML file describes."""
-    from jaxpanel.cli.run import run_config
+    from jaxpanel.cli.run_command import run_config
 
     run_config(**options)

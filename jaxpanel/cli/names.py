@@ -1,6 +1,8 @@
 """Find the public classes by the names that commands and configs give them."""
 
+import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jaxpanel as jp
@@ -9,7 +11,8 @@ from jaxpanel.errors import OptionError, suggestion
 
 def public_names(folder: str) -> list[str]:
     """Return the public names from one of the package's folders, without importing it."""
-    return [name for name, module in jp._MODULES.items() if module.startswith(f"{folder}.") and name != "Traceable"]
+    exports = Path(jp.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
+    return [name for name in re.findall(rf"from \.{folder}\.\S+ import (\w+)", exports) if name != "Traceable"]
 
 
 def look_up(name: str, known: Iterable[str], source: Any = jp) -> Any:

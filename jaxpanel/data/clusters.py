@@ -3,16 +3,17 @@
 import numpy as np
 
 from jaxpanel.data.columns import sorted_codes
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, row_codes, series_of
 from jaxpanel.errors import DataError, listing
 
 
 def cluster_codes(panel: Panel, column: str) -> np.ndarray:
     """Number each unit's cluster from zero. A unit's rows may leave the label blank, but not disagree."""
-    codes, _ = sorted_codes(panel._series(column))
+    codes, _ = sorted_codes(series_of(panel, column))
+    units, _ = row_codes(panel)
     highest, lowest = np.full(panel.n_units, -1), np.full(panel.n_units, len(codes))
-    np.maximum.at(highest, panel._unit_codes, codes)
-    np.minimum.at(lowest, panel._unit_codes, np.where(codes < 0, len(codes), codes))
+    np.maximum.at(highest, units, codes)
+    np.minimum.at(lowest, units, np.where(codes < 0, len(codes), codes))
     for faulty, fault in ((highest < 0, "is missing"), (lowest < highest, "changes over time")):
         if faulty.any():
             raise DataError(

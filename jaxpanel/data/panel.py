@@ -36,7 +36,6 @@ class Panel:
     """
 
     _ignores_case = False
-    """Whether a column answers to any spelling that differs in case and padding alone, as those of a file do."""
 
     def __init__(
         self,
@@ -102,32 +101,6 @@ class Panel:
         self._empty_units = ()
         self._encoded: dict[str, Encoded] = {}
 
-    @classmethod
-    def _from_cross_section(cls, frame: pd.DataFrame, unit: Hashable = None) -> Self:
-        """Treat each row as a unit, labelled by the column ``unit`` or else by the index."""
-        if unit is None:
-            codes, units = np.arange(len(frame)), frame.index.to_flat_index()
-        else:
-            frame = key_as_column(frame, unit, "unit")
-            require_labels(frame[unit], np.ones(len(frame), dtype=bool))
-            if frame[unit].duplicated().any():
-                raise DataError(f"Units repeat in column {unit!r}. Name the time column too, with time=.")
-            codes, units = sorted_codes(frame[unit])
-        panel = cls.__new__(cls)
-        panel._fill(frame, codes, units.rename(unit), np.zeros_like(codes), pd.Index([0]), cross_section=True)
-        return panel
-
-    @classmethod
-    def _from_arrays(cls, arrays: Mapping[str, np.ndarray], cross_section: bool) -> Self:
-        """Build a panel from (units, periods) arrays, keeping their shape even where all is NaN."""
-        n_units, n_periods = next(iter(arrays.values())).shape
-        unit_codes, period_codes = np.divmod(np.arange(n_units * n_periods), n_periods)
-        frame = pd.DataFrame({name: values.ravel() for name, values in arrays.items()})
-        units, periods = pd.RangeIndex(n_units, name="unit"), pd.RangeIndex(n_periods, name="time")
-        panel = cls.__new__(cls)
-        panel._fill(frame, unit_codes, units, period_codes, periods, cross_section)
-        return panel
-
     @property
     def unit(self) -> Hashable:
         """The name of the unit column."""
@@ -170,7 +143,7 @@ class Panel:
 
     def __getitem__(self, name: str) -> np.ndarray:
         """Return a numeric column as a read-only (units, periods) array, NaN where missing."""
-        values, levels = self._column(name)
+        values, levels = encoded(self, name)
         if levels is not None:
             raise DataError(
                 f"Column {name!r} holds categories ({listing(levels)}) where numbers are needed. "
@@ -194,58 +167,11 @@ class Panel:
             f"columns: {listing(self.columns, 12)}>"
         )
 
-    def _column(self, name: str) -> Encoded:
-        """Return any column on the (units, periods) grid, with its levels if it holds categories."""
-        if name not in self._encoded:
-            values, levels = encode(self._series(name), self._locate_rows)
-            grid = np.full((self.n_units, self.n_periods), np.nan, order="F")
-            grid[self._unit_codes, self._period_codes] = values
-            grid.flags.writeable = False
-            self._encoded[name] = Encoded(grid, levels)
-        return self._encoded[name]
-
     @functools.cached_property
     def _has_row(self) -> np.ndarray:
-        """Marks the (unit, period) cells for which the data have a row."""
         marks = np.zeros((self.n_units, self.n_periods), dtype=bool, order="F")
         marks[self._unit_codes, self._period_codes] = True
         return marks
-
-    def _spelling(self, name: str) -> str:
-        """Return the panel's own name for a column, so that two spellings never pass for two columns."""
-        names = list(map(str, self._frame.columns))
-        alike = {own for own in names if folded(own) == folded(name)} if self._ignores_case else ()
-        return next(iter(alike)) if name not in names and len(alike) == 1 else name
-
-    def _series(self, name: str) -> pd.Series:
-        name = self._spelling(name)
-        matches = [column for column in self._frame.columns if str(column) == name]
-        if len(matches) > 1:
-            raise DataError(f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one.")
-        if matches:
-            return self._frame[matches[0]]
-        for labels, codes in ((self._units, self._unit_codes), (self._periods, self._period_codes)):
-            if name == labels.name:
-                return pd.Series(labels[codes], name=name)
-        raise DataError(f"The data have no column {name!r}. {suggestion(name, self._frame.columns, 'columns')}")
-
-    def _locate(self, cells: np.ndarray) -> str:
-        """Describe the cells that a (units, periods) mask selects."""
-        places = []
-        for row, period in np.argwhere(cells)[:3]:
-            place = f"{self.unit or 'row'} {self._units[row]}"
-            if not self._cross_section:
-                place += f", {self.time} {self._periods[period]}"
-                rows = self._frame.index[(self._unit_codes == row) & (self._period_codes == period)]
-                place += f" (row {rows[0]})" if len(rows) and rows.nlevels == 1 else ""
-            places.append(place)
-        more = int(cells.sum()) - len(places)
-        return "; ".join(places) + (f" and {more:,} more" if more else "")
-
-    def _locate_rows(self, rows: np.ndarray) -> str:
-        cells = np.zeros((self.n_units, self.n_periods), dtype=bool)
-        cells[self._unit_codes[rows], self._period_codes[rows]] = True
-        return self._locate(cells)
 
 
 def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: bool) -> Panel:
@@ -260,5 +186,108 @@ def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: 
         return data
     frame = as_frame(data)
     if allow_cross_section and time is None and (unit is not None or frame.index.nlevels != 2):
-        return Panel._from_cross_section(frame, unit)
+        return _from_cross_section(frame, unit)
     return Panel(frame, unit, time)
+
+
+def _from_cross_section(frame: pd.DataFrame, unit: Hashable = None) -> Panel:
+    """Treat each row as a unit, labelled by the column ``unit`` or else by the index."""
+    if unit is None:
+        codes, units = np.arange(len(frame)), frame.index.to_flat_index()
+    else:
+        frame = key_as_column(frame, unit, "unit")
+        require_labels(frame[unit], np.ones(len(frame), dtype=bool))
+        if frame[unit].duplicated().any():
+            raise DataError(f"Units repeat in column {unit!r}. Name the time column too, with time=.")
+        codes, units = sorted_codes(frame[unit])
+    panel = Panel.__new__(Panel)
+    panel._fill(frame, codes, units.rename(unit), np.zeros_like(codes), pd.Index([0]), cross_section=True)
+    return panel
+
+
+def panel_of_arrays(arrays: Mapping[str, np.ndarray], cross_section: bool) -> Panel:
+    """Build a panel from (units, periods) arrays, keeping their shape even where all is NaN."""
+    n_units, n_periods = next(iter(arrays.values())).shape
+    unit_codes, period_codes = np.divmod(np.arange(n_units * n_periods), n_periods)
+    frame = pd.DataFrame({name: values.ravel() for name, values in arrays.items()})
+    units, periods = pd.RangeIndex(n_units, name="unit"), pd.RangeIndex(n_periods, name="time")
+    panel = Panel.__new__(Panel)
+    panel._fill(frame, unit_codes, units, period_codes, periods, cross_section)
+    return panel
+
+
+def encoded(panel: Panel, name: str) -> Encoded:
+    """Return any column on the (units, periods) grid, with its levels if it holds categories."""
+    if name not in panel._encoded:
+        values, levels = encode(series_of(panel, name), functools.partial(_locate_rows, panel))
+        grid = np.full((panel.n_units, panel.n_periods), np.nan, order="F")
+        grid[panel._unit_codes, panel._period_codes] = values
+        grid.flags.writeable = False
+        panel._encoded[name] = Encoded(grid, levels)
+    return panel._encoded[name]
+
+
+def spelling(panel: Panel, name: str) -> str:
+    """Return the panel's own name for a column, so that two spellings never pass for two columns."""
+    names = list(map(str, panel._frame.columns))
+    alike = {own for own in names if folded(own) == folded(name)} if panel._ignores_case else ()
+    return next(iter(alike)) if name not in names and len(alike) == 1 else name
+
+
+def series_of(panel: Panel, name: str) -> pd.Series:
+    name = spelling(panel, name)
+    matches = [column for column in panel._frame.columns if str(column) == name]
+    if len(matches) > 1:
+        raise DataError(f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one.")
+    if matches:
+        return panel._frame[matches[0]]
+    for labels, codes in ((panel._units, panel._unit_codes), (panel._periods, panel._period_codes)):
+        if name == labels.name:
+            return pd.Series(labels[codes], name=name)
+    raise DataError(f"The data have no column {name!r}. {suggestion(name, panel._frame.columns, 'columns')}")
+
+
+def locate(panel: Panel, cells: np.ndarray) -> str:
+    """Describe the cells that a (units, periods) mask selects."""
+    places = []
+    for row, period in np.argwhere(cells)[:3]:
+        place = f"{panel.unit or 'row'} {panel._units[row]}"
+        if not panel._cross_section:
+            place += f", {panel.time} {panel._periods[period]}"
+            rows = panel._frame.index[(panel._unit_codes == row) & (panel._period_codes == period)]
+            place += f" (row {rows[0]})" if len(rows) and rows.nlevels == 1 else ""
+        places.append(place)
+    more = int(cells.sum()) - len(places)
+    return "; ".join(places) + (f" and {more:,} more" if more else "")
+
+
+def _locate_rows(panel: Panel, rows: np.ndarray) -> str:
+    cells = np.zeros((panel.n_units, panel.n_periods), dtype=bool)
+    cells[panel._unit_codes[rows], panel._period_codes[rows]] = True
+    return locate(panel, cells)
+
+
+def has_row(panel: Panel) -> np.ndarray:
+    """Mark the (unit, period) cells for which the data have a row."""
+    return panel._has_row
+
+
+def row_codes(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of each row's unit and period."""
+    return panel._unit_codes, panel._period_codes
+
+
+def empty_units(panel: Panel) -> tuple[Hashable, ...]:
+    """Return the units that the data name, but give no value for."""
+    return panel._empty_units
+
+
+def is_cross_section(panel: Panel) -> bool:
+    """Whether the data have one row for each unit, and no periods."""
+    return panel._cross_section
+
+
+def ignoring_case(panel: Panel) -> Panel:
+    """Let the columns answer to any spelling that differs in case and padding alone."""
+    panel._ignores_case = True
+    return panel

@@ -2,8 +2,8 @@
 
 from importlib import resources
 
+from jaxpanel.data.files.readers import read_panel
 from jaxpanel.data.panel import Panel
-from jaxpanel.files.readers import read_panel
 
 __all__ = ["wages"]
 

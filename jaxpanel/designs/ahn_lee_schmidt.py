@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
+from jaxpanel._options import checked
 from jaxpanel.designs.noise import normal
 from jaxpanel.montecarlo.design import BuiltInDesign
 
@@ -34,28 +35,22 @@ class AhnLeeSchmidt(BuiltInDesign):
         factor_seed: The seed of the one draw of the factors, which the paper does not print.
     """
 
-    n_units: int = 100
-    n_periods: int = 5
-    rho_x: float = 1.0
-    rho_f: float = 1.0
-    factor_seed: int = 0
-
-    def __post_init__(self) -> None:
-        for name, least in (("n_units", 1), ("n_periods", 1), ("factor_seed", 0)):
-            self._set(name, _options.count(name, getattr(self, name), least))
-        for name in ("rho_x", "rho_f"):
-            self._set(name, _options.number(name, getattr(self, name)))
+    n_units: int = checked(100, _options.count, 1)
+    n_periods: int = checked(5, _options.count, 1)
+    rho_x: float = checked(1.0, _options.number)
+    rho_f: float = checked(1.0, _options.number)
+    factor_seed: int = checked(0, _options.count, 0)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"x1": 1.0, "x2": 1.0}
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
         factors = np.random.default_rng(self.factor_seed).uniform(0, 2, (self.n_periods, 2)).T
         return _draw, (self.n_units, self.n_periods), (factors, np.array([self.rho_x, self.rho_f]))
 
 
-def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+def _draw(sizes: tuple[int, int], numbers: Nested, key: Array) -> dict[str, Array]:
     factors, (rho_x, rho_f) = numbers
     unit_key, period_key = jax.random.split(key)
     effects, shared, own = normal(unit_key, (3, 2, sizes[0]))

@@ -11,19 +11,19 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._runtime import float64
-from jaxpanel.data.equations import grid_of
-from jaxpanel.data.expressions import Call, Column, Expression, columns_of, evaluate
-from jaxpanel.data.formula import CONSTANT, Variable, bind_formula, column_names
 from jaxpanel.data.panel import Panel, as_panel
 from jaxpanel.engine.fingerprint import Fingerprinted
 from jaxpanel.errors import DataError, OptionError
-from jaxpanel.estimators.formula import FormulaEstimator
+from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula, column_names
+from jaxpanel.formulas.equations import grid_of
+from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, evaluate
 from jaxpanel.montecarlo.design import Design, Sampler
 
 
-class _Model(NamedTuple):
+class _Equation(NamedTuple):
     column: str
     logged: bool
     regressors: tuple[Expression, ...]
@@ -31,11 +31,11 @@ class _Model(NamedTuple):
 
 
 class _Population(NamedTuple):
-    columns: dict[str, Tensor]
-    beta: Tensor
-    effects: Tensor
+    columns: Mapping[str, AnyArray]
+    beta: AnyArray
+    effects: AnyArray
     """NaN in the cells that have no equation."""
-    errors: Tensor
+    errors: AnyArray
 
 
 class Fitted(Design):
@@ -52,8 +52,8 @@ class Fitted(Design):
         n_units: The number of units in a draw, if not that of the data.
     """
 
-    def __init__(self, estimator: FormulaEstimator, data: Panel | pd.DataFrame, *, n_units: int | None = None) -> None:
-        if not isinstance(estimator, FormulaEstimator):
+    def __init__(self, estimator: Estimator, data: Panel | pd.DataFrame, *, n_units: int | None = None) -> None:
+        if not (isinstance(estimator, Estimator) and hasattr(estimator, "formula")):
             raise OptionError(f'Fitted takes an estimator with a formula, such as jp.FIVU("y ~ x"), not {estimator!r}.')
         panel = as_panel(data, None, None, allow_cross_section=False)
         outcome, regressors = bind_formula(estimator.formula, panel)
@@ -72,20 +72,20 @@ class Fitted(Design):
         paths = factors.reindex(panel.periods).fillna(0.0).to_numpy(dtype=float)
         if result.unit_effects or result.n_factors is None:
             paths = np.column_stack([np.ones(panel.n_periods), paths])
-        effects, errors = _split(residuals, paths, estimator.time_effects)
+        effects, errors = _split(residuals, paths, result.time_effects)
         logged = isinstance(outcome.expression, Call)
-        self._model = _Model(column, logged, tuple(r.expression for r in regressors), n_units)
+        self._model = _Equation(column, logged, tuple(r.expression for r in regressors), n_units)
         self._population = _Population(columns, np.array(list(self._truth.values())), effects, errors)
 
-    def draw(self, key: Array) -> Mapping[str, Tensor]:
+    def draw(self, key: Array) -> Mapping[str, AnyArray]:
         with float64():
             return _draw(self._model, self._population, key)
 
-    def _sampler(self) -> tuple[Sampler, Tree]:
+    def _sampler(self) -> tuple[Sampler, Nested]:
         return Sampler(Fingerprinted(functools.partial(_draw, self._model), repr(self._model))), self._population
 
 
-def _draw(model: _Model, population: _Population, key: Array) -> dict[str, Array]:
+def _draw(model: _Equation, population: _Population, key: Array) -> dict[str, Array]:
     unit_key, sign_key = jax.random.split(key)
     units = jax.random.randint(unit_key, (model.n_units,), 0, len(population.effects))
     columns, effects, errors = jax.tree.map(

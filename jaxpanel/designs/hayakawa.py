@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
+from jaxpanel._options import checked
 from jaxpanel.designs.burn_in import covariance_root, impulse_responses
 from jaxpanel.designs.noise import normal
-from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.design import BuiltInDesign
 
 
@@ -35,27 +36,18 @@ class Hayakawa(BuiltInDesign):
         rho: The persistence of the regressor's own part.
     """
 
-    n_units: int = 100
-    n_periods: int = 5
-    case: int = 1
-    alpha: float = 0.4
-    beta: float = 1.0
-    rho: float = 0.5
-
-    def __post_init__(self) -> None:
-        for name in ("n_units", "n_periods", "case"):
-            self._set(name, _options.count(name, getattr(self, name), 1))
-        if self.case > 3:
-            raise OptionError(f"case must be 1, 2 or 3, not {self.case}.")
-        for name in ("alpha", "rho"):
-            self._set(name, _options.number(name, getattr(self, name), above=-1, below=1))
-        self._set("beta", _options.number("beta", self.beta))
+    n_units: int = checked(100, _options.count, 1)
+    n_periods: int = checked(5, _options.count, 1)
+    case: Literal[1, 2, 3] = checked(1, _options.count, 1, 3)
+    alpha: float = checked(0.4, _options.number, -1, 1)
+    beta: float = checked(1.0, _options.number)
+    rho: float = checked(0.5, _options.number, -1, 1)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"L1.y": self.alpha, "x": self.beta}
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
         t = np.arange(self.n_periods + 1)
         both = np.column_stack([1 - 0.6 * t + 0.1 * t**2, 1 - np.sqrt(0.25 * t / self.n_periods)])
         transition = np.array([[self.alpha, self.beta * self.rho], [0, self.rho]])  # of (y, w)
@@ -69,7 +61,7 @@ class Hayakawa(BuiltInDesign):
         return _draw, (self.n_units,), numbers
 
 
-def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
+def _draw(sizes: tuple[int], numbers: Nested, key: Array) -> dict[str, Array]:
     (alpha, beta, rho), factors = numbers["slopes"], numbers["factors"]
     length, n_factors = factors.shape
     normals = normal(key, (n_factors + 2 + 2 * length, *sizes))
@@ -78,7 +70,7 @@ def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
     y, w = numbers["root"].T @ initial
     y += numbers["accumulated"] * (beta * (2 * total + n_factors) + total)
 
-    def period(state: tuple[Array, Array], shocks: tuple[Array, ...]) -> tuple[Tree, Tree]:
+    def period(state: tuple[Array, Array], shocks: tuple[Array, ...]) -> tuple[Nested, Nested]:
         (y, w), (f, v, e) = state, shocks
         w = rho * w + e
         x = f @ loadings + total + f.sum() + w

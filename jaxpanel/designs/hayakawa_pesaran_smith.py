@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
+from jaxpanel._options import checked
 from jaxpanel.designs.burn_in import BURN_IN, covariance_root, impulse_responses
 from jaxpanel.designs.noise import normal
 from jaxpanel.errors import OptionError
@@ -40,29 +42,26 @@ class HayakawaPesaranSmith(BuiltInDesign):
         factor_seed: The seed of the one draw of the AR(1) factors, which the slides do not print.
     """
 
-    n_units: int = 150
-    n_periods: int = 6
-    gamma: float = 0.4
-    beta: float = 1.0
-    n_factors: int = 1
-    factor: str = "ar"
-    factor_seed: int = 0
+    n_units: int = checked(150, _options.count, 1)
+    n_periods: int = checked(6, _options.count, 1)
+    gamma: float = checked(0.4, _options.number)
+    beta: float = checked(1.0, _options.number)
+    n_factors: int = checked(1, _options.count, 1)
+    factor: Literal["ar", "trend"] = "ar"
+    factor_seed: int = checked(0, _options.count, 0)
 
     def __post_init__(self) -> None:
-        for name, least in (("n_units", 1), ("n_periods", 1), ("n_factors", 1), ("factor_seed", 0)):
-            self._set(name, _options.count(name, getattr(self, name), least))
-        _options.one_of("factor", self.factor, ("ar", "trend"))
+        super().__post_init__()
         if self.n_factors > (2 if self.factor == "ar" else 1):
             raise OptionError('n_factors must be 1, or 2 with factor="ar".')
         limit = np.sqrt(0.8 if self.n_factors == 1 else 0.7)  # beyond it the variances would be negative
-        self._set("gamma", _options.number("gamma", self.gamma, above=-limit, below=limit))
-        self._set("beta", _options.number("beta", self.beta))
+        _options.number("gamma", self.gamma, above=-limit, below=limit)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"L1.y": self.gamma, "x": self.beta}
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
         gamma, beta = self.gamma, self.beta
         sd = np.sqrt((0.8 - gamma**2) / 0.3 if self.n_factors == 1 else (0.7 - gamma**2) / 0.5)
         factors = np.maximum(np.arange(1.0 - BURN_IN, self.n_periods + 1), 0)[:, None]
@@ -82,7 +81,7 @@ class HayakawaPesaranSmith(BuiltInDesign):
         return _draw, (self.n_units,), numbers
 
 
-def _draw(sizes: tuple[int], numbers: Tree, key: Array) -> dict[str, Array]:
+def _draw(sizes: tuple[int], numbers: Nested, key: Array) -> dict[str, Array]:
     (gamma, beta, sd, accumulated), factors = numbers["scalars"], numbers["factors"]
     length, m = len(factors) - 1, factors.shape[1]
     normals = normal(key, (2 * m + 4 + 2 * length, *sizes))

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
+from jaxpanel._options import checked
 from jaxpanel.designs.noise import normal, uniform
 from jaxpanel.montecarlo.design import BuiltInDesign
 
@@ -36,22 +37,16 @@ class ImAhnSchmidtWooldridge(BuiltInDesign):
         b: Their conditional heteroskedasticity; the paper has 0 and 1.
     """
 
-    n_units: int = 200
-    n_periods: int = 5
-    rho: float = 0.0
-    b: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name in ("n_units", "n_periods"):
-            self._set(name, _options.count(name, getattr(self, name), 2))
-        self._set("rho", _options.number("rho", self.rho, above=-1, below=1))
-        self._set("b", _options.number("b", self.b))
+    n_units: int = checked(200, _options.count, 2)
+    n_periods: int = checked(5, _options.count, 2)
+    rho: float = checked(0.0, _options.number, -1, 1)
+    b: float = checked(0.0, _options.number)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"const": 1.0, "x1": 1.0, "x2": 1.0, "z2": 1.0}
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
         responses = tuple(_stationary(coefficient, self.n_periods) for coefficient in (_PERSISTENCE, self.rho))
         return _draw, (self.n_units, self.n_periods), (*responses, np.float64(self.b))
 
@@ -63,7 +58,7 @@ def _stationary(coefficient: float, length: int) -> np.ndarray:
     return responses
 
 
-def _draw(sizes: tuple[int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+def _draw(sizes: tuple[int, int], numbers: Nested, key: Array) -> dict[str, Array]:
     in_x, in_error, b = numbers
     keys = jax.random.split(key, 4)
     effect = normal(keys[0], (sizes[0], 1))

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
+from jaxpanel._options import checked
 from jaxpanel.designs.burn_in import BURN_IN, covariance_root, impulse_responses
 from jaxpanel.designs.noise import normal, uniform
 from jaxpanel.errors import OptionError
@@ -41,30 +42,19 @@ class RobertsonSarafidis(BuiltInDesign):
         loading_correlation: The correlation between the loadings ``l_i`` and ``g_i``.
     """
 
-    n_units: int = 150
-    n_periods: int = 10
-    alpha: float = 0.5
+    n_units: int = checked(150, _options.count, 1)
+    n_periods: int = checked(10, _options.count, 1)
+    alpha: float = checked(0.5, _options.number, -1, 1)
     beta: float | None = None
-    rho: float = 0.5
-    snr: float = 3.0
-    factor_share: float = 0.25
-    n_factors: int = 1
-    phi: float = 0.5
-    loading_correlation: float = 0.5
+    rho: float = checked(0.5, _options.number, -1, 1)
+    snr: float = checked(3.0, _options.number, 0)
+    factor_share: float = checked(0.25, _options.number, 0, 1)
+    n_factors: int = checked(1, _options.count, 1)
+    phi: float = checked(0.5, _options.number)
+    loading_correlation: float = checked(0.5, _options.number, -1, 1)
 
     def __post_init__(self) -> None:
-        for name in ("n_units", "n_periods", "n_factors"):
-            self._set(name, _options.count(name, getattr(self, name), 1))
-        limits = {
-            "alpha": (-1, 1),
-            "rho": (-1, 1),
-            "loading_correlation": (-1, 1),
-            "factor_share": (0, 1),
-            "snr": (0,),
-            "phi": (),
-        }
-        for name, limit in limits.items():
-            self._set(name, _options.number(name, getattr(self, name), *limit))
+        super().__post_init__()
         if self.beta is not None and _options.number("beta", self.beta) == 0:
             raise OptionError(
                 "beta must not be zero, or the regressor's variance could not set the signal-to-noise ratio."
@@ -87,7 +77,7 @@ class RobertsonSarafidis(BuiltInDesign):
         feedback = beta**2 * phi**2 + (1 - alpha * rho) * (1 - rho**2) + 2 * beta * alpha * phi * (1 - rho**2)
         return (self.snr + 1 - feedback / (damping * (1 - alpha * rho))) * damping / beta**2
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
         alpha, beta, rho, phi = self.alpha, self.truth["x"], self.rho, self.phi
         transition = np.array([[alpha, beta * rho, beta * phi], [0, rho, phi], [0, 0, 0]])  # of (y, x, e)
         by_y, by_x, by_e = (
@@ -103,7 +93,7 @@ class RobertsonSarafidis(BuiltInDesign):
         return _draw, (self.n_units, self.n_periods, self.n_factors), numbers
 
 
-def _draw(sizes: tuple[int, int, int], numbers: Tree, key: Array) -> dict[str, Array]:
+def _draw(sizes: tuple[int, int, int], numbers: Nested, key: Array) -> dict[str, Array]:
     n_units, length, n_factors = sizes
     alpha, beta, rho, phi, noise_sd, c2, correlation = numbers["scalars"]
     keys = jax.random.split(key, 3)
@@ -121,7 +111,7 @@ def _draw(sizes: tuple[int, int, int], numbers: Tree, key: Array) -> dict[str, A
         + error_sd * (error_root.T @ by_error)
     )
 
-    def period(state: tuple[Array, ...], shocks: tuple[Array, ...]) -> tuple[Tree, Tree]:
+    def period(state: tuple[Array, ...], shocks: tuple[Array, ...]) -> tuple[Nested, Nested]:
         (y, x, last_error), (f, noise, error) = state, shocks
         x = rho * x + f @ in_x + noise + phi * last_error
         y = alpha * y + beta * x + f @ in_y + error

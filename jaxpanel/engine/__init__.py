@@ -1,1 +1,1 @@
-"""Internal: the traced function from data to estimate, which single fits and Monte Carlo studies share."""
+"""What a model must state, and the criteria that are minimised."""

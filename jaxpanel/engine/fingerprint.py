@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpanel._arrays import Tree
+from jaxpanel._arrays import Nested
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Fingerprinted:
 
     function: Callable[..., Any] = field(compare=False)
     digest: str
-    arguments: tuple[Tree, ...] = field(default=(), compare=False)
+    arguments: tuple[Nested, ...] = field(default=(), compare=False)
     """The shapes at which it was traced, if it is a user's."""
 
     @property
@@ -31,7 +31,7 @@ class Fingerprinted:
         return digest(self.function, *self.arguments) != self.digest
 
 
-def digest(function: Callable[..., Tree], *arguments: Tree) -> str:
+def digest(function: Callable[..., Nested], *arguments: Nested) -> str:
     """Trace the function, and hash the program with every constant in it."""
     traced, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
     hasher = hashlib.sha256(f"{traced}{jax.tree.structure(shapes)}".encode())

@@ -1,5 +1,6 @@
-"""The starts of a factor model's default search. docs/default-fit.md describes it."""
+"""The starts of a factor model's search. docs/default-fit.md describes it."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel._arrays import Tensor, Tree
-from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.models import Model, Shapes, flatten, size_of
-from jaxpanel.objectives.sample import Sample
-from jaxpanel.objectives.weighting import Given
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.model import Shapes, flatten, size_of
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.weighting import Given
+from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Minimiser, Schedule, lowest, solve_from, take
 
 PLAIN_STARTS = 5
@@ -29,24 +32,24 @@ class WideSearch:
 
     def starts(
         self,
-        model: Model,
+        objective: Objective,
         searched: Shapes,
-        sample: Sample,
-        statistics: Tree,
-        anchor: Tensor | None,
-        neighbours: Tensor | None,
-        thorough: Tensor,
+        statistics: Nested,
+        anchor: AnyArray | None,
+        neighbours: AnyArray | None,
+        thorough: Array,
     ) -> tuple[Array, Schedule]:
         """Return a row of the searched parameters for each start, and how to run them.
 
         ``neighbours`` has a row of slopes from the rung below and one from the rung above, NaN if unknown. Unless the
         search is ``thorough``, it has no random or scattered starts, and may drop any but the first.
         """
-        k, n_random, shape = model.n_reported, sum(_RANDOM), _factor_shape(model)
-        plain, random = jnp.split(model.starts(sample, statistics, PLAIN_STARTS + n_random), [PLAIN_STARTS])
+        k, n_random, shape = objective.n_reported, sum(_RANDOM), _factor_shape(objective)
+        products = objective.for_starts(statistics)
+        plain, random = jnp.split(trial_slopes(products, PLAIN_STARTS + n_random), [PLAIN_STARTS])
         if anchor is not None:
             plain = jnp.vstack([anchor, plain[:-1]])
-        unit_effects, lag_of_one = model.special_starts(statistics, self.lag)
+        unit_effects, lag_of_one = _special_slopes(products, self.lag)
         neighbours = jnp.full((2, k), jnp.nan) if neighbours is None else neighbours
         is_lag, twins = np.arange(k) == self.lag, _twin_factors(*shape)[: None if "f" in searched else 1]
         kinds = [  # slopes, factors, and which slopes are held at first
@@ -69,34 +72,80 @@ class WideSearch:
             reserve=jnp.asarray(reserve),
             held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
         )
-        return _completed(model, searched, statistics, slopes, factors), schedule
+        return _all_parameters(objective, searched, statistics, slopes, factors), schedule
+
+
+def trial_slopes(statistics: CrossProducts, count: int) -> Array:
+    """Return least squares, the best regressor alone, zero, and then a fixed scatter of slopes.
+
+    All follow the units of the data.
+    """
+    second_moments = jnp.einsum("tatb->ab", _by_period(statistics))
+    squares = linalg.diagonal(second_moments)
+    least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
+    unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)
+    alone = second_moments[1:, 0] / squares[1:]
+    best = jnp.where(jnp.arange(len(unit)) == jnp.argmax(alone**2 * squares[1:]), alone, 0.0)
+    scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit))) * unit[None, :]
+    return jnp.vstack([least_squares, best, jnp.zeros_like(unit), scatter])[:count]
+
+
+def _special_slopes(statistics: CrossProducts, lag: int | None) -> Array:
+    """Return the within estimate, and least squares with the coefficient ``lag`` held at one (NaN if there is none)."""
+    products = _by_period(statistics)
+    pooled = jnp.einsum("tatb->ab", products)
+    # Products that come as one period's have lost their unit effects already.
+    within = pooled if len(products) == 1 else pooled - products.sum(axis=(0, 2)) / len(products)
+    ridged = linalg.add_diagonal(within, 1e-8 * linalg.diagonal(pooled))  # A regressor may be constant in time.
+    unit_effects = linalg.solve(linalg.cholesky(ridged[1:, 1:]), within[1:, 0])
+    if lag is None:
+        return jnp.stack([unit_effects, jnp.full_like(unit_effects, jnp.nan)])
+    factor, is_lag = linalg.cholesky(pooled[1:, 1:]), jnp.eye(len(unit_effects))[lag]
+    free, shift = linalg.solve(factor, pooled[1:, 0]), linalg.solve(factor, is_lag)
+    return jnp.stack([unit_effects, free + shift * (1 - free[lag]) / shift[lag]])
+
+
+def _by_period(statistics: CrossProducts) -> Array:
+    """Return the variables' cross-products with the axes (period, variable, period, variable)."""
+    width = statistics.vv.shape[-1]
+    length = math.isqrt(statistics.vv.size) // width
+    return jnp.reshape(statistics.vv, (length, width, length, width))
 
 
 def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given:
     """Add to a user's slopes the factors that fit best with them. From other factors, a solve can run far away."""
-    model, shape = moments.model, _factor_shape(moments.model)
-    if "f" not in model.searched:
+    objective, shape = moments.objective, _factor_shape(moments.objective)
+    if "f" not in objective.searched:
         return Given(beta, lambda _: plain)
     factors = np.concatenate([_twin_factors(*shape), _constant_factor(*shape), _random_factors(_RANDOM[1], *shape)])
-    starts = _completed(model, model.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors)
+    starts = _all_parameters(
+        objective, objective.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors
+    )
 
     def best(root: Array) -> Array:
-        problem = model.normalised(moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), model.searched)
-        solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(model.shapes))
+        problem = objective.normalised(
+            moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched
+        )
+        solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(objective.shapes))
         return take(solutions, lowest(solutions)).x
 
     return Given(beta, best)
 
 
-def _completed(model: Model, searched: Shapes, statistics: Tree, slopes: Array, factors: np.ndarray) -> Array:
+def _all_parameters(
+    objective: Objective, searched: Shapes, statistics: Nested, slopes: Array, factors: np.ndarray
+) -> Array:
     def start(beta: Array, f: Array) -> Array:
-        return flatten(model.with_factors(model.complete(beta, statistics), f), searched)
+        params = objective.model.start(beta, statistics)
+        if "f" in searched:  # Each factor keeps the size that the model gave it, which matters to FIVR.
+            params["f"] = jnp.where(jnp.isnan(f), params["f"], f * jnp.sqrt((params["f"] ** 2).mean(axis=0))[None, :])
+        return flatten(params, searched)
 
     return jax.vmap(start)(slopes, jnp.asarray(factors))
 
 
-def _factor_shape(model: Model) -> tuple[int, ...]:
-    return model.shapes.get("f", (0, 0))
+def _factor_shape(objective: Objective) -> tuple[int, ...]:
+    return objective.shapes.get("f", (0, 0))
 
 
 def _suggested(count: int, length: int, n_factors: int) -> np.ndarray:

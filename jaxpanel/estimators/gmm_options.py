@@ -1,109 +1,96 @@
-"""The options that every GMM estimator has."""
+"""Functions of the options that every GMM estimator has: ``weighting``, ``first_step`` and ``centered``."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpanel import _options
-from jaxpanel.engine.gmm import GMMProgram
-from jaxpanel.errors import EstimationError, OptionError, warn
-from jaxpanel.estimators.base import Estimator
-from jaxpanel.objectives.models import MomentModel
-from jaxpanel.objectives.weighting import WEIGHTINGS
-from jaxpanel.results.report import singular_weight
+from jaxpanel.engine.objective import MomentObjective
+from jaxpanel.engine.weighting import Weighting
+from jaxpanel.errors import OptionError, warn
+from jaxpanel.estimators.estimator import Estimator, analytic_cov, is_homoskedastic
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.results.report import SingularWeight
+from jaxpanel.solvers.damped import Newton
 
+if TYPE_CHECKING:
+    from jaxpanel import GMM, StrictGMM
+    from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
+    from jaxpanel.estimators.factor.factor_setup import FactorGMM
+
+GMMOptions: TypeAlias = "FactorGMM | DynamicGMM | StrictGMM | GMM"
+FirstStep: TypeAlias = Literal["instruments", "identity"] | ArrayLike
 CROWDED = 0.75
 """The share of the number of units from which the number of moments draws a warning."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class GMMEstimator(Estimator):
-    """An estimator that weights moment conditions."""
-
-    weighting: str = "two-step"
-    first_step: Any = "instruments"
-    centered: bool = False
-
-    _covariances: ClassVar[tuple[str, ...]] = (*Estimator._covariances, "windmeijer", "newey-windmeijer")
-    _weightings: ClassVar[tuple[str, ...]] = WEIGHTINGS
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _options.one_of("weighting", self.weighting, self._weightings)
-        self._set("centered", _options.flag("centered", self.centered))
-        if isinstance(self.first_step, str):
-            _options.one_of("first_step", self.first_step, ("instruments", "identity"))
-        else:
-            self._set("first_step", _options.square_matrix("first_step", self.first_step, '"instruments", "identity"'))
-            weight_root(np.array(self.first_step))
-        if self.cov == "windmeijer" and self._weighting != "two-step":
-            raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
-        if self.cov == "newey-windmeijer" and (self.weighting != "cue" or self._homoskedastic):
-            raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
-        if self._homoskedastic and (self.cov == "windmeijer" or self.centered):
-            raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
-        if self.cov == "classical" and self.weighting == "one-step" and not self._has_classical_first_step:
-            raise OptionError(
-                'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
-            )
-
-    @property
-    def _weighting(self) -> str:
-        """The weighting, with "auto" as it is where the units are enough."""
-        return "two-step" if self.weighting == "auto" else self.weighting
-
-    @property
-    def _homoskedastic(self) -> bool:
-        """Whether the efficient weight has few enough parameters to need neither many units nor a correction."""
-        return False
-
-    @property
-    def _has_classical_first_step(self) -> bool:
-        """Whether the first-step weight is efficient for white-noise errors."""
-        return False
-
-    @property
-    def _weights_by_cluster(self) -> bool:
-        return self.weighting != "one-step" and not self._homoskedastic
-
-    def _refuse_idle_solver(self) -> None:
-        if self.solver is not None and self.weighting != "cue":
-            raise OptionError(
-                f'{type(self).__name__} has a closed form, so it takes a solver only with weighting="cue".'
-            )
-
-    def _program(self, model: MomentModel, n_starts: int = 1) -> GMMProgram:
-        corrected = self._weighting == "two-step" and not self._homoskedastic
-        cov = self._analytic_cov("windmeijer" if corrected else "robust")
-        return GMMProgram(model, self._weighting, self.centered, cov, self._solver, n_starts)
-
-    def _first_whitener(self, n_moments: int) -> np.ndarray | None:
-        """Return a root of the first-step weight, or None if the engine computes it from the instruments."""
-        if isinstance(self.first_step, str):
-            return np.eye(n_moments) if self.first_step == "identity" else None
-        if len(self.first_step) != n_moments:
-            raise OptionError(
-                f"first_step is {len(self.first_step)} by {len(self.first_step)}, but there are {n_moments} "
-                "moments. Give it a row and a column for each."
-            )
-        return weight_root(np.array(self.first_step))
-
-    def _check_moment_count(self, n_moments: int, n_units: int) -> None:
-        if self._homoskedastic:
-            return
-        if n_moments > n_units - self.centered and self.weighting != "one-step":
-            raise EstimationError(
-                singular_weight(n_units - self.centered, n_moments, f"{n_units:,} units", None, bound=True)
-            )
-        if n_moments > CROWDED * n_units:
-            warn(
-                f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "
-                "weaken the J test; use fewer (max_lags, or collapse where the estimator has it)."
-            )
+def weight_matrix(name: str, value: object) -> tuple[tuple[float, ...], ...]:
+    """Check a matrix that is given as ``first_step``."""
+    _weight_root(np.array(matrix := _options.square_matrix(name, value, '"instruments", "identity"')))
+    return matrix
 
 
-def weight_root(weight: np.ndarray) -> np.ndarray:
+def check_gmm(options: GMMOptions, classical_first_step: bool = False) -> None:
+    """Refuse the combinations that mean nothing. A classical first step is efficient for white-noise errors."""
+    homoskedastic = is_homoskedastic(options)
+    if both := sorted(set(getattr(options, "predetermined", ())) & set(getattr(options, "endogenous", ()))):
+        raise OptionError(f"{both[0]!r} is both predetermined and endogenous. Choose one.")
+    if options.cov == "windmeijer" and options.weighting not in ("auto", "two-step"):
+        raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
+    if options.cov == "newey-windmeijer" and (options.weighting != "cue" or homoskedastic):
+        raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
+    if homoskedastic and (options.cov == "windmeijer" or options.centered):
+        raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
+    if options.cov == "classical" and options.weighting == "one-step" and not classical_first_step:
+        raise OptionError(
+            'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
+        )
+
+
+def check_closed_form(options: Estimator) -> None:
+    """Refuse a solver or starts for linear moments, unless CUE needs the solver."""
+    name, weighting = type(options).__name__, getattr(options, "weighting", None)
+    if options.solver is not None and weighting != "cue":
+        use = "has no use for a solver" if weighting is None else 'takes a solver only with weighting="cue"'
+        raise OptionError(f"{name} has a closed form, so it {use}.")
+    if getattr(options, "start", None) is not None or getattr(options, "n_starts", None) is not None:
+        raise OptionError(f"{name} has a closed form, so it has no use for starts.")
+
+
+def gmm_program(options: GMMOptions, objective: MomentObjective, **fields: Any) -> GMMProgram:
+    """Return the program that the options ask for. "auto" is two steps here; the factor set-up may then take one."""
+    weighting: Weighting = "two-step" if options.weighting == "auto" else options.weighting
+    cov = analytic_cov(options, "windmeijer" if weighting == "two-step" and not is_homoskedastic(options) else "robust")
+    return GMMProgram(
+        objective, cov, options.solver or Newton(), weighting=weighting, centered=options.centered, **fields
+    )
+
+
+def first_whitener(options: GMMOptions, n_moments: int) -> np.ndarray | None:
+    """Return a root of the first-step weight, or None if the engine computes it from the instruments."""
+    if isinstance(options.first_step, str):
+        return np.eye(n_moments) if options.first_step == "identity" else None
+    if len(weight := np.array(options.first_step)) != n_moments:
+        raise OptionError(
+            f"first_step is {len(weight)} by {len(weight)}, but there are {n_moments} "
+            "moments. Give it a row and a column for each."
+        )
+    return _weight_root(weight)
+
+
+def check_moment_count(options: GMMOptions, n_moments: int, n_units: int) -> None:
+    """Refuse more moments than an efficient weight allows, and warn of nearly that many."""
+    if n_moments > n_units - options.centered and options.weighting != "one-step":
+        raise SingularWeight(n_moments, f"{n_units:,} units", f"at most {n_units - options.centered:,}")
+    if n_moments > CROWDED * n_units:
+        warn(
+            f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "
+            "weaken the J test; use fewer (max_lags, or collapse where the estimator has it)."
+        )
+
+
+def _weight_root(weight: np.ndarray) -> np.ndarray:
     """Return B with ``B.T @ B = weight``, for a symmetric positive semidefinite weight."""
     size = np.sqrt(np.abs(np.diag(weight)))
     size = np.where(size > 0, size, 1.0)

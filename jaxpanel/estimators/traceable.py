@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._arrays import Alike, AnyArray, ByUnit, Nested
 from jaxpanel._runtime import float64
-from jaxpanel.data.panel import Panel
-from jaxpanel.data.rows import Recipe, filled
-from jaxpanel.engine.gmm import GMMProgram
-from jaxpanel.engine.plan import estimate_once, own_arrays
-from jaxpanel.engine.program import Estimate
+from jaxpanel.data.panel import Panel, encoded
+from jaxpanel.engine.estimate import Estimate, Status
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.model import unflatten
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
+from jaxpanel.engine.sample import Sample, equally_weighted
 from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
-from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.instrumented import InstrumentedModel
-from jaxpanel.objectives.likelihood import Likelihood
-from jaxpanel.objectives.models import LikelihoodModel, MomentModel, unflatten
-from jaxpanel.objectives.sample import Sample, equally_weighted
-from jaxpanel.results.solved import SolvedProblem
-from jaxpanel.solvers.status import Status
+from jaxpanel.formulas.rows import Recipe, filled
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.plan import estimate_once, own_arrays
+from jaxpanel.programs.solved import SolvedProblem
 
 _NUISANCE = "_nuisance"
 
@@ -50,22 +50,27 @@ class Traceable:
     def __init__(self, problem: SolvedProblem, panel: Panel) -> None:
         self._problem, self._program = problem, problem.program
         self.params = self._named(problem.optimum.theta)
-        self.columns = {name: panel._column(name).values for name in problem.recipe.columns}
+        self.columns = {name: encoded(panel, name).values for name in problem.recipe.columns}
         self.weights = np.ones(panel.n_units)
 
-    def estimate(self, columns: Mapping[str, Tensor] | None = None, weights: Tensor = None) -> TracedEstimate:
+    def estimate(
+        self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None
+    ) -> TracedEstimate:
         """Run the whole estimator from its default starts. Derivatives of any order pass through the optimum."""
         arrays, sample = self._data(columns, weights)
         found = self._estimate(arrays, sample)
         theta = self._program.differentiable(sample, self._problem.inputs, found.optimum)
         return TracedEstimate(self._named(theta), found.status == jnp.int32(Status.CONVERGED))
 
-    def covariance(self, columns: Mapping[str, Tensor] | None = None, weights: Tensor = None) -> Array:
+    def covariance(self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None) -> Array:
         """Return the coefficients' covariance, the default one in place of the bootstrap. It has no derivative."""
         return jnp.asarray(self._estimate(*_without_derivative(self._data(columns, weights))).cov)
 
     def objective(
-        self, params: Mapping[str, Tensor], columns: Mapping[str, Tensor] | None = None, weights: Tensor = None
+        self,
+        params: Mapping[str, AnyArray],
+        columns: Mapping[str, AnyArray] | None = None,
+        weights: AnyArray | None = None,
     ) -> Array:
         """Return what ``result.criterion`` is the least value of.
 
@@ -73,11 +78,13 @@ class Traceable:
         fixed unless it is continuously updated.
         """
         theta, program, sample = self._vector(params), self._program, self._data(columns, weights)[1]
-        if isinstance(program.model, LikelihoodModel):
-            likelihood = Likelihood.of(program.model, sample)
+        if isinstance(program.objective, LikelihoodObjective):
+            likelihood = Likelihood.of(program.objective, sample)
             return -likelihood.sample.size * likelihood.mean(theta)
         assert isinstance(program, GMMProgram)
-        moments, fitted = (Moments.of(program.model, s, program.centered) for s in (sample, self._data(None, None)[1]))
+        moments, fitted = (
+            Moments.of(program.objective, s, program.centered) for s in (sample, self._data(None, None)[1])
+        )
         if program.weighting == "one-step":
             root = program.first_root(fitted, self._problem.inputs)
         elif program.weighting == "cue":
@@ -87,51 +94,56 @@ class Traceable:
         return moments.sample.size * jnp.sum((root @ moments.mean(theta)) ** 2)
 
     def moments(
-        self, params: Mapping[str, Tensor], columns: Mapping[str, Tensor] | None = None, weights: Tensor = None
+        self,
+        params: Mapping[str, AnyArray],
+        columns: Mapping[str, AnyArray] | None = None,
+        weights: AnyArray | None = None,
     ) -> Array:
         """Return a row of moments for each unit; for a likelihood, its scores. A unit that is left out has zeros."""
-        theta, model, raw = self._vector(params), self._program.model, self._data(columns, weights)[1]
-        if isinstance(model, MomentModel):
-            moments = Moments.of(model, raw, centered=False)
+        theta, objective, raw = self._vector(params), self._program.objective, self._data(columns, weights)[1]
+        if isinstance(objective, MomentObjective):
+            moments = Moments.of(objective, raw, centered=False)
             sample, of_unit = moments.sample, moments.of_unit
         else:
-            assert isinstance(model, LikelihoodModel)
-            likelihood = Likelihood.of(model, raw)
+            assert isinstance(objective, LikelihoodObjective)
+            likelihood = Likelihood.of(objective, raw)
             sample, of_unit = likelihood.sample, jax.grad(likelihood.of_unit)
         return jnp.where(sample.weights[:, None] > 0, sample.map(functools.partial(of_unit, theta)), 0.0)
 
-    def unit_moments(self, params: Mapping[str, Tensor], unit: Any) -> Array:
+    def unit_moments(self, params: Mapping[str, AnyArray], unit: Any) -> Array:
         """Return a built-in estimator's moments within a moment function for ``jp.GMM``, which can add its own."""
-        model, recipe = self._program.model, self._problem.recipe
+        objective, recipe = self._program.objective, self._problem.recipe
         while not isinstance(recipe, Recipe) and hasattr(recipe, "own"):
             recipe = recipe.own
-        if not isinstance(model, InstrumentedModel) or not isinstance(recipe, Recipe):
+        if not isinstance(objective, InstrumentedMoments) or not isinstance(recipe, Recipe):
             raise OptionError("unit_moments serves difference, system and factor GMM. Write other moments out.")
-        if model.structure.demean:
+        if objective.structure.demean:
             raise OptionError("Period intercepts tie a unit's moments to the other units. Set time_effects=False.")
         grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}
-        rows = filled(recipe.arrays(grids), model.structure.complete)
-        return model.unit_moments(unflatten(self._vector(params), model.shapes), jax.tree.map(lambda a: a[0], rows))
+        rows = filled(recipe.arrays(grids), objective.structure.complete_units)
+        return objective.unit_moments(
+            unflatten(self._vector(params), objective.shapes), jax.tree.map(lambda a: a[0], rows)
+        )
 
-    def _estimate(self, arrays: Tree, sample: Sample) -> Estimate:
+    def _estimate(self, arrays: ByUnit, sample: Sample) -> Estimate:
         arrays, weights = lax.stop_gradient((arrays, sample.weights))
         return estimate_once(self._program, arrays, jax.tree.map(jnp.asarray, self._problem.inputs), weights)
 
-    def _named(self, theta: Tensor) -> dict[str, Tensor]:
+    def _named(self, theta: Alike) -> dict[str, Any]:
         names = self._problem.names
         nuisance = {_NUISANCE: theta[len(names) :]} if len(theta) > len(names) else {}
         return {name: theta[index] for index, name in enumerate(names)} | nuisance
 
-    def _vector(self, params: Mapping[str, Tensor]) -> Array:
+    def _vector(self, params: Mapping[str, AnyArray]) -> Array:
         _require_float64()
         if missing := [name for name in self.params if name not in params]:
             raise OptionError(f"params lacks {listing(missing)}. Start from the attribute params, which has them all.")
         return jnp.concatenate([jnp.ravel(jnp.asarray(params[name], dtype=float)) for name in self.params])
 
-    def _data(self, columns: Mapping[str, Tensor] | None, weights: Tensor) -> tuple[Tree, Sample]:
+    def _data(self, columns: Mapping[str, AnyArray] | None, weights: AnyArray | None) -> tuple[Nested, Sample]:
         """Return the program's arrays with its pilot's, and its own as a sample."""
         _require_float64()
-        self._program.model.require_unchanged()
+        self._program.objective.require_unchanged()
         if unknown := [name for name in columns or () if name not in self.columns]:
             raise DataError(
                 f"The model does not read {listing(unknown)}. Its columns are {listing(list(self.columns))}."
@@ -143,17 +155,17 @@ class Traceable:
                 raise DataError(f"{name} must have the shape {own.shape}, as in the fit, not {jnp.shape(array)}.")
         *grids, (_, weights) = ((name, jnp.asarray(array, dtype=float)) for name, array, _ in given)
         arrays = self._problem.recipe.arrays(dict(grids))
-        sample = equally_weighted(own_arrays(self._program, arrays), self._problem.inputs.shared)
+        sample = equally_weighted(own_arrays(self._program, arrays), self._problem.inputs.sigma)
         return arrays, sample._replace(weights=weights)
 
 
 @jax.custom_jvp
-def _without_derivative(data: Tree) -> Tree:
+def _without_derivative(data: ByUnit) -> Nested:
     return data
 
 
 @_without_derivative.defjvp
-def _(primals: Tree, tangents: Tree) -> Tree:
+def _(primals: Nested, tangents: Nested) -> Nested:
     raise OptionError(
         "covariance has no derivative. Differentiate estimate, or apply jax.lax.stop_gradient to its input."
     )

@@ -1,1 +1,1 @@
-"""Internal: covariances, test statistics and the choice of the number of factors."""
+"""Every covariance and every test, one topic to a file."""

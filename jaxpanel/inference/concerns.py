@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from jaxpanel._arrays import Tensor, namespace
+from jaxpanel._arrays import AnyArray, namespace
+from jaxpanel.engine.estimate import Evidence
 
 LEVEL = 0.05
 """The level at which J rejects a model."""
@@ -18,6 +19,8 @@ _LEAST_RISE, _LEAST_SCALED_RISE = 0.6, 0.45
 """The shares of the quadratic's rise that the fit's criterion and the scaled J must reach there."""
 _MOST_BIAS = 0.4
 """In standard errors."""
+LEAST_STRENGTH = 10.0
+"""That of a first stage, by the rule of thumb for an F statistic."""
 _TIE = 0.3
 """Two rungs are tied if changing the penalty by this share would reverse their order."""
 _REACH = 1.6
@@ -27,32 +30,14 @@ _WIDENING = 2.5
 _NORMAL = 1.96
 
 
-class Evidence(NamedTuple):
-    """What the engine finds out about an estimate."""
-
-    misfit: Tensor
-    """The scaled J, or a likelihood's scaled ratio against an unrestricted covariance."""
-    rivals: Tensor
-    """A row of every parameter for each of the lowest few other minima that lie outside the intervals."""
-    rival_misfits: Tensor
-    """NaN for a row that holds none."""
-    bias: Tensor
-    rise: Tensor
-    """For each coefficient, the share of the quadratic's rise that the criterion reaches, on its flatter side."""
-    scaled_rise: Tensor
-    """The same for the scaled J."""
-    inflation: Tensor
-    """How far heavy tails and clusters inflate a likelihood's ratios; one for GMM."""
-
-
 class Critical(NamedTuple):
     """The values beyond which a misfit is rejected."""
 
-    model: Tensor
+    model: AnyArray
     """At ``LEVEL``."""
-    second_test: Tensor
+    second_test: AnyArray
     """At 1%, for use beside a J test that has already spent ``LEVEL``."""
-    point: Tensor
+    point: AnyArray
     """At ``LEVEL``, with one coefficient held."""
 
     @classmethod
@@ -64,19 +49,20 @@ class Critical(NamedTuple):
 class Flags(NamedTuple):
     """Which concerns an estimate raises."""
 
-    rejected: Tensor
-    rivals: Tensor
+    rejected: AnyArray
+    rivals: AnyArray
     """By row of the evidence."""
-    flat: Tensor
+    flat: AnyArray
     """By coefficient."""
-    biased: Tensor
+    biased: AnyArray
+    weak: AnyArray | bool
 
     @property
-    def any(self) -> Tensor:
-        return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any()
+    def any(self) -> AnyArray:
+        return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any() | self.weak
 
 
-def weigh(evidence: Evidence, std_error: Tensor, critical: Critical) -> Flags:
+def weigh(evidence: Evidence, std_error: AnyArray, critical: Critical) -> Flags:
     """Judge the evidence on one estimate."""
     xp = namespace(std_error)
     # A rival counts exactly when the 95% scaled set would hold it.
@@ -86,6 +72,7 @@ def weigh(evidence: Evidence, std_error: Tensor, critical: Critical) -> Flags:
         rivals=evidence.rival_misfits <= accepted,
         flat=(evidence.rise < _LEAST_RISE) | (evidence.scaled_rise < _LEAST_SCALED_RISE),
         biased=xp.abs(evidence.bias) > _MOST_BIAS * std_error,
+        weak=evidence.strength is not None and evidence.strength < LEAST_STRENGTH,
     )
 
 
@@ -99,7 +86,7 @@ class Roots(NamedTuple):
     """Those of the estimate."""
     df: int
 
-    def pvalues(self, index: int, values: np.ndarray, misfits: np.ndarray, at_root: float) -> np.ndarray:
+    def pvalues(self, index: int, values: np.ndarray, misfits: AnyArray, at_root: float) -> np.ndarray:
         """Return the p-value of each value of a coefficient, given the least misfit with it held there.
 
         ``at_root`` is the least of those at the roots' own values. It can exceed the roots' misfits, since a root
@@ -109,7 +96,7 @@ class Roots(NamedTuple):
         near_a_root = np.minimum(self._of(self.misfits, self.misfits[0])[:, None], chdtrc(1, distances**2)).max(axis=0)
         return np.asarray(np.fmax(self._of(misfits, np.fmax(at_root, self.misfits[0])), near_a_root))
 
-    def _of(self, misfits: np.ndarray, at_estimate: float) -> np.ndarray:
+    def _of(self, misfits: AnyArray, at_estimate: float) -> np.ndarray:
         """Test misfits with one coefficient held.
 
         As with Stock and Wright's S, this presumes nothing of its identification. Unlike S, it also accepts what fits
@@ -119,23 +106,23 @@ class Roots(NamedTuple):
         return np.asarray(np.maximum(chdtrc(self.df + 1, misfits), chdtrc(1, rises)))
 
 
-def tied(scores: Tensor, thresholds: Tensor, chosen: Tensor) -> Tensor:
+def tied(scores: AnyArray, thresholds: AnyArray, chosen: AnyArray) -> AnyArray:
     """Mark the rungs that a slightly different penalty would prefer to the chosen one."""
     penalties = thresholds - thresholds[chosen]
     return scores - scores[chosen] - penalties < _TIE * namespace(scores).abs(penalties)
 
 
-def differing(slopes: Tensor, std_errors: Tensor, chosen: Tensor) -> Tensor:
+def differing(slopes: AnyArray, std_errors: AnyArray, chosen: AnyArray) -> AnyArray:
     """Mark each rung's slopes that lie outside the chosen rung's interval."""
     return namespace(slopes).abs(slopes - slopes[chosen][None, :]) > _NORMAL * std_errors[chosen][None, :]
 
 
-def reaching(slopes: Tensor, std_errors: Tensor, chosen: Tensor) -> Tensor:
+def reaching(slopes: AnyArray, std_errors: AnyArray, chosen: AnyArray) -> AnyArray:
     """Mark each rung's slopes whose intervals reach well beyond the chosen rung's."""
     farthest = namespace(slopes).abs(slopes - slopes[chosen][None, :]) + _NORMAL * std_errors
     return farthest > _REACH * _NORMAL * std_errors[chosen][None, :]
 
 
-def is_outside(slopes: Tensor, beta: Tensor, std_error: Tensor) -> Tensor:
+def is_outside(slopes: AnyArray, beta: AnyArray, std_error: AnyArray) -> AnyArray:
     """Mark the rows of slopes that lie outside some coefficient's 95% interval."""
     return (namespace(slopes).abs(slopes - beta[None, :]) > _NORMAL * std_error[None, :]).any(axis=1)

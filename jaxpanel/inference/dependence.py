@@ -1,12 +1,26 @@
 """The CD test of cross-sectional dependence (Pesaran 2004)."""
 
 import numpy as np
+import pandas as pd
+
+from jaxpanel.inference.hypothesis import HypothesisTest, normal_test, unavailable_test
 
 _NOISE = 1e-24
 """A residual series is constant when its variance is below this share of the typical square."""
 
 
-def cd_statistic(errors: np.ndarray) -> float:
+def cd_test(resids: pd.Series | None, estimator: str) -> HypothesisTest:
+    """Test residuals that are indexed by unit and period."""
+    name, null = "Pesaran CD", "the errors are uncorrelated between units"
+    if resids is None or resids.index.nlevels != 2:
+        return unavailable_test(name, null, f"{estimator} has no residuals by unit and period")
+    stat = _cd_statistic(resids.unstack().to_numpy())
+    if np.isnan(stat):
+        return unavailable_test(name, null, "no two units share two periods")
+    return normal_test(name, null, stat)
+
+
+def _cd_statistic(errors: np.ndarray) -> float:
     """Return the sum over pairs of units of ``sqrt(T_ij) r_ij``, over the root of the number of pairs.
 
     ``errors`` is (units, periods), NaN where missing, and ``r_ij`` is the correlation over the ``T_ij`` periods

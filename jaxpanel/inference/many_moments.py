@@ -1,16 +1,16 @@
 """A J statistic and an estimate of bias that hold when the moments are many, or outnumber the units.
 
-Neither inverts the moments' covariance. Notation follows ``inference.gmm``, and P is the projection off B G.
+Neither inverts the moments' covariance. Notation follows ``inference.linearised``, and P is the projection off B G.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel._arrays import Tree
-from jaxpanel.inference.gmm import Linearised
-from jaxpanel.objectives.gmm import Moments
-from jaxpanel.objectives.instrumented import InstrumentedModel
+from jaxpanel._arrays import Nested
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.moments import Moments
+from jaxpanel.inference.linearised import Linearised
 
 
 def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
     sample, left = moments.sample, _unexplained(fit)
     n, mean = sample.size, moments.mean(fit.theta)
 
-    def row(unit: Tree) -> Array:
+    def row(unit: Nested) -> Array:
         return left @ (moments.of_unit(fit.theta, unit) - mean)
 
     spread = sample.covariance(row)
@@ -42,16 +42,16 @@ def own_unit_bias(moments: Moments, fit: Linearised, k: int, by_instruments: boo
     This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G). If the weight
     is the inverse of the instruments' second moments, what the instruments predict of the Jacobian adds no bias.
     """
-    model, sample, left = moments.model, moments.sample, _unexplained(fit)
-    assert isinstance(model, InstrumentedModel)
+    objective, sample, left = moments.objective, moments.sample, _unexplained(fit)
+    assert isinstance(objective, InstrumentedMoments)
     weight, mean = left.T @ left, moments.mean(fit.theta)
     directions = fit.response[:k] @ fit.response.T
 
-    def rows(unit: Tree) -> tuple[Array, Array]:
+    def rows(unit: Nested) -> tuple[Array, Array]:
         own, derivative = jax.linearize(lambda theta: moments.of_unit(theta, unit), fit.theta)
         slopes = jax.vmap(derivative)(directions)
         if by_instruments:
-            slopes -= jax.vmap(lambda row: model.unit_instrument_moments(unit, row))(fit.sensitivity[:k])
+            slopes -= jax.vmap(lambda row: objective.unit_instrument_moments(unit, row))(fit.sensitivity[:k])
         return slopes, weight @ (own - mean)
 
     return -sample.mean_over_clusters(rows, lambda total: total[0] @ total[1]) / sample.size

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tensor, namespace
+from jaxpanel._arrays import AnyArray, namespace
 
-Schedule: TypeAlias = float | Callable[[int, int], float]
+BySize: TypeAlias = float | Callable[[int, int], float]
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,11 @@ class InformationCriterion(_options.Options):
         >>> rule = InformationCriterion(penalty=lambda n_units, n_periods: math.log(n_units))
     """
 
-    penalty: Schedule
+    penalty: BySize
 
     def __post_init__(self) -> None:
         if not callable(self.penalty):
             _options.number("penalty", self.penalty, above=0)
-
-    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
-        return _options.number("penalty", _evaluate(self.penalty, n_units, n_periods), above=0) * df
 
 
 @dataclass(frozen=True)
@@ -47,15 +44,11 @@ class SequentialTest(_options.Options):
         level: The level of each test, or a function of the numbers of units and of periods that returns it.
     """
 
-    level: Schedule
+    level: BySize
 
     def __post_init__(self) -> None:
         if not callable(self.level):
             _options.number("level", self.level, above=0, below=1)
-
-    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
-        level = _options.number("level", _evaluate(self.level, n_units, n_periods), above=0, below=1)
-        return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
 
 
 @dataclass(frozen=True)
@@ -64,11 +57,6 @@ class Ladder:
 
     share: float = 1.0
     """Of the usual penalty."""
-
-    def _thresholds(self, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
-        # A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to
-        # twice the degrees of freedom that it takes. The penalty must stay above that in small samples.
-        return self.share * max(_robertson_sarafidis(n_units, n_periods), 2.2) * df
 
 
 def _robertson_sarafidis(n_units: int, n_periods: int) -> float:
@@ -89,7 +77,19 @@ RULES: dict[str, Rule] = {
 }
 
 
-def choose(misfit: Tensor, thresholds: Tensor, sequential: bool) -> Tensor:
+def thresholds_of(rule: Rule | Ladder, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:
+    """Return the penalty, or the critical value, for each candidate's degrees of freedom."""
+    if isinstance(rule, InformationCriterion):
+        return _options.number("penalty", _evaluate(rule.penalty, n_units, n_periods), above=0) * df
+    if isinstance(rule, SequentialTest):
+        level = _options.number("level", _evaluate(rule.level, n_units, n_periods), above=0, below=1)
+        return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
+    # A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to twice
+    # the degrees of freedom that it takes. The penalty must stay above that in small samples.
+    return rule.share * max(_robertson_sarafidis(n_units, n_periods), 2.2) * df
+
+
+def choose(misfit: AnyArray, thresholds: AnyArray, sequential: bool) -> AnyArray:
     """Return the index of the chosen candidate. One whose misfit is NaN loses to any other."""
     xp = namespace(misfit)
     excess = xp.where(xp.isnan(misfit), np.inf, misfit - thresholds)
@@ -98,5 +98,5 @@ def choose(misfit: Tensor, thresholds: Tensor, sequential: bool) -> Tensor:
     return xp.argmax(xp.concatenate([excess[:-1] <= 0, xp.ones(1, dtype=bool)]))
 
 
-def _evaluate(schedule: Schedule, n_units: int, n_periods: int) -> float:
+def _evaluate(schedule: BySize, n_units: int, n_periods: int) -> float:
     return schedule(n_units, n_periods) if callable(schedule) else schedule

@@ -8,20 +8,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxpanel.data.panel import as_panel
-from jaxpanel.engine.setup import Setup
 from jaxpanel.errors import JaxpanelError, OptionError, warn
-from jaxpanel.estimators.base import Estimator
+from jaxpanel.estimators.estimator import Estimator, panel_for, prepare
 from jaxpanel.montecarlo.chunk import Arguments, Experiment
-from jaxpanel.montecarlo.design import BuiltInDesign, Design
+from jaxpanel.montecarlo.design import BuiltInDesign, Design, sampler_of
 from jaxpanel.montecarlo.study import COLUMNS
+from jaxpanel.programs.setup import Setup
 
 Grid: TypeAlias = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
 DesignSource: TypeAlias = Design | Callable[..., Design]
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class GridCell:
     """One design, ready to run."""
 
     design: Design
@@ -60,14 +59,16 @@ def grid_points(grid: Grid | None) -> list[dict[str, Any]]:
     return points
 
 
-def set_up_cell(source: DesignSource, point: dict[str, Any], estimators: Mapping[str, Estimator], seed: int) -> Cell:
+def set_up_cell(
+    source: DesignSource, point: dict[str, Any], estimators: Mapping[str, Estimator], seed: int
+) -> GridCell:
     """Check every estimator against the cell's first draw, which fixes the layout, since ranks cannot be traced."""
     where = f" in the cell {point}" if point else ""
     design = _design_at(source, point)
     pilot, setups = design.sample(seed, 0), {}
     for name, estimator in estimators.items():
         try:
-            setups[name] = estimator._prepare(as_panel(pilot, None, None, estimator._fits_cross_sections))
+            setups[name] = prepare(estimator, panel_for(estimator, pilot))
         except JaxpanelError as error:
             raise type(error)(f"Estimator {name!r}, on the design's first draw{where}: {error}") from error
         for message in setups[name].candidates[0].warnings:
@@ -75,11 +76,11 @@ def set_up_cell(source: DesignSource, point: dict[str, Any], estimators: Mapping
                 warn(message)
         if len({candidate.names for candidate in setups[name].candidates}) > 1:
             raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
-    sampler, numbers = design._sampler()
-    return Cell(
+    sampler, numbers = sampler_of(design)
+    return GridCell(
         design,
         Experiment(sampler, tuple(setup.plan for setup in setups.values()), batch_size=1),
-        Arguments(numbers, tuple(setup.inputs for setup in setups.values()), np.int64(seed)),
+        Arguments(numbers, tuple(setup.inputs for setup in setups.values()), np.array(seed, np.int64)),
         {"point": point, "truth": design.truth, "estimators": [_facts(name, setup) for name, setup in setups.items()]},
     )
 

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.mapping import map_first
-from jaxpanel.engine.plan import Plan, PlanInputs, Traced, trace_plan
-from jaxpanel.engine.program import Solved
 from jaxpanel.inference.concerns import Critical, weigh
 from jaxpanel.montecarlo.design import Sampler
+from jaxpanel.programs.plan import Plan, PlanInputs, Traced, trace_plan
+from jaxpanel.programs.program import Solved
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.status import Status
 
 _CHUNK = 64
 """The most replications in one call, unless a single batch is wider."""
@@ -38,22 +39,24 @@ class Experiment(NamedTuple):
 class Arguments(NamedTuple):
     """A study's numbers. Changing them compiles nothing."""
 
-    design: Tree
+    design: Nested
     plans: tuple[PlanInputs, ...]
-    seed: Tensor
+    seed: AnyArray
 
 
 class Record(NamedTuple):
-    """What a study keeps of one estimator in one replication."""
+    """What a study keeps of one estimator. A folder stores these fields by name; those with a default may be absent."""
 
-    beta: Tensor
-    std_error: Tensor
-    criterion: Tensor
-    misfit: Tensor
-    status: Tensor
-    candidate: Tensor
-    extras: dict[str, Tensor]
-    """What only some estimators have: ``serial``, ``concern``, and the bootstrap's ``margins`` and ``j_pval``."""
+    beta: Float[AnyArray, "*replications slopes"]
+    std_error: Float[AnyArray, "*replications slopes"]
+    criterion: Float[AnyArray, "*replications"]
+    misfit: Float[AnyArray, "*replications"]
+    status: Int[AnyArray, "*replications"]
+    candidate: Int[AnyArray, "*replications"]
+    concern: Bool[AnyArray, "*replications"] | None = None
+    serial: Float[AnyArray, "*replications orders"] | None = None
+    margins: Float[AnyArray, "*replications levels slopes"] | None = None
+    j_pval: Float[AnyArray, "*replications"] | None = None
 
 
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
@@ -78,8 +81,8 @@ def _chosen(choice: Traced, records: list[Record]) -> Record:
     """Return the record of the candidate that a rule chose, with what the choice itself adds to it."""
     record: Record = jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice.chosen], *records)
     status = jnp.where(choice.undecided & (record.status == 0), jnp.int32(Status.SINGULAR_WEIGHT), record.status)
-    extras = record.extras | {name: x | choice.in_doubt for name, x in record.extras.items() if name == "concern"}
-    return record._replace(candidate=jnp.int32(choice.chosen), status=status, extras=extras)
+    concern = None if record.concern is None else record.concern | choice.in_doubt
+    return record._replace(candidate=jnp.int32(choice.chosen), status=status, concern=concern)
 
 
 def _record(candidate: Solved, critical: Critical, wanted: Array | bool) -> Record:
@@ -88,10 +91,11 @@ def _record(candidate: Solved, critical: Critical, wanted: Array | bool) -> Reco
     @functools.partial(jax.jit, inline=True)
     def finish() -> Record:
         e = candidate.finish()
-        std_error, extras = jnp.sqrt(linalg.diagonal(e.cov)), e.extras.get("recorded", {})
-        if e.evidence is not None:
-            extras = extras | {"concern": weigh(e.evidence, std_error, critical).any}
-        return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), extras)
+        std_error = jnp.sqrt(linalg.diagonal(e.cov))
+        concern = None if e.evidence is None else weigh(e.evidence, std_error, critical).any
+        return Record(
+            e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), concern, e.serial, e.margins, e.j_pval
+        )
 
     if wanted is True:
         return finish()
@@ -102,7 +106,7 @@ def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batc
     """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
     width = experiment.batch_size
 
-    def batch(index: Array) -> Tree:
+    def batch(index: Array) -> Nested:
         start = first + index * width
         if width == 1:
             return jax.tree.map(lambda leaf: leaf[None], replicate(experiment, arguments, start))

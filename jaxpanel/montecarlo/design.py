@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import _options
-from jaxpanel._arrays import Tensor, Tree
+from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._runtime import float64, run
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, panel_of_arrays
 from jaxpanel.engine.fingerprint import Fingerprinted, digest
 from jaxpanel.errors import FunctionError, JaxpanelError, OptionError
 
@@ -23,12 +23,12 @@ class Sampler(NamedTuple):
     draw: Fingerprinted
     """Takes the design's numbers and a key."""
 
-    def columns(self, numbers: Tree, seed: Array, replication: Array) -> dict[str, Array]:
+    def columns(self, numbers: Nested, seed: AnyArray, replication: Array) -> dict[str, Array]:
         """Draw one replication. Its key depends on the seed and its number alone."""
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
         return _checked(self.draw.function(numbers, key))
 
-    def grids(self, numbers: Tree, seed: Array, replication: Array) -> dict[str, Array]:
+    def grids(self, numbers: Nested, seed: AnyArray, replication: Array) -> dict[str, Array]:
         """Draw one replication as (units, periods) arrays, with the columns ``unit`` and ``time`` of a Panel."""
         columns = self.columns(numbers, seed, replication)
         n_units = len(next(iter(columns.values())))
@@ -55,7 +55,7 @@ class Design:
         <Panel: 100 units (unit), 4 periods (time 0 to 3), balanced; columns: x, y>
     """
 
-    def __init__(self, draw: Callable[[Array], Mapping[str, Tensor]], truth: Mapping[str, float]) -> None:
+    def __init__(self, draw: Callable[[Array], Mapping[str, AnyArray]], truth: Mapping[str, float]) -> None:
         if not callable(draw):
             raise OptionError(f"Design takes a function draw(key), not {draw!r}.")
         if not isinstance(truth, Mapping):
@@ -68,7 +68,7 @@ class Design:
         """The true value of each coefficient."""
         return dict(self._truth)
 
-    def draw(self, key: Array) -> Mapping[str, Tensor]:
+    def draw(self, key: Array) -> Mapping[str, AnyArray]:
         """Return the columns that a key gives."""
         with float64():
             return self._draw(key)
@@ -77,12 +77,11 @@ class Design:
         """Return the panel that a study with this seed draws in this replication."""
         seed, replication = _options.seed("seed", seed), _options.count("replication", replication, 0)
         grids, columns = run(_sample, *self._sampler(), np.int64(seed), np.int64(replication))
-        return Panel._from_arrays(
+        return panel_of_arrays(
             {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
         )
 
-    def _sampler(self) -> tuple[Sampler, Tree]:
-        """Return the static part of the design, and its numbers."""
+    def _sampler(self) -> tuple[Sampler, Nested]:
         draw = self._draw
         try:
             with float64():
@@ -101,21 +100,21 @@ class Design:
 class BuiltInDesign(Design, _options.Options):
     """A design from one of the papers: a frozen dataclass whose parameters are arguments of the compiled draw."""
 
-    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[Hashable, ...], Tree]:
+    def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[Hashable, ...], Nested]:
         """Return a function of (sizes, numbers, key), the sizes that fix its shapes, and the numbers."""
         raise NotImplementedError
 
-    def draw(self, key: Array) -> Mapping[str, Tensor]:
+    def draw(self, key: Array) -> Mapping[str, AnyArray]:
         sampler, numbers = self._sampler()
         with float64():
             return sampler.draw.function(numbers, key)
 
-    def _sampler(self) -> tuple[Sampler, Tree]:
+    def _sampler(self) -> tuple[Sampler, Nested]:
         function, sizes, numbers = self._recipe()
         return Sampler(Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")), numbers
 
 
-def _sample(sampler: Sampler, numbers: Tree, seed: Array, replication: Array) -> Tree:
+def _sample(sampler: Sampler, numbers: Nested, seed: AnyArray, replication: Array) -> Nested:
     return sampler.grids(numbers, seed, replication), sampler.columns(numbers, seed, replication)
 
 
@@ -140,3 +139,8 @@ def _checked(columns: object) -> dict[str, Array]:
             f"Every drawn column must have the shape (units, periods) or (units,), but the shapes are {shapes}."
         )
     return arrays
+
+
+def sampler_of(design: Design) -> tuple[Sampler, Nested]:
+    """Return the static part of a design, and its numbers."""
+    return design._sampler()

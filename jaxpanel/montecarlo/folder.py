@@ -17,14 +17,16 @@ import numpy as np
 from jaxpanel._version import __version__
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import DataError, OptionError
+from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.estimators.factor.factor_setup import FactorGMM
+from jaxpanel.estimators.factor.linear_quasi_difference import LinearQuasiDifference
+from jaxpanel.estimators.factor.transformed_ml import TransformedML
 from jaxpanel.montecarlo.chunk import Record
-from jaxpanel.montecarlo.old_defaults import without_old_defaults
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk
 
 FORMAT, VERSION = "jaxpanel study", 3
 _MANIFEST = "study.json"
-_REQUIRED = Record._fields[:-1]
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 
 
@@ -64,7 +66,7 @@ class StudyFolder:
         for key, stored in (self.manifest() or {}).get("study", {}).items():
             given = json.loads(json.dumps(identity.get(key)))
             if key == "estimators" and self.has_old_defaults:
-                given, stored = (without_old_defaults(estimators) for estimators in (given, stored))
+                given, stored = (_without_old_defaults(estimators) for estimators in (given, stored))
             if given != stored:
                 raise OptionError(
                     f"{self.path} holds another study: its {key} is {json.dumps(stored)[:300]}. Choose a new "
@@ -92,7 +94,8 @@ class StudyFolder:
         arrays: dict[str, Any] = {
             f"{index}.{name}": array
             for index, record in enumerate(chunk)
-            for name, array in [*zip(_REQUIRED, record, strict=False), *record.extras.items()]
+            for name, array in record._asdict().items()
+            if array is not None
         }
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
@@ -108,14 +111,13 @@ class StudyFolder:
                     with np.load(file, allow_pickle=False) as arrays:
                         count = sum(key.endswith(".status") for key in arrays.files)
                         chunks[int(name[1])] = tuple(_record(arrays, f"{index}.") for index in range(count))
-                except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+                except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
                     raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
         return chunks
 
 
 def _record(arrays: Mapping[str, np.ndarray], prefix: str) -> Record:
-    own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
-    return Record(**{name: own.pop(name) for name in _REQUIRED}, extras=own)
+    return Record(**{key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)})
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -149,3 +151,27 @@ def described(value: Any) -> Any:
         if isinstance(value, bool | int | float | str | None)
         else getattr(value, "__name__", type(value).__name__)
     )
+
+
+# Those of the folders of formats 1 and 2.
+_OLD_DEFAULTS = {"factors": "bic", "weighting": "two-step", "n_starts": 5, "unit_effects": False}
+
+
+def under_old_defaults(estimator: Estimator) -> Estimator:
+    """Give a factor estimator the old default of each option that it leaves to the library."""
+    if not isinstance(estimator, FactorGMM | TransformedML):
+        return estimator
+    changes: dict[str, Any] = {
+        name: old for name, old in _OLD_DEFAULTS.items() if getattr(estimator, name, old) in ("auto", None)
+    }
+    if estimator.start is not None or isinstance(estimator, LinearQuasiDifference):
+        changes.pop("n_starts", None)
+    return dataclasses.replace(estimator, **changes)
+
+
+def _without_old_defaults(estimators: list[list[Any]]) -> list[list[Any]]:
+    """Leave the old defaults out of a manifest's estimators, so that stating one is no change."""
+    return [
+        [name, {key: value for key, value in options.items() if (key, value) not in _OLD_DEFAULTS.items()}]
+        for name, options in estimators
+    ]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxpanel.engine.bootstrap import LEVELS
 from jaxpanel.errors import OptionError, listing
+from jaxpanel.programs.resampling import LEVELS
 
 MARGINS = {level: f"margin_{100 * (1 - level):.0f}" for level in LEVELS}
 """The columns that hold half the width of the bootstrap's intervals, by the level of the test."""

@@ -12,11 +12,10 @@ from tqdm import tqdm
 from jaxpanel import _options
 from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.base import Estimator
-from jaxpanel.montecarlo.cells import Cell, DesignSource, Grid, grid_points, set_up_cell
+from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.montecarlo.cells import DesignSource, Grid, GridCell, grid_points, set_up_cell
 from jaxpanel.montecarlo.chunk import Experiment
-from jaxpanel.montecarlo.folder import StudyFolder, described
-from jaxpanel.montecarlo.old_defaults import under_old_defaults
+from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults
 from jaxpanel.montecarlo.study import Study, build_study
 from jaxpanel.montecarlo.workers import Chunk, Span, Workers
 
@@ -134,7 +133,7 @@ def _missing(chunks: Mapping[int, Chunk], replications: int) -> list[Span]:
 
 
 def _require_same_study(
-    cell: Cell, experiment: Experiment, chunks: Mapping[int, Chunk], workers: Workers, out: object
+    cell: GridCell, experiment: Experiment, chunks: Mapping[int, Chunk], workers: Workers, out: object
 ) -> None:
     """Compute a stored replication again. Names and options cannot show that a user's function has changed."""
     if not chunks:

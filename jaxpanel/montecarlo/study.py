@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from jaxpanel import _options
+from jaxpanel.engine.estimate import Status
 from jaxpanel.errors import ConvergenceWarning, DataError, warn
 from jaxpanel.inference.concerns import LEVEL
 from jaxpanel.montecarlo import measures
 from jaxpanel.montecarlo.chunk import Record
-from jaxpanel.solvers.status import Status
 
 _ESTIMATES = ["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]
 _SERIAL = ("ar1_pval", "ar2_pval")
@@ -151,6 +151,7 @@ def _tabulate(
         record = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *_alike([c[index] for c in chunks.values()]))
         names, df = facts["parameters"], np.array(facts["j_df"])[record.candidate]
         j_stat = np.where(df > 0, record.misfit, np.nan)
+        j_pval = chdtrc(np.maximum(df, 1), j_stat) if record.j_pval is None else record.j_pval
         columns = {
             "replication": numbers,
             "estimator": facts["name"],
@@ -159,7 +160,7 @@ def _tabulate(
             "n_factors": pd.array(facts["n_factors"], dtype="Int64")[record.candidate],
             "criterion": record.criterion,
             "j_stat": j_stat,
-            "j_pval": np.where(df > 0, record.extras.get("j_pval", chdtrc(np.maximum(df, 1), j_stat)), np.nan),
+            "j_pval": np.where(df > 0, j_pval, np.nan),
         }
         # A folder from before format 3 does not say which effects a model has.
         unit_effects = np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])), dtype=float)
@@ -169,8 +170,8 @@ def _tabulate(
         }
         # A grid may use these names, and then keeps them.
         columns |= {name: values for name, values in added.items() if name not in cell["point"]}
-        if "serial" in record.extras:
-            columns |= dict(zip(_SERIAL, 2 * ndtr(-np.abs(record.extras["serial"].T)), strict=True))
+        if record.serial is not None:
+            columns |= dict(zip(_SERIAL, 2 * ndtr(-np.abs(record.serial.T)), strict=True))
         diagnostics.append(pd.DataFrame(cell["point"] | columns))
         # Where nothing could be computed, the solver's output is only its start.
         void = np.isin(record.status, [Status.NOT_FINITE, Status.SINGULAR_WEIGHT])[:, None]
@@ -182,7 +183,7 @@ def _tabulate(
             std_error=np.where(void, np.nan, record.std_error).ravel(),
         )
         margins = zip(
-            measures.MARGINS.values(), record.extras.get("margins", np.zeros((0, 0))).swapaxes(0, 1), strict=False
+            measures.MARGINS.values(), () if record.margins is None else record.margins.swapaxes(0, 1), strict=False
         )
         estimates.append(each[kept].assign(**{name: half.ravel() for name, half in margins}))
     first, second = (pd.concat(frames).sort_values("replication", kind="stable") for frames in (estimates, diagnostics))
@@ -191,7 +192,7 @@ def _tabulate(
 
 def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: bool) -> Any:
     """Mark the replications that failed or raised a concern. A folder from before format 3 may lack the concerns."""
-    concern = record.extras.get("concern", np.full(len(j_pvalues), np.nan if is_factor_model else 0.0))
+    concern = (np.nan if is_factor_model else 0.0) if record.concern is None else record.concern
     return _marks(np.where((record.status != Status.CONVERGED) | (j_pvalues < LEVEL), 1.0, concern))
 
 
@@ -201,12 +202,10 @@ def _marks(values: np.ndarray) -> Any:
 
 
 def _alike(records: list[Record]) -> list[Record]:
-    """Give every record the extras that any has, as NaN. A folder of format 1 that was extended has both kinds."""
-    shapes = {name: array.shape[1:] for record in records for name, array in record.extras.items()}
+    """Give every record the fields that any has, as NaN. A folder of an old format that was extended has both kinds."""
+    shapes = {name: x.shape[1:] for record in records for name, x in record._asdict().items() if x is not None}
+    absent = [[name for name in shapes if getattr(record, name) is None] for record in records]
     return [
-        record._replace(
-            extras={name: np.full((len(record.status), *shape), np.nan) for name, shape in shapes.items()}
-            | record.extras
-        )
-        for record in records
+        record._replace(**{name: np.full((len(record.status), *shapes[name]), np.nan) for name in names})
+        for record, names in zip(records, absent, strict=True)
     ]

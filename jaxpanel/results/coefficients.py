@@ -9,12 +9,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxpanel import _options
-from jaxpanel.data import rank
-from jaxpanel.errors import FormulaError
+from jaxpanel.inference.delta import OfCoefficients, propagated, value_and_jacobian, wald_test
+from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
-from jaxpanel.results.algebra import Algebra
-from jaxpanel.results.delta import Transformation, linearised, propagated
-from jaxpanel.results.hypothesis import HypothesisTest
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,39 +62,20 @@ class Coefficients:
         columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("parameter")
 
-    def transform(self, function: Transformation) -> "Coefficients":
+    def transform(self, function: OfCoefficients) -> "Coefficients":
         """Estimate a function of the coefficients, with a covariance by the delta method.
 
         Args:
             function: A JAX function of the coefficients by name, which returns a number, an array or a dict of
                 them. Or text such as ``"x / (1 - L1.y)"``, or a dict of such texts.
         """
-        values, jacobian = linearised(function, self.params)
+        values, jacobian = value_and_jacobian(function, self.params)
         cov = pd.DataFrame(propagated(jacobian, self.cov.to_numpy()), index=values.index, columns=values.index)
         return Coefficients(params=values, cov=cov, df_inference=self.df_inference)
 
     def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
         """Test restrictions such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``, or that a function is zero."""
-        if callable(restrictions):
-            null, (gaps, jacobian) = "the function is zero", linearised(restrictions, self.params)
-        else:
-            null = restrictions if isinstance(restrictions, str) else ", ".join(map(str, restrictions))
-            if (algebra := Algebra(null, list(self.params.index))).is_linear:
-                jacobian, values = algebra.linear()
-                gaps = jacobian @ self.params.to_numpy() - values
-            else:
-                gaps, jacobian = linearised(null, self.params)
-            if not jacobian.any():
-                raise FormulaError(f"{null!r} restricts nothing.")
-        variance = propagated(jacobian, self.cov.to_numpy())
-        if not np.isfinite(variance).all():
-            return HypothesisTest._unavailable("Wald test", null, "a coefficient in it has no standard error")
-        keep = rank.independent(variance)
-        if not keep.any():
-            return HypothesisTest._unavailable("Wald test", null, "the restrictions have no variance at the estimate")
-        scale = np.sqrt(np.diag(variance)[keep])
-        ratios, variance = np.asarray(gaps)[keep] / scale, variance[np.ix_(keep, keep)] / np.outer(scale, scale)
-        return HypothesisTest._chi_squared("Wald test", null, ratios @ np.linalg.solve(variance, ratios), keep.sum())
+        return wald_test(self.params, self.cov.to_numpy(), restrictions)
 
     def summary(self) -> text.Text:
         """Return the estimates as text."""

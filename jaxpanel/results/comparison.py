@@ -13,10 +13,10 @@ import pandas as pd
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
 from jaxpanel.errors import OptionError, suggestion
-from jaxpanel.results import effects, formats, text
+from jaxpanel.results import formats, text
 from jaxpanel.results.coefficients import Coefficients
-from jaxpanel.results.formats import Cell, Table
-from jaxpanel.results.result import Result
+from jaxpanel.results.formats import Entry, Table
+from jaxpanel.results.result import Result, has_moments
 
 Fits: TypeAlias = Coefficients | Iterable[Coefficients] | Mapping[str, Coefficients]
 _Path: TypeAlias = str | os.PathLike[str] | None
@@ -32,7 +32,7 @@ _FACTS: dict[str, tuple[Callable[[Result], Any], int]] = {
     "Observations": (lambda fit: fit.nobs, 0),
     "Units": (lambda fit: fit.n_units, 0),
     "Clusters": (lambda fit: fit.n_clusters, 0),
-    "Moments": (lambda fit: fit.n_moments if fit._has_moments else None, 0),
+    "Moments": (lambda fit: fit.n_moments if has_moments(fit) else None, 0),
     "Factors": (lambda fit: fit.n_factors, 0),
     "Log-likelihood": (lambda fit: fit.loglik, 2),
     "J": (_tested("j", "stat"), 2),
@@ -152,7 +152,7 @@ class Comparison:
             facts["Outcome"] = [fit and fit.outcome for fit in fits]
         if any(fit and fit.n_factors is not None for fit in fits):
             facts["Unit effects"] = [
-                fit and fit.formula and effects.in_table(fit.unit_effects, fit.estimator) for fit in fits
+                fit and fit.formula and text.effects_in_table(fit.unit_effects, fit.estimator) for fit in fits
             ]
         if any(fit and fit.time_effects for fit in fits):
             facts["Period effects"] = [fit and fit.formula and ("yes" if fit.time_effects else "no") for fit in fits]
@@ -163,23 +163,25 @@ class Comparison:
     def _table(self) -> Table:
         tidy, estimates = [fit.tidy() for fit in self._fits.values()], []
         for name, label in self._rows.items():
-            pairs = [self._cells(table.loc[name]) if name in table.index else (Cell(""), Cell("")) for table in tidy]
-            estimates += [[Cell(first), *row] for first, row in zip((label, ""), zip(*pairs, strict=True), strict=True)]
-        facts = [[Cell(label), *(_fact(label, value) for value in row)] for label, row in self._facts().items()]
+            pairs = [self._cells(table.loc[name]) if name in table.index else (Entry(""), Entry("")) for table in tidy]
+            estimates += [
+                [Entry(first), *row] for first, row in zip((label, ""), zip(*pairs, strict=True), strict=True)
+            ]
+        facts = [[Entry(label), *(_fact(label, value) for value in row)] for label, row in self._facts().items()]
         legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
-        sections = [[[Cell(""), *map(Cell, self._fits)]], estimates, facts]
+        sections = [[[Entry(""), *map(Entry, self._fits)]], estimates, facts]
         notes = [f"Standard errors in brackets. {legend}".strip()]
         for heading, fit in self._fits.items():
             notes += [f"Concern, {heading}: {concern}" for concern in getattr(fit, "concerns", ())]
         return Table([section for section in sections if section], notes)
 
-    def _cells(self, row: pd.Series) -> tuple[Cell, Cell]:
+    def _cells(self, row: pd.Series) -> tuple[Entry, Entry]:
         estimate, error = (text.number(row[name], self._decimals) for name in ("estimate", "std_error"))
-        return Cell(estimate, sum(float(row["pvalue"]) < level for level in self._levels)), Cell(f"({error})", 0)
+        return Entry(estimate, sum(float(row["pvalue"]) < level for level in self._levels)), Entry(f"({error})", 0)
 
 
-def _fact(label: str, value: Any) -> Cell:
-    return Cell(value or "") if isinstance(value, str | None) else Cell(f"{value:,.{_FACTS[label][1]}f}", 0)
+def _fact(label: str, value: Any) -> Entry:
+    return Entry(value or "") if isinstance(value, str | None) else Entry(f"{value:,.{_FACTS[label][1]}f}", 0)
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxpanel.results import text
 
 
-class Cell(NamedTuple):
+class Entry(NamedTuple):
     """Text from anywhere, or a number that jaxpanel formatted, with its stars."""
 
     text: str
@@ -19,11 +19,11 @@ class Cell(NamedTuple):
 class Table(NamedTuple):
     """Sections of rows, the first of which is the header, and notes to print below."""
 
-    sections: list[list[list[Cell]]]
+    sections: list[list[list[Entry]]]
     notes: list[str]
 
     def rendered(self, escape: Callable[[str], str], number: Callable[[str, int], str]) -> list[list[list[str]]]:
-        def show(cell: Cell) -> str:
+        def show(cell: Entry) -> str:
             return escape(one_line(cell.text)) if cell.stars is None else number(cell.text, cell.stars)
 
         return [[list(map(show, row)) for row in section] for section in self.sections]

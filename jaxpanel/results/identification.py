@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.results import text
-from jaxpanel.results.solved import SolvedProblem
 
 _NEGLIGIBLE = 1e-6
 """A singular value below this counts as zero, once every column of the Jacobian has length one."""

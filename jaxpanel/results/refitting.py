@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxpanel import _options
 from jaxpanel.errors import JaxpanelError
-from jaxpanel.results import grids
+from jaxpanel.inference.hypothesis import HypothesisTest
+from jaxpanel.inference.inversion import invert, profile
+from jaxpanel.inference.restriction_tests import TITLES, Hypothesis, TestName, restriction_test
+from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.results.coefficients import Coefficients
-from jaxpanel.results.hypothesis import HypothesisTest
+from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.identification import Identification, identification
-from jaxpanel.results.restrictions import TITLES, Hypothesis, restriction_test
-from jaxpanel.results.solved import SolvedProblem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,7 +90,9 @@ class Refitting(Coefficients):
         """Test as ``s_test`` does, by Kleibergen's (2005) K, which has one degree of freedom for each restriction."""
         return restriction_test(self._solved, "K", restrictions)
 
-    def confidence_set(self, name: str, test: str = "S", level: float = 0.95, grid: Any = None) -> grids.ConfidenceSet:
+    def confidence_set(
+        self, name: str, test: TestName = "S", level: float = 0.95, grid: ArrayLike | None = None
+    ) -> ConfidenceSet:
         """Return the values of a coefficient that a test does not reject.
 
         Args:
@@ -100,15 +104,16 @@ class Refitting(Coefficients):
         """
         _options.one_of("test", test, [*TITLES, "scaled"])
         level = _options.number("level", level, above=0, below=1)
-        return grids.confidence_set(self._solved, name, test, level, grid, *self._landmarks(name))
+        intervals, curve = invert(self._solved, name, test, level, grid, *self._landmarks(name))
+        return ConfidenceSet(name=name, test=test, level=level, intervals=intervals, curve=curve)
 
-    def profile(self, name: str, grid: Any = None) -> pd.DataFrame:
+    def profile(self, name: str, grid: ArrayLike | None = None) -> pd.DataFrame:
         """Return the least ``criterion`` at each value of a coefficient, under the fit's last weight.
 
         The other columns say whether each solve ``converged``, and give the other coefficients. The default grid
         reaches five standard errors beyond the estimate and its rival minima.
         """
-        return grids.profile(self._solved, name, grid, *self._landmarks(name))
+        return profile(self._solved, name, grid, *self._landmarks(name))
 
     def _landmarks(self, name: str) -> tuple[float, np.ndarray]:
         """Return a coefficient's standard error, and its values at the minima."""
@@ -118,3 +123,8 @@ class Refitting(Coefficients):
     def identification(self) -> Identification:
         """Report the rank and the conditioning of the Jacobian at the estimate."""
         return identification(self._solved)
+
+
+def solved_problem(result: Refitting) -> SolvedProblem:
+    """Return the problem that a result solved."""
+    return result._solved

@@ -1,68 +1,64 @@
 """Turn the engine's arrays into a Result, with the errors and warnings that they call for."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data import rank
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine import bootstrap
-from jaxpanel.engine.gmm import GMMProgram
-from jaxpanel.engine.identification import probe
-from jaxpanel.engine.plan import Outcome, own_arrays
-from jaxpanel.engine.program import Estimate
-from jaxpanel.engine.setup import Candidate, Setup
+from jaxpanel.engine.estimate import Estimate, Status
+from jaxpanel.engine.model import entry_names
+from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, warn
 from jaxpanel.inference.concerns import Roots
-from jaxpanel.objectives.models import entry_names
-from jaxpanel.results.bootstrap import collect
-from jaxpanel.results.concerns import concerns
-from jaxpanel.results.hypothesis import OVERIDENTIFIED, HypothesisTest
+from jaxpanel.inference.overidentification import j_test
+from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.plan import Outcome, own_arrays
+from jaxpanel.programs.resampling import run_bootstrap
+from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.programs.solved import SolvedProblem
+from jaxpanel.results.bootstrap import bootstrap_note, collect
+from jaxpanel.results.choice import describe_selection
+from jaxpanel.results.concern_texts import concerns
 from jaxpanel.results.result import Result
-from jaxpanel.results.selection import describe_selection
-from jaxpanel.results.solved import SolvedProblem
-from jaxpanel.solvers.status import Status
+from jaxpanel.solvers import rank
 
 
 def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     """Describe the chosen candidate."""
     candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
-    program, status = candidate.program, Status(int(estimate.status))
-    _raise_if_unusable(name, candidate, estimate, status, setup.remedy)
+    program, status, index = candidate.program, Status(int(estimate.status)), pd.Index(candidate.names)
+    _raise_if_unusable(name, candidate, estimate, status)
     selection, on_selection = describe_selection(setup, outcome) if setup.rule is not None else (None, [])
     for message in candidate.warnings:
         warn(message)
     if status != Status.CONVERGED:
         warn(f"{name} did not converge: {status.message}.", ConvergenceWarning)
-    index = pd.Index(candidate.names)
-    minima = _minima(candidate, estimate)
-    j_stat = _j_test(candidate, estimate)
-    details = candidate.describe(estimate)
-    notes = [*details.pop("notes", ()), *on_selection, *candidate.notes]
+    minima, details = _minima(candidate, estimate), candidate.description.details(estimate)
+    gmm = program if isinstance(program, GMMProgram) else None
+    is_scaled = gmm is not None and gmm.scaled_j
+    j_stat = j_test(estimate.misfit, candidate.n_moments, candidate.df, is_scaled, candidate.independent_parts)
+    tests = {"j": j_stat, **details.tests} if gmm else {}
+    notes = [*details.notes, *on_selection, *candidate.notes]
     notes += _rival_notes(minima, float(estimate.criterion), program.pilot is not None)
-    fields: dict[str, Any] = {"method": "maximum likelihood", "loglik": -float(estimate.criterion)}
-    if isinstance(program, GMMProgram):
-        fields = {"method": program.weighting, "tests": {"j": j_stat, **details.pop("tests", {})}}
-    cov, arrays = estimate.cov, own_arrays(program, candidate.data)
+    cov, bootstrap = estimate.cov, None
     if setup.bootstrap is not None:
-        draws = bootstrap.run_bootstrap(program, arrays, candidate.inputs, estimate, setup.bootstrap)
-        fields["bootstrap"] = collect(draws, estimate, index, setup.bootstrap.seed)
-        cov = bootstrap.covariance(draws, cov)
-        notes.insert(0, fields["bootstrap"]._note())
+        draws = run_bootstrap(program, own_arrays(program, candidate.data), candidate.inputs, estimate, setup.bootstrap)
+        cov, bootstrap = bootstrap_covariance(draws, cov), collect(draws, estimate, index, setup.bootstrap.seed)
+        notes.insert(0, bootstrap_note(bootstrap))
         if j_stat.reason is None:
-            fields["tests"]["j_chi_squared"] = j_stat
-            fields["tests"]["j"] = j_stat = _bootstrap_j_test(j_stat, fields["bootstrap"].j_stats.to_numpy())
+            tests["j_chi_squared"] = j_stat
+            tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
     tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.limits)
     problem = _problem(panel, setup, outcome, outcome.chosen)
     problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, outcome, rung) for rung in tied))
+    method = details.method or (gmm.weighting if gmm else "maximum likelihood")
     return Result(
         estimator=name,
         params=pd.Series(np.array(estimate.beta), index=index, name="parameter"),
         cov=pd.DataFrame(np.array(cov), index=index, columns=index),
-        cov_type=program.cov if setup.bootstrap is None else "bootstrap",
+        cov_type=program.cov if bootstrap is None else "bootstrap",
         n_units=candidate.n_units,
         n_clusters=candidate.n_clusters,
         n_moments=candidate.n_moments,
@@ -71,14 +67,15 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         selection=selection,
         concerns=concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))),
         criterion=float(estimate.criterion),
+        loglik=None if gmm else -float(estimate.criterion),
         converged=status == Status.CONVERGED,
         status=status.message,
         minima=minima,
         j_stat=j_stat,
-        notes=tuple(notes),
-        sensitivity=_sensitivity(candidate, estimate, details.get("instruments") or _score_names(candidate)),
+        sensitivity=_sensitivity(candidate, estimate, details.instruments or _score_names(candidate)),
+        bootstrap=bootstrap,
         _problem=problem,
-        **fields | details,
+        **vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes))),
     )
 
 
@@ -92,7 +89,7 @@ def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> Solved
         optimum=estimate.optimum,
         rival=_rivals(estimate),
         criterion=float(estimate.criterion),
-        information=estimate.extras["information"],
+        information=estimate.byproducts.information,
         names=candidate.names,
         units=panel.units,
         used=candidate.used,
@@ -114,73 +111,44 @@ def _roots(estimate: Estimate, df: int) -> Roots | None:
 
 def _sensitivity(candidate: Candidate, estimate: Estimate, moments: list[str]) -> pd.DataFrame:
     unidentified = candidate.program.loose[: len(candidate.names), None]
-    return pd.DataFrame(np.where(unidentified, np.nan, estimate.extras["sensitivity"]), list(candidate.names), moments)
+    return pd.DataFrame(np.where(unidentified, np.nan, estimate.byproducts.sensitivity), list(candidate.names), moments)
 
 
 def _score_names(candidate: Candidate) -> list[str]:
     nuisance = [
         name
-        for block, shape in candidate.program.model.shapes.items()
+        for block, shape in candidate.program.objective.shapes.items()
         if block != "beta"
         for name in entry_names(block, shape)
     ]
     return [f"score({name})" for name in (*candidate.names, *nuisance)]
 
 
-def _bootstrap_j_test(test: HypothesisTest, statistics: np.ndarray) -> HypothesisTest:
-    name, pval = f"{test.name} (bootstrap p)", float(bootstrap.p_values(statistics, np.asarray(test.stat)))
-    if np.isnan(pval):
-        return HypothesisTest._unavailable(name, test.null, "the resamples hold too few units for the moments", test.df)
-    return dataclasses.replace(test, name=name, pval=pval)
-
-
-def _raise_if_unusable(
-    name: str, candidate: Candidate, estimate: Estimate, status: Status, remedy: Callable[[], str] | None
-) -> None:
-    if candidate.explain is not None and status in (Status.NOT_FINITE, Status.SINGULAR_WEIGHT):
-        candidate.explain(estimate)
+def _raise_if_unusable(name: str, candidate: Candidate, estimate: Estimate, status: Status) -> None:
+    program, sigma = candidate.program, estimate.byproducts.first_stage.sigma
+    if status in (Status.NOT_FINITE, Status.SINGULAR_WEIGHT) and sigma is not None and np.isfinite(sigma).all():
+        raise EstimationError(
+            f"The estimate of Sigma is indefinite or singular (least eigenvalue {np.linalg.eigvalsh(sigma)[0]:.3g}), "
+            "so it cannot weight the errors. Pairwise covariances from an unbalanced panel often are, and so is any "
+            'estimate from too few units. Keep a balanced panel, set sigma="random-effects", or use '
+            "RandomEffects or Within."
+        )
     if status == Status.NOT_FINITE:
         raise EstimationError(f"{name} failed: {status.message}.")
     if status == Status.SINGULAR_WEIGHT:
-        assert isinstance(candidate.program, GMMProgram)
-        data = own_arrays(candidate.program, candidate.data)
-        at = probe(
-            candidate.program.model,
-            data,
-            estimate.extras["weighted_at"],
-            candidate.program.centered,
-        )
-        found = int(rank.independent(at.covariance).sum()) if np.isfinite(at.covariance).all() else 0
-        raise EstimationError(
-            singular_weight(found, len(at.covariance), candidate.independent_parts, remedy and remedy())
-        )
+        assert isinstance(program, GMMProgram)
+        data, at = own_arrays(program, candidate.data), estimate.optimum.weighted_at
+        covariance = probe(program.objective, data, at, program.centered).covariance
+        found = int(rank.independent(covariance).sum()) if np.isfinite(covariance).all() else 0
+        raise SingularWeight(len(covariance), candidate.independent_parts, f"{found:,}")
 
 
-def singular_weight(found: int, n_moments: int, source: str, remedy: str | None, bound: bool = False) -> str:
-    """Explain a moment covariance that cannot be inverted."""
-    remedy = remedy or (
-        'Set weighting="one-step", or use fewer moments (by max_lags or collapse, if the estimator has them), or drop '
-        "periods that few units have."
-    )
-    return (
-        f"The moments' covariance is singular: {n_moments:,} moments from {source} have rank "
-        f"{'at most ' if bound else ''}{found:,}, so there is no efficient weight. {remedy}"
-    )
+class SingularWeight(Exception):
+    """The moments' covariance cannot be inverted. The estimator catches this, and adds advice that works."""
 
-
-def _j_test(candidate: Candidate, estimate: Estimate) -> HypothesisTest:
-    is_scaled = isinstance(candidate.program, GMMProgram) and candidate.program.scaled_j
-    name, null = "Scaled J" if is_scaled else "Hansen J", OVERIDENTIFIED
-    if candidate.n_moments is None:
-        return HypothesisTest._unavailable(name, null, "a likelihood has no overidentifying restrictions")
-    df = candidate.df
-    if df == 0:
-        return HypothesisTest._unavailable(name, null, "the model is exactly identified", df)
-    if not np.isfinite(estimate.misfit):
-        reason = f"the covariance of {candidate.n_moments:,} moments from {candidate.independent_parts} is singular"
-        reason = f"{candidate.independent_parts} are too few" if is_scaled else reason
-        return HypothesisTest._unavailable(name, null, reason, df)
-    return HypothesisTest._chi_squared(name, null, estimate.misfit, df)
+    def __init__(self, n_moments: int, source: str, found: str) -> None:
+        facts = f"{n_moments:,} moments from {source} have rank {found}"
+        super().__init__(f"The moments' covariance is singular: {facts}, so there is no efficient weight.")
 
 
 def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
@@ -200,11 +168,13 @@ def _rivals(estimate: Estimate) -> np.ndarray:
     The estimate stands in for those that there are not.
     """
     found = estimate.minima
-    others = (found.representative == np.arange(len(found.theta))) & (found.theta != estimate.theta).any(axis=1)
-    lowest = found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.theta
+    others = (found.representative == np.arange(len(found.theta))) & (found.theta != estimate.optimum.theta).any(axis=1)
+    lowest = found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.optimum.theta
     if (evidence := estimate.evidence) is None:
         return np.asarray(lowest)
-    return np.vstack([lowest, np.where(np.isnan(evidence.rival_misfits)[:, None], estimate.theta, evidence.rivals)])
+    return np.vstack(
+        [lowest, np.where(np.isnan(evidence.rival_misfits)[:, None], estimate.optimum.theta, evidence.rivals)]
+    )
 
 
 def _rival_notes(minima: pd.DataFrame, criterion: float, anchored: bool) -> list[str]:

@@ -1,6 +1,5 @@
 """The outcome of a fit."""
 
-import dataclasses
 import os
 import textwrap
 from dataclasses import dataclass, field
@@ -12,18 +11,17 @@ import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
+from jaxpanel.data.dropped import Dropped, dropped_lines
 from jaxpanel.errors import DataError, OptionError
-from jaxpanel.inference.dependence import cd_statistic
-from jaxpanel.results import effects, storage, text
-from jaxpanel.results.bootstrap import Bootstrap
+from jaxpanel.inference.dependence import cd_test
+from jaxpanel.inference.hypothesis import HypothesisTest, unavailable_test
+from jaxpanel.inference.long_run import long_run_effects
+from jaxpanel.inference.overidentification import DIFFERENCE_IN_HANSEN, syr_test
+from jaxpanel.inference.serial import serial_test, too_short
+from jaxpanel.results import storage, text
+from jaxpanel.results.bootstrap import Bootstrap, bootstrap_margins, bootstrap_p_values
 from jaxpanel.results.coefficients import Coefficients
-from jaxpanel.results.dropped import Dropped
-from jaxpanel.results.hypothesis import HypothesisTest
-from jaxpanel.results.long_run import long_run_effects
 from jaxpanel.results.refitting import Refitting
-
-DIFFERENCE_IN_HANSEN = "without "
-"""Starts the key in ``tests`` of each difference-in-Hansen test."""
 
 _SUMMARISED_TESTS = ("j", "sargan", "ar1", "ar2", "constant_effect", "hausman", "hausman_robust")
 
@@ -108,10 +106,10 @@ class Result(Refitting):
     concerns: tuple[str, ...] = ()
 
     def _p_values(self) -> np.ndarray:
-        return super()._p_values() if self.bootstrap is None else self.bootstrap._p_values(self.params)
+        return super()._p_values() if self.bootstrap is None else bootstrap_p_values(self.bootstrap, self.params)
 
     def _margins(self, level: float) -> np.ndarray:
-        return super()._margins(level) if self.bootstrap is None else self.bootstrap._margins(level)
+        return super()._margins(level) if self.bootstrap is None else bootstrap_margins(self.bootstrap, level)
 
     def long_run(self) -> Coefficients:
         """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's."""
@@ -144,17 +142,11 @@ class Result(Refitting):
         shocks that hit all units alike will reject too.
         """
         reason = f"it needs difference or system GMM, not {self.estimator}"
-        return self.tests.get("syr") or syr_test(HypothesisTest._unavailable("", "", reason))
+        return self.tests.get("syr") or syr_test(unavailable_test("", "", reason))
 
     def cd_test(self) -> HypothesisTest:
         """Return Pesaran's (2004) test of cross-sectional dependence in the residuals."""
-        name, null = "Pesaran CD", "the errors are uncorrelated between units"
-        if self.resids is None or self.resids.index.nlevels != 2:
-            return HypothesisTest._unavailable(name, null, f"{self.estimator} has no residuals by unit and period")
-        stat = cd_statistic(self.resids.unstack().to_numpy())
-        if np.isnan(stat):
-            return HypothesisTest._unavailable(name, null, "no two units share two periods")
-        return HypothesisTest._normal(name, null, stat)
+        return cd_test(self.resids, self.estimator)
 
     def to_json(self) -> str:
         """Return every attribute as versioned JSON. It holds no data, so ``influence`` and the like need a fit."""
@@ -186,17 +178,12 @@ class Result(Refitting):
         counts = {name: getattr(self, name) for name in ("n_units", "n_clusters", "n_moments", "n_factors")}
         return ({"N": self.nobs, "ll": self.loglik, "se_type": self.cov_type} | counts | tests).get(key)
 
-    @property
-    def _has_moments(self) -> bool:
-        """Least squares is exactly identified by construction, so its moments and its J say nothing."""
-        return self.n_moments is not None and self.instruments != list(self.params.index)
-
     def summary(self) -> text.Text:
         """Return the coefficients, the concerns, the tests and the notes as text."""
         facts = [f"Units: {self.n_units:,}", f"Observations: {self.nobs:,}"]
         if self.n_clusters is not None:
             facts.append(f"Clusters: {self.n_clusters:,}")
-        if self._has_moments:
+        if has_moments(self):
             facts.append(f"Moments: {self.n_moments:,}")
         if self.n_factors is not None:
             facts.append(f"Factors: {self.n_factors}")
@@ -206,18 +193,18 @@ class Result(Refitting):
         tests = [
             repr(self.tests[key])
             for key in _SUMMARISED_TESTS
-            if key in self.tests and (key != "j" or self._has_moments)
+            if key in self.tests and (key != "j" or has_moments(self))
         ]
         if self.variance_components:
             tests.append(
                 ", ".join(f"{name} = {text.number(value)}" for name, value in self.variance_components.items())
             )
-        remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *self.dropped._lines(most=4)]
+        remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *dropped_lines(self.dropped, most=4)]
         remarks += [f"CONCERN: {concern}" for concern in self.concerns]
         lines = [title, "   ".join(facts)]
         if self.formula and self.unit_effects is not None:
             lines.append(
-                f"Model: {effects.in_words(self.n_factors, self.unit_effects, self.time_effects, self.estimator)}"
+                f"Model: {text.effects_in_words(self.n_factors, self.unit_effects, self.time_effects, self.estimator)}"
             )
         if not self.converged:
             lines += textwrap.wrap(f"NOT CONVERGED: {self.status}.", 100)
@@ -237,22 +224,6 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def too_short(order: int) -> str:
-    """Say why a serial correlation test of this order is out of reach."""
-    return f"no unit has differenced errors {order} period{'s' if order > 1 else ''} apart; it needs more periods"
-
-
-def serial_test(order: int, stat: float = np.nan, reason: str | None = None) -> HypothesisTest:
-    """Wrap an Arellano-Bond statistic, or the reason why there is none."""
-    name, null = (
-        f"Arellano-Bond AR({order})",
-        f"no serial correlation of order {order} in the differenced errors",
-    )
-    return HypothesisTest._unavailable(name, null, reason) if reason else HypothesisTest._normal(name, null, stat)
-
-
-def syr_test(test: HypothesisTest) -> HypothesisTest:
-    """Name a difference-in-Hansen test of the outcome's lags."""
-    return dataclasses.replace(
-        test, name="Sarafidis-Yamagata-Robertson", null="no factor has loadings that differ between units"
-    )
+def has_moments(result: Result) -> bool:
+    """Whether the moments and J are worth showing. Those of least squares, which is exactly identified, are not."""
+    return result.n_moments is not None and result.instruments != list(result.params.index)

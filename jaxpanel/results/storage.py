@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel._version import __version__
+from jaxpanel.data.dropped import Dropped
 from jaxpanel.errors import DataError
+from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results.bootstrap import Bootstrap
-from jaxpanel.results.dropped import Dropped
-from jaxpanel.results.hypothesis import HypothesisTest
 
 FORMAT, VERSION = "jaxpanel result", 1
 _RECORDS: dict[str, Any] = {"test": HypothesisTest, "dropped": Dropped, "bootstrap": Bootstrap}

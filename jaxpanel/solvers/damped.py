@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.lanes import while_running
-from jaxpanel.solvers.problems import Earlier, Expansion, Problem, Solution
-from jaxpanel.solvers.status import Status
+from jaxpanel.solvers.multistart import Solver
+from jaxpanel.solvers.problems import Earlier, Expansion, Problem, Solution, Stop
 
 Bounds: TypeAlias = tuple[Array, Array]
 
@@ -130,13 +129,13 @@ def descend(
                 damping > _MOST_DAMPING,
                 state.steps + 1 >= max_steps,
             ],
-            [_code(s) for s in (Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS)],
-            _code(Status.RUNNING),
+            [_code(s) for s in (Stop.NOT_FINITE, Stop.CONVERGED, Stop.STALLED, Stop.MAX_STEPS)],
+            _code(Stop.RUNNING),
         )
         if known is not None:
-            hopeless = (status == _code(Status.RUNNING)) & _is_hopeless(known, here, fall, state.steps)
+            hopeless = (status == _code(Stop.RUNNING)) & _is_hopeless(known, here, fall, state.steps)
             arrived = _arrivals(known.solutions, here, fall, problem.watched).any()
-            status = jnp.where(hopeless | arrived, _code(Status.SKIPPED), status)
+            status = jnp.where(hopeless | arrived, _code(Stop.SKIPPED), status)
         growth = jnp.where(accepted, 4.0, 2 * state.growth)
         return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status)
 
@@ -149,21 +148,21 @@ def descend(
         growth=jnp.full((), 4.0, dtype=float),
         peak=jnp.zeros_like(start),
         steps=_code(-1),
-        status=jnp.where(active, _code(Status.RUNNING), _code(Status.SKIPPED)),
+        status=jnp.where(active, _code(Stop.RUNNING), _code(Stop.SKIPPED)),
     )
-    end = while_running(lambda state: state.status == _code(Status.RUNNING), advance, initial)
+    end = while_running(lambda state: state.status == _code(Stop.RUNNING), advance, initial)
     status = end.status
     if newton:
         here = _on_free(end.here, end.x, bounds)
         margin = _SADDLE_MARGIN * linalg.positive(here.scale)
         convex = jnp.isfinite(linalg.cholesky(linalg.add_diagonal(here.hessian, margin)).sum())
-        saddle = (status == _code(Status.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
-        status = jnp.where(saddle, _code(Status.SADDLE), status)
+        saddle = (status == _code(Stop.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
+        status = jnp.where(saddle, _code(Stop.SADDLE), status)
     here = end.here
     own = Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
     if known is None:
         return own
-    own = own._replace(value=jnp.where(status == _code(Status.SKIPPED), jnp.inf, own.value))
+    own = own._replace(value=jnp.where(status == _code(Stop.SKIPPED), jnp.inf, own.value))
     arrivals = _arrivals(known.solutions, here, end.fall, problem.watched)
     return jax.tree.map(
         lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known.solutions, own
@@ -182,7 +181,7 @@ def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Ar
     gaps, points = here.value - known.value, known.params[:, :watched]
     near = jnp.all(jnp.abs(points - here.params[None, :watched]) <= _NEAR * jnp.abs(points), axis=1)
     predicted = (jnp.abs(gaps - fall) <= 0.1 * gaps) & (gaps <= _NEAR * here.size)
-    return (known.status == _code(Status.CONVERGED)) & near & predicted
+    return (known.status == _code(Stop.CONVERGED)) & near & predicted
 
 
 def _propose(here: Expansion, damping: Array, newton: Array | None) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ _FLAT = 1e-12
 
 
 class Gauge(NamedTuple):
-    """Picks one solution where unnormalised factors leave many, and holds the parameters on a bound."""
+    """Picks one solution where a symmetry of the criterion leaves many, and holds the parameters on a bound."""
 
     unit: Array
     flat: Array

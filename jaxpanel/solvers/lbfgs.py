@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel import _options
+from jaxpanel._options import checked
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.base import Solver
 from jaxpanel.solvers.damped import Bounds, descend
-from jaxpanel.solvers.problems import Earlier, Problem, Solution
-from jaxpanel.solvers.status import Status
+from jaxpanel.solvers.multistart import Solver
+from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 
 _FINISHING_STEPS = 20
 
@@ -29,7 +30,7 @@ class LBFGS(Solver):
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
-    max_steps: int = 1000
+    max_steps: int = checked(1000, _options.count, 1)
 
     def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
         import optax
@@ -52,7 +53,7 @@ class LBFGS(Solver):
             (zero, optimiser.init(zero), jnp.int32(0), active),
         )
         solution = descend(problem, start + unit * z, active, _FINISHING_STEPS, self.tol)
-        status = jnp.where(unfinished, jnp.int32(Status.MAX_STEPS), solution.status)
+        status = jnp.where(unfinished, jnp.int32(Stop.MAX_STEPS), solution.status)
         return solution._replace(status=status, steps=solution.steps + steps)
 
 

@@ -3,31 +3,33 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel._arrays import AnyArray
+
 PIVOT_TOLERANCE = 1e-13
 """A variable counts as redundant when the earlier ones leave less than this share of its variance."""
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: AnyArray) -> Array:
     """Return the lower factor, reading the lower triangle alone. NaN unless positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
 
 
-def forward(factor: Array, right: Array) -> Array:
+def forward(factor: AnyArray, right: AnyArray) -> Array:
     """Solve ``factor @ x = right`` for a lower triangular factor."""
     return _triangular(factor, right, transpose=False)
 
 
-def backward(factor: Array, right: Array) -> Array:
+def backward(factor: AnyArray, right: AnyArray) -> Array:
     """Solve ``factor.T @ x = right`` for a lower triangular factor."""
     return _triangular(factor, right, transpose=True)
 
 
-def solve(factor: Array, right: Array) -> Array:
+def solve(factor: AnyArray, right: AnyArray) -> Array:
     """Solve ``factor @ factor.T @ x = right``."""
     return backward(factor, forward(factor, right))
 
 
-def _triangular(factor: Array, right: Array, transpose: bool) -> Array:
+def _triangular(factor: AnyArray, right: AnyArray, transpose: bool) -> Array:
     columns = right[:, None] if right.ndim == 1 else right
     solved = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True, transpose_a=transpose)
     return solved.reshape(right.shape)
@@ -38,7 +40,7 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
     return matrix + jnp.eye(len(matrix)) * diagonal[None, :]
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: AnyArray) -> Array:
     """Return the diagonal of a square matrix, by a masked sum that fuses with its neighbours."""
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
@@ -48,19 +50,19 @@ def positive(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1.0)
 
 
-def checked_cholesky(matrix: Array) -> Array:
+def checked_cholesky(matrix: AnyArray) -> Array:
     """Return the lower factor, or NaN if the matrix is singular to working precision."""
     factor = cholesky(matrix)
     regular = jnp.all(diagonal(factor) ** 2 > PIVOT_TOLERANCE * diagonal(matrix))
     return jnp.where(regular, factor, jnp.nan)
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: AnyArray) -> Array:
     """Return B with ``B.T @ B = inverse(matrix)``, or NaN if the matrix is singular."""
     return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))
 
 
-def generalised_root(matrix: Array) -> Array:
+def generalised_root(matrix: AnyArray) -> Array:
     """Do the same without the variables that earlier ones span, which get rows and columns of zeros."""
     size = positive(diagonal(matrix))
     pivots = diagonal(cholesky(add_diagonal(matrix, 1e-14 * size))) ** 2

@@ -1,19 +1,39 @@
-"""Solve from several starts, keep the lowest minimum, and tell the distinct minima apart."""
+"""What every solver offers, and the search that runs one from several starts and tells the minima apart."""
 
+import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.solvers.problems import Earlier, Problem, Solution
-from jaxpanel.solvers.status import Status
+from jaxpanel import _options
+from jaxpanel._options import checked
+from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 
 Minimiser: TypeAlias = Callable[[Problem, Array, Array, Earlier | None], Solution]
 
 _SAME_VALUE = 1e-7
 _SAME_POINT = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(_options.Options, abc.ABC):
+    """A minimiser's settings: immutable and hashable, so that it can be a static argument."""
+
+    max_steps: int = checked(500, _options.count, 1)
+    tol: float = checked(1e-8, _options.number, 0, 1)
+
+    @abc.abstractmethod
+    def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
+        """Minimise from one start. If ``active`` is false, take no step."""
+
+
+def minimiser_of(solver: Solver) -> Minimiser:
+    """Return the function that minimises from one start."""
+    return solver._minimise
 
 
 class Held(NamedTuple):
@@ -62,7 +82,7 @@ def search(
     """
     if starts.shape[1] == 0:
         here = pose(None).expand(starts[0])
-        status = jnp.where(jnp.isfinite(here.value), jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
+        status = jnp.where(jnp.isfinite(here.value), jnp.int32(Stop.CONVERGED), jnp.int32(Stop.NOT_FINITE))
         only = Solution(starts[0], here.params, here.value, here.size, here.floor, status, jnp.int32(0))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
     if len(starts) == 1:
@@ -78,7 +98,7 @@ def search(
             held = Held(schedule.held.marks[index] & ~is_free, schedule.held.values[index])
             active &= is_free | held.marks.any()
         to_beat = jnp.where(schedule.patient[index], jnp.inf, _values(known).min())
-        to_arrive_at = known._replace(status=jnp.where(is_free, known.status, jnp.int32(Status.SKIPPED)))
+        to_arrive_at = known._replace(status=jnp.where(is_free, known.status, jnp.int32(Stop.SKIPPED)))
         found = minimise(pose(held), known.x[index], active, Earlier(to_arrive_at, to_beat))
         moved = take(known, index)._replace(x=found.x)
         found = jax.tree.map(lambda free, still_held: jnp.where(is_free, free, still_held), found, moved)
@@ -92,7 +112,7 @@ def _is_needed(known: Solution, reserves: Array, reserve: Array) -> Array:
     values = _values(known)
     first, tolerance = jnp.where(reserves == 0, values, jnp.inf), _tolerance(known)
     gaps, size = first - first.min(), known.size[first.argmin()]
-    agreeing = (gaps <= tolerance) & (known.status == jnp.int32(Status.CONVERGED))
+    agreeing = (gaps <= tolerance) & (known.status == jnp.int32(Stop.CONVERGED))
     disagree = (agreeing.sum() < 3) | ((gaps > tolerance) & (gaps < size)).any()
     went_lower = ((reserves == 1) & (values < first.min() - tolerance)).any()
     return jnp.where(reserve == 0, True, jnp.where(reserve == 1, disagree, went_lower))
@@ -100,7 +120,7 @@ def _is_needed(known: Solution, reserves: Array, reserve: Array) -> Array:
 
 def unsolved(starts: Array, n_params: int) -> Solution:
     """Return a stack of solves that have not begun."""
-    zeros, codes = jnp.zeros(len(starts)), jnp.full(len(starts), Status.SKIPPED, dtype=jnp.int32)
+    zeros, codes = jnp.zeros(len(starts)), jnp.full(len(starts), Stop.SKIPPED, dtype=jnp.int32)
     params = jnp.zeros((len(starts), n_params))
     return Solution(starts, params, zeros + jnp.inf, zeros, zeros, codes, jnp.zeros_like(codes))
 
@@ -115,7 +135,7 @@ def lowest(solutions: Solution) -> Array:
         return jnp.zeros((), dtype=int)
     values = _values(solutions)
     tied = values <= values.min() + _tolerance(solutions)
-    converged = solutions.status == jnp.int32(Status.CONVERGED)
+    converged = solutions.status == jnp.int32(Stop.CONVERGED)
     return jnp.argmax(tied.astype(int) + (tied & converged).astype(int))
 
 
@@ -143,7 +163,7 @@ def take(solutions: Solution, index: Array) -> Solution:
 
 
 def _values(solutions: Solution) -> Array:
-    usable = jnp.isfinite(solutions.value) & (solutions.status != jnp.int32(Status.NOT_FINITE))
+    usable = jnp.isfinite(solutions.value) & (solutions.status != jnp.int32(Stop.NOT_FINITE))
     return jnp.where(usable, solutions.value, jnp.inf)
 
 

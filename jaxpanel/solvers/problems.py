@@ -1,5 +1,6 @@
 """What a solver is given and what it returns."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -17,6 +18,13 @@ _RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
 _STIFFNESS = 100.0
+
+
+class Stop(enum.IntEnum):
+    """Why a solve stopped. Traced code cannot raise, so failure is data."""
+
+    CONVERGED, MAX_STEPS, STALLED, SADDLE = 0, 1, 2, 3
+    NOT_FINITE, SKIPPED, RUNNING = 5, 8, 9
 
 
 class Expansion(NamedTuple):

@@ -1,0 +1,202 @@
+"""The GMM criterion ``g(params)' W g(params)``, with a fixed or a continuously updated weight."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.model import Params, flatten, size_of, unflatten
+from jaxpanel.engine.objective import MomentObjective
+from jaxpanel.engine.sample import Sample
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.multistart import Held
+from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares, Problem
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A model's moments on one sample, as functions of the vector of all its parameters."""
+
+    objective: MomentObjective
+    sample: Sample
+    statistics: Nested
+    centered: bool
+    assumed: Callable[[Params], Array] | None
+    offset: AnyArray | None = None
+    """What the bootstrap takes from every unit's moments, so that they hold exactly at the estimate."""
+
+    @classmethod
+    def of(cls, objective: MomentObjective, raw: Sample, centered: bool, offset: AnyArray | None = None) -> Self:
+        """Prepare and summarise the data."""
+        sample = objective.prepare(raw)
+        return cls(
+            objective, sample, objective.summarise(sample), centered, objective.assumed_covariance(sample), offset
+        )
+
+    def mean(self, theta: Array) -> Array:
+        """Return g, the mean of the moments."""
+        return self._recentred(self.objective.mean_moments(unflatten(theta, self.objective.shapes), self.statistics))
+
+    def of_unit(self, theta: Array, unit: Nested) -> Array:
+        """Return one unit's moments."""
+        return self._recentred(self.objective.unit_moments(unflatten(theta, self.objective.shapes), unit))
+
+    def _recentred(self, moments: Array) -> Array:
+        return moments if self.offset is None else moments - self.offset
+
+    def covariance(self, theta: Array, left: Array | None = None) -> Array:
+        """Return S, the moments' covariance, or ``left @ S @ left.T`` without forming S."""
+
+        def project(moments: Array) -> Array:
+            return moments if left is None else left @ moments
+
+        centre = self._centre(theta)
+        return self.sample.covariance(lambda unit: project(self.of_unit(theta, unit) - centre))
+
+    def covariance_times(self, theta: Array, vector: Array) -> Array:
+        """Return ``S @ vector`` without forming S."""
+        centre = self._centre(theta)
+
+        def pair(unit: Nested) -> tuple[Array, Array]:
+            moments = self.of_unit(theta, unit) - centre
+            return moments @ vector, moments
+
+        return self.sample.cross_covariance(pair)
+
+    def tilted(self, at: Array, multiplier: Array) -> Callable[[Array], Array]:
+        """Return the mean of the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
+
+        With ``m = inverse(S) g``, its Jacobian is Kleibergen's D: G less its regression on g.
+        """
+        sample, centre = self.sample, self._centre(at)
+        tilts = sample.cluster_totals(sample.map(lambda unit: (self.of_unit(at, unit) - centre) @ multiplier))
+        if self.centered:
+            tilts -= sample.weights @ tilts / sample.size
+        tilted = sample._replace(weights=sample.weights * (1 - tilts))
+        moments = dataclasses.replace(self, statistics=self.objective.summarise(tilted))
+        return lambda theta: moments.mean(theta) * (tilted.size / sample.size)
+
+    def tilt_products(self, theta: Array, multiplier: Array) -> tuple[Array, Array]:
+        """Return the covariances of the gradient of ``m'g_i`` with itself and with g_i."""
+        centre, centre_slope = self._centre(theta), jax.grad(lambda t: jnp.sum(self._centre(t) * multiplier))(theta)
+
+        def pair(unit: Nested) -> tuple[Array, Array]:
+            moments, pull_back = jax.vjp(lambda theta: self.of_unit(theta, unit), theta)
+            slope = pull_back(multiplier)[0] - centre_slope
+            return slope, jnp.concatenate([slope, moments - centre])
+
+        products = self.sample.cross_covariance(pair)
+        return products[:, : len(theta)], products[:, len(theta) :]
+
+    def weight_covariance(self, theta: Array) -> Array:
+        """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""
+        return self.covariance(theta) if self.assumed is None else self.assumed(unflatten(theta, self.objective.shapes))
+
+    def efficient_root(self, theta: Array) -> Array:
+        """Return B with ``B.T @ B`` the efficient weight, or NaN if there is none."""
+        root = linalg.inverse_root if self.assumed is None else self.objective.structured_root
+        return root(self.weight_covariance(theta))
+
+    def weight_covariance_times(self, theta: Array, vector: Array) -> Array:
+        """Return that matrix times a vector."""
+        return self.covariance_times(theta, vector) if self.assumed is None else self.weight_covariance(theta) @ vector
+
+    def _centre(self, theta: Array) -> Array | float:
+        return self.mean(theta) if self.centered else 0.0
+
+    def form(self, whitener: Array, held: Held | None = None) -> Problem:
+        """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares.
+
+        It does not respond to the coefficients that are ``held``, so a solver leaves them alone.
+        """
+        objective, searched = self.objective, self.objective.searched
+        if (concentrated := objective.fast_form(whitener, self.statistics, self.offset)) is not None:
+            return concentrated
+        linear = {name: objective.shapes[name] for name in objective.model.linear}
+
+        def params(x: Array, c: Array) -> dict[str, Array]:
+            free = unflatten(x, searched) | unflatten(c, linear)
+            return free if held is None else free | {"beta": jnp.where(held.marks, held.values, free["beta"])}
+
+        def terms(x: Array, c: Array) -> Array:
+            squares = objective.squared_terms(params(x, c), self.statistics)
+            return jnp.zeros(()) if squares is None else jnp.sum(whitener**2 @ squares)
+
+        return LeastSquares(
+            residual=lambda x, c: whitener @ self._recentred(objective.mean_moments(params(x, c), self.statistics)),
+            n_linear=size_of(linear),
+            join=lambda x, c: flatten(params(x, c), objective.shapes),
+            watched=objective.n_reported,
+            terms=None if linear else terms,
+        )
+
+
+@dataclass(frozen=True)
+class ContinuouslyUpdated:
+    """The criterion ``g' inverse(S) g`` with S evaluated at the same parameters (Hansen, Heaton and Yaron 1996).
+
+    It equals the maximum over a multiplier m of ``2 m'g - m'S m``. Its derivatives at the best m pass through no
+    matrix factorisation, and follow from a tilted mean and one more covariance, however many parameters there are.
+    """
+
+    moments: Moments
+
+    @property
+    def watched(self) -> int:
+        return self.moments.objective.n_reported
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return False
+
+    def dual(self, theta: Array, multiplier: Array) -> Array:
+        """Return ``2 m'g - m'S m``."""
+        return multiplier @ (2 * self.moments.mean(theta) - self.moments.weight_covariance_times(theta, multiplier))
+
+    def _multiplier(self, theta: Array) -> tuple[Array, Array, Array]:
+        factor = linalg.checked_cholesky(self.moments.weight_covariance(theta))
+        whitened = linalg.forward(factor, self.moments.mean(theta))
+        return whitened @ whitened, linalg.backward(factor, whitened), factor
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        value, multiplier, _ = self._multiplier(x)
+        return value, jax.grad(self.dual)(x, multiplier)
+
+    def _derivatives(self, x: Array, multiplier: Array) -> tuple[Array, Array, Array]:
+        """Return the dual's gradient, its Hessian, and its derivative in the multiplier and the parameters."""
+        unrestricted = self.moments.assumed is None
+        tilted = self.moments.tilted(x, multiplier) if unrestricted else self.moments.mean
+        dual = (lambda theta, multiplier: 2 * multiplier @ tilted(theta)) if unrestricted else self.dual
+
+        def gradients(theta: Array) -> tuple[tuple[Array, Array], Array]:
+            both = jax.grad(dual, argnums=(0, 1))(theta, multiplier)
+            return both, both[0]
+
+        (direct, cross), gradient = jax.jacfwd(gradients, has_aux=True)(x)
+        if not unrestricted:
+            return gradient, direct, cross
+        with_itself, with_moments = self.moments.tilt_products(x, multiplier)
+        return gradient, direct - 2 * with_itself, cross - 2 * with_moments.T
+
+    def expand(self, x: Array) -> Expansion:
+        value, multiplier, factor = self._multiplier(x)
+        gradient, direct, cross = self._derivatives(x, multiplier)
+        through_multiplier = linalg.forward(factor, cross)
+        jacobian = linalg.forward(factor, jax.jacfwd(self.moments.mean)(x))
+        outer = 2 * jacobian.T @ jacobian
+        scale = linalg.diagonal(outer)
+        return Expansion(
+            value=value,
+            gradient=gradient,
+            hessian=direct + 0.5 * through_multiplier.T @ through_multiplier,
+            outer=outer,
+            scale=scale,
+            size=value,
+            floor=ROUNDING * (len(factor) + scale @ x**2),
+            params=x,
+        )

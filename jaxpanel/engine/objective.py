@@ -1,0 +1,127 @@
+"""An objective joins a model to one kind of data. The criteria and programs know a model through this alone.
+
+There are few: instrumented equations, transformed rows, and a user's function. A model's fast form is another.
+"""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.model import Model, Params, Shapes, flatten, unflatten
+from jaxpanel.engine.sample import Sample
+from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.problems import Normalised, Problem
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A model, and how its data are prepared."""
+
+    model: Model
+
+    @property
+    def shapes(self) -> Shapes:
+        return self.model.shapes
+
+    @property
+    def n_reported(self) -> int:
+        """The length of ``beta``."""
+        return self.shapes["beta"][0]
+
+    @property
+    def searched(self) -> Shapes:
+        """The blocks that the solver moves."""
+        return {name: shape for name, shape in self.shapes.items() if name not in self.model.linear}
+
+    def prepare(self, raw: Sample) -> Sample:
+        """Return the arrays that the model reads, free of NaN. A unit with nothing to give gets no weight."""
+        return raw
+
+    def summarise(self, sample: Sample) -> Nested:
+        """Return what the criterion needs of the data. Sufficient statistics free the solver from N."""
+        return sample
+
+    def for_starts(self, statistics: Nested) -> CrossProducts:
+        """Return the cross-products on which least squares gives trial slopes."""
+        return statistics
+
+    def resumed(self, params: Params) -> Params:
+        """Return an estimate as the start for other data."""
+        return params
+
+    def require_unchanged(self) -> None:
+        """Raise if the objective no longer computes what it did when it was fitted."""
+
+    def normalised(self, problem: Problem, searched: Shapes) -> Normalised:
+        """Apply the model's normalisation to a problem over the blocks ``searched``."""
+
+        def directions(x: Array) -> Array:
+            zeros = {name: jnp.zeros(shape) for name, shape in searched.items()}
+            # Factors that are solved for, and not searched for, need no normalisation.
+            steps = [] if "f" in self.shapes.keys() - searched else self.model.normalisation(unflatten(x, searched))
+            return jnp.stack([flatten(zeros | step, searched) for step in steps]) if steps else jnp.zeros((0, len(x)))
+
+        return Normalised(problem, directions)
+
+
+class MomentObjective(Objective, abc.ABC):
+    """Moment conditions ``E[unit_moments(params, unit)] = 0``."""
+
+    @abc.abstractmethod
+    def unit_moments(self, params: Params, unit: Nested) -> Float[Array, " moments"]:
+        """Return one unit's moments."""
+
+    def mean_moments(self, params: Params, statistics: Nested) -> Float[Array, " moments"]:
+        """Return their mean."""
+        return statistics.mean(lambda unit: self.unit_moments(params, unit))
+
+    def instrument_moments(self, sample: Sample) -> Float[Array, "moments moments"]:
+        """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
+        raise NotImplementedError
+
+    def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
+        """Return the moments' covariance under further assumptions, if the efficient weight is to use them."""
+        return None
+
+    def squared_terms(self, params: Params, statistics: Nested) -> Float[Array, " moments"] | None:
+        """Return the mean square of each moment, if that is cheap. It shows when the criterion is zero."""
+        return None
+
+    def structured_root(self, matrix: Array) -> Float[Array, "moments moments"]:
+        """Return a root of the inverse of ``instrument_moments``, or of the assumed covariance."""
+        return linalg.inverse_root(matrix)
+
+    def fast_form(self, whitener: Array, statistics: Nested, offset: AnyArray | None) -> Problem | None:
+        """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
+        return None
+
+
+class LikelihoodObjective(Objective, abc.ABC):
+    """A log-likelihood that is a sum over units."""
+
+    @abc.abstractmethod
+    def unit_loglik(self, params: Params, unit: Nested) -> Float[Array, ""]:
+        """Return one unit's log-likelihood."""
+
+    def mean_loglik(self, params: Params, statistics: Nested) -> Float[Array, ""]:
+        """Return its mean."""
+        return statistics.mean(lambda unit: self.unit_loglik(params, unit))
+
+    def fast_form(self, statistics: Nested) -> Problem | None:
+        """Return minus the mean log-likelihood in a form that is cheaper to expand, if there is one."""
+        return None
+
+    @property
+    def magnitude(self) -> float | None:
+        """The typical size of a unit's log-likelihood, if it is known. Then no solver step reads the units."""
+        return None
+
+    def discrepancy(self, params: Params, statistics: Nested) -> Float[Array, ""]:
+        """Return a likelihood ratio against an unrestricted model, divided by N, if there is one."""
+        return jnp.full((), jnp.nan)

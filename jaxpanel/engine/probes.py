@@ -1,0 +1,65 @@
+"""Derivatives at a generic point, from which the host counts the parameters that the data identify."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel._arrays import AnyArray, ByUnit, Nested
+from jaxpanel._runtime import run
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.model import size_of, unflatten
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective
+from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.solvers import rank
+
+
+class Probe(NamedTuple):
+    """A model's moments at one point. A likelihood's moments are its scores."""
+
+    finite: AnyArray
+    """Marks the units at which the model's function is finite."""
+    covariance: AnyArray
+    jacobian: AnyArray
+
+
+def generic_point(size: int, seed: int = 0) -> np.ndarray:
+    """Return numbers of size near one that satisfy no special relation."""
+    random = np.random.default_rng(seed)
+    return random.uniform(0.4, 1.2, size) * random.choice([-1.0, 1.0], size)
+
+
+def generic_jacobian(objective: MomentObjective, statistics: Nested) -> np.ndarray:
+    """Return the Jacobian of the mean moments at a generic point. The statistics must be standardised."""
+    return np.asarray(run(_jacobian, objective, generic_point(size_of(objective.shapes)), statistics))
+
+
+def identifies_slopes(jacobian: np.ndarray, objective: Objective) -> bool:
+    """Whether the reported coefficients' columns are independent of each other and of the rest."""
+    return rank.rank(jacobian) - rank.rank(jacobian[:, objective.n_reported :]) == objective.n_reported
+
+
+def _jacobian(objective: MomentObjective, theta: Array, statistics: Nested) -> Array:
+    return jax.jacfwd(lambda theta: objective.mean_moments(unflatten(theta, objective.shapes), statistics))(theta)
+
+
+def probe(objective: Objective, data: ByUnit, theta: AnyArray, centered: bool = False) -> Probe:
+    """Evaluate a model's moments, or a likelihood's scores, at one point."""
+    return Probe(*run(_probe, (objective, centered), data, theta))
+
+
+def _probe(static: tuple[Objective, bool], data: ByUnit, theta: Array) -> Probe:
+    objective, centered = static
+    if isinstance(objective, MomentObjective):
+        moments = Moments.of(objective, equally_weighted(data), centered)
+        sample = moments.sample
+        finite = sample.map(lambda unit: jnp.isfinite(moments.of_unit(theta, unit)).all())
+        return Probe(finite, moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
+    assert isinstance(objective, LikelihoodObjective)
+    likelihood = Likelihood.of(objective, equally_weighted(data))
+    finite = likelihood.sample.map(lambda unit: jnp.isfinite(likelihood.of_unit(theta, unit)))
+    information = likelihood.score_products(theta)
+    return Probe(finite, information, information)

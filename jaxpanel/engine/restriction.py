@@ -1,0 +1,119 @@
+"""Any objective under linear restrictions on its coefficients."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.model import Model, Params, Shapes
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
+from jaxpanel.engine.sample import Sample
+from jaxpanel.formulas.products import CrossProducts
+
+Weight: TypeAlias = Literal["own", "efficient", "robust", "scaled"]
+"""What a restricted solve minimises under: the fit's last weight; an efficient one; a continuously updated one that
+assumes nothing of the errors; or the fit's last weight, with the scaled misfit reported in place of the criterion."""
+
+
+class Restriction(NamedTuple):
+    """``beta = origin + basis @ beta[free]``."""
+
+    origin: Float[AnyArray, "*points slopes"]
+    basis: Float[AnyArray, "slopes free"]
+    free: Int[AnyArray, " free"]
+
+
+class RestrictedMinimum(NamedTuple):
+    """The minimum under each restriction."""
+
+    criterion: Float[AnyArray, "*points"]
+    k_stat: Float[AnyArray, "*points"]
+    beta: Float[AnyArray, "*points slopes"]
+    status: Int[AnyArray, "*points"]
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedModel(Model):
+    """A model whose ``beta`` holds the free coefficients alone. It holds arrays, so it lives within a trace."""
+
+    base: Model
+    restriction: Restriction
+
+    @property
+    def shapes(self) -> Shapes:
+        return {**self.base.shapes, "beta": (len(self.restriction.free),)}
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return self.base.linear
+
+    def lift(self, params: Params) -> Params:
+        """Return the unrestricted model's parameters."""
+        origin, basis, _ = self.restriction
+        return params | {"beta": jnp.add(origin, basis @ params["beta"])} if "beta" in params else params
+
+    def lift_vector(self, theta: Array) -> Array:
+        """Do the same for the vector of all the parameters."""
+        beta, rest = jnp.split(theta, [len(self.restriction.free)])
+        return jnp.concatenate([self.lift({"beta": beta})["beta"], rest])
+
+    def start(self, beta: Array, products: CrossProducts) -> Params:
+        return self.base.start(self.lift({"beta": beta})["beta"], products) | {"beta": beta}
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return [
+            {name: step @ self.restriction.basis if name == "beta" else step for name, step in direction.items()}
+            for direction in self.base.normalisation(self.lift(params))
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _RestrictedMoments(MomentObjective):
+    model: RestrictedModel
+    base: MomentObjective
+
+    def summarise(self, sample: Sample) -> Nested:
+        return self.base.summarise(sample)
+
+    def unit_moments(self, params: Params, unit: Nested) -> Array:
+        return self.base.unit_moments(self.model.lift(params), unit)
+
+    def mean_moments(self, params: Params, statistics: Nested) -> Array:
+        return self.base.mean_moments(self.model.lift(params), statistics)
+
+    def squared_terms(self, params: Params, statistics: Nested) -> Array | None:
+        return self.base.squared_terms(self.model.lift(params), statistics)
+
+
+@dataclass(frozen=True, eq=False)
+class _RestrictedLikelihood(LikelihoodObjective):
+    model: RestrictedModel
+    base: LikelihoodObjective
+
+    @property
+    def magnitude(self) -> float | None:
+        return self.base.magnitude
+
+    def unit_loglik(self, params: Params, unit: Nested) -> Array:
+        return self.base.unit_loglik(self.model.lift(params), unit)
+
+    def mean_loglik(self, params: Params, statistics: Nested) -> Array:
+        return self.base.mean_loglik(self.model.lift(params), statistics)
+
+
+def restrict_moments(moments: Moments, model: RestrictedModel) -> Moments:
+    """Return the moments as functions of the free parameters."""
+    assumed = moments.assumed
+    lifted = None if assumed is None else lambda params: assumed(model.lift(params))
+    return dataclasses.replace(moments, objective=_RestrictedMoments(model, moments.objective), assumed=lifted)
+
+
+def restrict_likelihood(likelihood: Likelihood, model: RestrictedModel) -> Likelihood:
+    """Return the likelihood as a function of the free parameters."""
+    return dataclasses.replace(likelihood, objective=_RestrictedLikelihood(model, likelihood.objective))

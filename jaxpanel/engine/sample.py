@@ -1,0 +1,197 @@
+"""Weighted means over units, gathered in slices so that memory does not grow with the number of units."""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxpanel._arrays import AnyArray, ByUnit, Nested, Same, leading, weighted_products
+from jaxpanel.formulas.rows import SLICE, Deferred, centred, filled, sum_cells
+from jaxpanel.solvers import linalg
+
+
+class FirstStage(NamedTuple):
+    """What a transformation estimated from the whole sample. Each sets the fields that it has."""
+
+    sigma: Float[AnyArray, "periods periods"] | None = None
+    """The covariance of a unit's errors, by which the rows are weighted. The user may give it."""
+    coupling: Float[Array, "periods periods"] | None = None
+    """H, where the weight is the inverse of ``Z'HZ``."""
+    components: tuple[Array, Array, Array] | None = None
+    """The variances of the errors and of the unit effects, and the mean share of a unit's mean that is taken out."""
+    n_absorbed: Float[Array, ""] | None = None
+    """How many effects were removed."""
+    factors: Float[Array, "periods factors"] | None = None
+    strength: Float[Array, ""] | None = None
+    """The square of the weakest estimate over its variance, as a first-stage F is."""
+
+
+class Sample(NamedTuple):
+    """Arrays whose leading axis runs over units, and a weight for each unit."""
+
+    units: ByUnit
+    weights: Float[Array, " units"]
+    clusters: Int[AnyArray, " units"] | None = None
+    """Each unit's cluster, numbered from zero; None if the units are the clusters."""
+    first_stage: FirstStage = FirstStage()
+
+    def with_variables(self, v: Float[AnyArray, "units periods variables"], **estimated: Nested) -> "Sample":
+        """Replace the outcome and the regressors of the rows, and record the fields of the first stage."""
+        return self._replace(units=self.units._replace(v=v), first_stage=FirstStage(**estimated))
+
+    @property
+    def size(self) -> Array:
+        """The number of units, counted by weight."""
+        return self.weights.sum()
+
+    def transformed(self, function: Callable[[ByUnit], ByUnit]) -> "Sample":
+        """Apply a function of a slice of units to all of them, now or as each slice is built."""
+        if not isinstance(units := self.units, Deferred):
+            return self._replace(units=function(units))
+        return self._replace(units=Deferred(units.stored, lambda stored: function(units.build(stored))))
+
+    def _slice(self, start: Array) -> tuple[Array, ByUnit]:
+        """Return where a slice begins, and its units. The last one slides back to fit."""
+        begin, units = jnp.minimum(start, len(self.weights) - SLICE), self.units
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, SLICE), units)
+        return begin, part.build(part.stored) if isinstance(part, Deferred) else part
+
+    def average(self, total: Callable[[ByUnit, Array], Same]) -> Same:
+        """Average a statistic, given a function that returns its weighted sum over a slice of units."""
+        n_units = len(self.weights)
+        if n_units <= SLICE:
+            sums = total(self.units, self.weights)
+        else:
+
+            @jax.checkpoint
+            def slice_total(start: Array) -> Nested:
+                begin, units = self._slice(start)
+                weights = lax.dynamic_slice_in_dim(self.weights, begin, SLICE)
+                return total(units, jnp.where(begin + jnp.arange(SLICE) >= start, weights, 0.0))
+
+            starts = jnp.arange(0, n_units, SLICE)
+            zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(slice_total, starts[0]))
+            sums, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, slice_total(at)), None), zeros, starts)
+        return jax.tree.map(lambda leaf: leaf / self.size, sums)
+
+    def mean(self, function: Callable[[Nested], Same]) -> Same:
+        """Average a function of one unit."""
+
+        def total(units: ByUnit, weights: Array) -> Nested:
+            return jax.tree.map(lambda leaf: (leading(weights, leaf) * leaf).sum(0), jax.vmap(function)(units))
+
+        return self.average(total)
+
+    def second_moments(self, function: Callable[[Nested], Array]) -> Array:
+        """Average the outer product of a vector function of one unit."""
+        return self.average(lambda units, weights: weighted_products(weights, *(jax.vmap(function)(units),) * 2))
+
+    def covariance(self, function: Callable[[Nested], Array]) -> Array:
+        """Return the second moments of a unit's contribution to a sum, with any dependence within a cluster."""
+        if self.clusters is None:
+            return self.second_moments(function)
+        sums = self._contributions(self.map(function))
+        return sums.T @ sums / self.size
+
+    def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
+        """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
+        if self.clusters is None:
+            return self.average(lambda units, weights: weighted_products(weights, *jax.vmap(function)(units)))
+        left, right = jax.tree.map(self._contributions, self.map(function))
+        return left.T @ right / self.size
+
+    def mean_over_clusters(self, rows: Callable[[Nested], Nested], function: Callable[[Nested], Same]) -> Same:
+        """Sum ``rows`` within each cluster, add a ``function`` of those sums up, and divide by the number of units."""
+        if self.clusters is None:
+            return self.mean(lambda unit: function(rows(unit)))
+        copies = self._cluster_weights
+
+        def of_one_copy(leaf: Array) -> Array:
+            return self.cluster_sums(leading(self.weights, leaf) * leaf) / leading(linalg.positive(copies), leaf)
+
+        values = jax.vmap(function)(jax.tree.map(of_one_copy, self.map(rows)))
+        return jax.tree.map(lambda leaf: jnp.tensordot(copies, leaf, axes=1) / self.size, values)
+
+    def cluster_totals(self, values: Array) -> Array:
+        """Give each unit the sum of a number over one copy of its cluster."""
+        if self.clusters is None:
+            return values
+        return (self.cluster_sums(self.weights * values) / linalg.positive(self._cluster_weights))[self.clusters]
+
+    @property
+    def n_clusters(self) -> Array:
+        """The number of clusters, counted by weight."""
+        return self.size if self.clusters is None else self._cluster_weights.sum()
+
+    def cluster_sums(self, rows: Array) -> Array:
+        """Sum the units' rows within each cluster, unweighted."""
+        return rows if self.clusters is None else jax.ops.segment_sum(rows, self.clusters, len(self.weights))
+
+    @property
+    def _cluster_weights(self) -> Array:
+        """The mean weight of each cluster's units."""
+        return self.cluster_sums(self.weights) / jnp.maximum(self.cluster_sums(1.0 * (self.weights > 0)), 1.0)
+
+    def _contributions(self, rows: Array) -> Array:
+        """Return each cluster's sum, scaled so that a weight of two counts its square twice, as two copies would."""
+        sums = self.cluster_sums(leading(self.weights, rows) * rows)
+        return sums / leading(jnp.sqrt(linalg.positive(self._cluster_weights)), sums)
+
+    def map(self, function: Callable[[Nested], Same]) -> Same:
+        """Apply a function to each unit."""
+        if len(self.weights) <= SLICE:
+            return jax.vmap(function)(self.units)
+        n_units = len(self.weights)
+        slices = lax.map(
+            jax.checkpoint(lambda at: jax.vmap(function)(self._slice(at)[1])), jnp.arange(0, n_units, SLICE)
+        )
+        repeated = -n_units % SLICE
+        return jax.tree.map(
+            lambda leaf: jnp.concatenate(
+                [leaf[:-1].reshape(n_units + repeated - SLICE, *leaf.shape[2:]), leaf[-1, repeated:]]
+            ),
+            slices,
+        )
+
+
+class Transformation(NamedTuple):
+    """A function of the sample with its other arguments. Unlike a closure, it equals another that does the same."""
+
+    function: Callable[..., Sample]
+    arguments: tuple[Hashable, ...] = ()
+
+    def __call__(self, sample: Sample) -> Sample:
+        return self.function(sample, *self.arguments)
+
+
+def _unchanged(sample: Sample) -> Sample:
+    return sample
+
+
+UNCHANGED = Transformation(_unchanged)
+
+
+def prepared(raw: Sample, demean: bool, complete_units: bool) -> Sample:
+    """Turn a formula's raw arrays into rows, and give no weight to a unit that has nothing to contribute."""
+    sample = raw.transformed(lambda units: filled(units, complete_units))
+    sample = sample._replace(weights=jnp.where(sample.map(lambda unit: unit.has_v.any()), raw.weights, 0.0))
+    if not demean:
+        return sample
+    sums = sample.average(sum_cells)
+    return sample.transformed(lambda rows: centred(rows, sums))
+
+
+class InClusters(NamedTuple):
+    """A program's arrays, with each unit's cluster."""
+
+    arrays: ByUnit
+    clusters: Int[AnyArray, " units"]
+
+
+def equally_weighted(data: ByUnit, sigma: AnyArray | None = None) -> Sample:
+    """Give each unit the weight one."""
+    units, clusters = data if isinstance(data, InClusters) else (data, None)
+    return Sample(units, jnp.ones(len(jax.tree.leaves(units)[0])), clusters, FirstStage(sigma))

@@ -1,0 +1,159 @@
+"""Minimise a GMM criterion through its weighting steps."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.engine.estimate import Status
+from jaxpanel.engine.model import size_of
+from jaxpanel.engine.moments import ContinuouslyUpdated, Moments
+from jaxpanel.solvers.multistart import (
+    Held,
+    Minimiser,
+    Schedule,
+    lowest,
+    representatives,
+    search,
+    solve_from,
+    take,
+    unsolved,
+)
+from jaxpanel.solvers.problems import Problem, Solution
+
+Weighting: TypeAlias = Literal["two-step", "one-step", "iterated", "cue"]
+MAX_ITERATIONS = 2000
+_SETTLED = 1e-9
+"""Iteration ends when no coefficient moves by more than this share of its size plus its standard error."""
+
+
+class Steps(NamedTuple):
+    """The outcome of the weighting steps."""
+
+    solutions: Solution
+    """The last step's solve from each start."""
+    kept: Array
+    """The index of the solve that gives the estimate."""
+    whitener: Array
+    """The root B of the last step's weight, B'B."""
+    previous: Array
+    """The estimate at which that weight was evaluated."""
+    status: Array
+    """The first failure among the steps' best solves, if there was one."""
+    number: Array
+    """How many steps have been taken."""
+
+    @property
+    def best(self) -> Solution:
+        return take(self.solutions, self.kept)
+
+
+class Given(NamedTuple):
+    """A user's one start."""
+
+    slopes: Array
+    under: Callable[[Array], Array]
+    """Returns every searched parameter, given the root of a weight."""
+
+
+def minimise_in_steps(
+    moments: Moments,
+    weighting: Weighting,
+    whitener: Array,
+    starts: Array,
+    minimise: Minimiser,
+    anchored: bool,
+    schedule: Schedule | None = None,
+    given: Given | None = None,
+) -> Steps:
+    """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
+
+    Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
+    The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the root that the
+    second step kept. One loop serves all the steps, so the solver is compiled once. ``schedule`` is the first step's.
+
+    The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that
+    start again, and keeps the result if it is much nearer.
+    """
+    objective = moments.objective
+    if given is not None:
+        starts, schedule = jnp.tile(starts, (2, 1)), Schedule.plain(jnp.array([True, False]))
+    first = schedule or Schedule.plain(jnp.ones(len(starts), dtype=bool))
+
+    def keep(solutions: Solution) -> Array:
+        if given is not None:
+            shifts = jax.vmap(
+                lambda at: moments.mean(at.at[: objective.n_reported].set(given.slopes)) - moments.mean(at)
+            )(solutions.params)
+            from_first_step, afresh = jnp.linalg.norm(shifts @ whitener.T, axis=1)
+            return ((afresh < from_first_step / 4) & (solutions.status[1] == jnp.int32(Status.CONVERGED))).astype(int)
+        return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
+
+    def step(before: Steps) -> Steps:
+        previous, root = before.best.params, before.whitener
+        if weighting != "one-step":
+            root = lax.cond(before.number == 0, lambda _: before.whitener, moments.efficient_root, previous)
+        is_kept = jnp.arange(len(starts)) == before.kept
+        later = Schedule(
+            active=is_kept | _distinct(before, objective.n_reported) | ((given is not None) & (before.number == 1)),
+            patient=is_kept | first.patient,
+            reserve=jnp.zeros_like(first.reserve),
+            held=first.held and first.held._replace(marks=jnp.zeros_like(first.held.marks)),
+        )
+        now = jax.tree.map(lambda one, other: jnp.where(before.number == 0, one, other), first, later)
+
+        def pose(held: Held | None) -> Problem:
+            return objective.normalised(moments.form(root, held), objective.searched)
+
+        points = before.solutions.x
+        if given is not None:
+            points = lax.cond(
+                before.number < 2, lambda x: x.at[before.number].set(given.under(root)), lambda x: x, points
+            )
+        solutions = search(minimise, pose, points, now, len(previous))
+        kept = jnp.where(before.number < 2, keep(solutions), before.kept)
+        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
+
+    count, blank = len(starts), unsolved(starts, size_of(objective.shapes))
+    steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
+    if weighting == "one-step":
+        return step(steps)
+    if weighting == "iterated":
+        steps = lax.while_loop(
+            lambda s: (s.number < 2) | ((s.number < MAX_ITERATIONS) & _is_moving(moments, s)), step, steps
+        )
+        unsettled = (steps.number >= MAX_ITERATIONS) & (steps.status == jnp.int32(Status.CONVERGED))
+        return steps._replace(status=jnp.where(unsettled, jnp.int32(Status.WEIGHTS_UNSETTLED), steps.status))
+    steps = lax.while_loop(lambda s: s.number < 2, step, steps)
+    if weighting == "two-step":
+        return steps
+    # The two-step estimates only start this search, so their convergence is beside the point.
+    active = _distinct(steps, objective.n_reported) | (jnp.arange(count) == steps.kept)
+    problem = objective.normalised(ContinuouslyUpdated(moments), objective.shapes)
+    solutions = solve_from(minimise, problem, steps.solutions.params, active)
+    theta = take(solutions, keep(solutions)).params
+    fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
+    return _recorded(Steps(solutions, keep(solutions), moments.efficient_root(theta), theta, fatal, steps.number + 1))
+
+
+def _distinct(steps: Steps, watched: int) -> Array:
+    """Mark one converged solve for each minimum."""
+    solutions = steps.solutions
+    stands_for_itself = representatives(solutions, watched, steps.kept) == jnp.arange(len(solutions.value))
+    return stands_for_itself & (solutions.status == jnp.int32(Status.CONVERGED))
+
+
+def _recorded(steps: Steps) -> Steps:
+    """Record the latest step's failure, unless an earlier one failed."""
+    status = jnp.where(jnp.isfinite(steps.whitener.sum()), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT))
+    return steps._replace(status=jnp.where(steps.status == jnp.int32(Status.CONVERGED), status, steps.status))
+
+
+def _is_moving(moments: Moments, steps: Steps) -> Array:
+    theta, k = steps.best.params, moments.objective.n_reported
+    slopes = steps.whitener @ jax.jacfwd(lambda beta: moments.mean(jnp.concatenate([beta, theta[k:]])))(theta[:k])
+    error = lax.rsqrt(moments.sample.size * (slopes**2).sum(axis=0))
+    moved = jnp.abs(theta[:k] - steps.previous[:k]) > _SETTLED * (jnp.abs(theta[:k]) + error)
+    return jnp.any(moved) & (steps.status == jnp.int32(Status.CONVERGED))

@@ -1,0 +1,1 @@
+"""GMM for dynamic models with additive unit effects."""

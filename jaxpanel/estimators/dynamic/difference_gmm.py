@@ -1,0 +1,63 @@
+"""Difference GMM: Arellano and Bond (1991), with the forward deviations of Arellano and Bover (1995)."""
+
+from dataclasses import dataclass
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.model import MomentModel, Params, Shapes
+from jaxpanel.errors import OptionError
+from jaxpanel.estimators.dynamic.dynamic_setup import (
+    DynamicGMM,
+    dynamic_instruments,
+    dynamic_setup,
+    transformed,
+    transformed_instruments,
+)
+from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.formulas.products import Products
+from jaxpanel.formulas.regressors import full_rank, level_equations
+from jaxpanel.programs.setup import Setup
+
+
+@dataclass(frozen=True)
+class DifferenceModel(MomentModel):
+    """``E[z_is (y*_it - x*_it'b)] = 0``, where the star is a first difference or a forward deviation."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {"beta": (self.structure.n_slopes,)}
+
+    linear = ("beta",)
+
+    def moments(self, params: Params, products: Products) -> AnyArray:
+        return products.errors(params["beta"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class DifferenceGMM(DynamicGMM):
+    """GMM on first differences, for ``y_it = x_it'b + a_i + e_it`` (Arellano and Bond 1991).
+
+    The instruments follow xtabond2: ``iv(x)`` for a strictly exogenous regressor, ``gmm(x, 1:)`` for a
+    predetermined one, and ``gmm(x, 2:)`` for an endogenous one and for the outcome. The estimator is
+    inconsistent if the errors hold a factor that varies over time. See docs/estimators/dynamic-gmm.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", time_effects=True).fit(jp.datasets.wages())
+        >>> result.j_stat.df
+        20
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_gmm(self, classical_first_step=self.first_step == "instruments" and self.h > 1)
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = level_equations(self.formula, panel, intercept=False, dummies=self.time_effects)
+        levels = full_rank(levels, transformed(self, levels).gram, "does not vary over time")
+        instruments = dynamic_instruments(self, levels)
+        if any(instrument.equation == "level" for instrument in instruments):
+            raise OptionError("DifferenceGMM has no level equations for equation=level. Use SystemGMM.")
+        own = transformed_instruments(self, levels, instruments)
+        equations = transformed(self, levels).instrumented(own, self.max_lags, self.collapse)
+        return dynamic_setup(self, levels, equations, instruments, DifferenceModel)

@@ -1,0 +1,152 @@
+"""What difference and system GMM share: their options, instruments and tests, which follow xtabond2."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxpanel import _options
+from jaxpanel._options import checked
+from jaxpanel.engine.estimate import Estimate, Inputs
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, MomentModel
+from jaxpanel.engine.weighting import Weighting
+from jaxpanel.errors import IdentificationError, OptionError, listing
+from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
+from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of
+from jaxpanel.estimators.gmm_options import (
+    FirstStep,
+    check_closed_form,
+    check_moment_count,
+    first_whitener,
+    gmm_program,
+    weight_matrix,
+)
+from jaxpanel.formulas.binding import CONSTANT, Variable
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.expressions import Deviation
+from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, reads
+from jaxpanel.formulas.regressors import is_dummy
+from jaxpanel.formulas.stacking import Stacking
+from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
+from jaxpanel.inference.overidentification import sargan_test, subset_tests
+from jaxpanel.inference.serial import serial_tests
+from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.solvers import rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicGMM(Estimator):
+    """The options of GMM for ``y_it = x_it'b + a_i + e_it``, on equations from which ``a_i`` has been removed."""
+
+    formula: str = field(kw_only=False, metadata={check_formula: ()})
+    predetermined: Sequence[str] = checked((), _options.names)
+    endogenous: Sequence[str] = checked((), _options.names)
+    instruments: str | None = checked(None, instrument_list)
+    max_lags: int | None = checked(None, _options.count, 1)
+    collapse: bool = False
+    time_effects: bool = False
+    transformation: Literal["fd", "fod"] = "fd"
+    h: Literal[1, 2, 3] = checked(3, _options.count, 1, 3)
+    weighting: Weighting = "two-step"
+    first_step: FirstStep = checked("instruments", weight_matrix)
+    centered: bool = False
+    cov: GMMCovariance = "auto"
+    small_sample: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_closed_form(self)
+        if self.h != 3 and self.first_step != "instruments":
+            raise OptionError('h shapes the weight first_step="instruments". Leave one of them out.')
+
+
+def transformed(options: DynamicGMM, levels: Equations) -> Equations:
+    """Return the equations in first differences or forward deviations."""
+    return levels.transformed(functools.partial(_transform, options, levels))
+
+
+def _transform(options: DynamicGMM, levels: Equations, variable: Variable) -> Variable:
+    if options.transformation == "fd":
+        return variable.difference()
+    return Variable(f"fod({variable.name})", Deviation(variable.expression, levels.recipe.terms))
+
+
+def dynamic_instruments(options: DynamicGMM, levels: Equations) -> list[Instrument]:
+    """Return the instruments that the roles imply, or that the user listed, after the constant and the dummies."""
+    own, dropped = [x for x in levels.regressors if x != CONSTANT and not is_dummy(x)], dict(levels.removed)
+    roles = assign_roles(levels.outcome, own, options.predetermined, options.endogenous, levels.panel, dropped)
+    instruments = [Instrument("iv", x) if lag is None else Instrument("gmm", x, lag + 1) for x, lag in roles]
+    if options.instruments is not None:
+        instruments = bind_instruments(options.instruments, levels.panel)
+    dummies = [Instrument("iv", x, group="time effects") for x in levels.regressors if is_dummy(x)]
+    constant = [Instrument("iv", CONSTANT, equation="level")] if CONSTANT in levels.regressors else []
+    return [instrument.grouped() for instrument in constant + dummies + instruments]
+
+
+def transformed_instruments(options: DynamicGMM, levels: Equations, instruments: list[Instrument]) -> list[Instrument]:
+    """Return those of the transformed equations. ``iv`` transforms its variable with them."""
+    return [
+        each._replace(variable=_transform(options, levels, each.variable)) if each.kind == "iv" else each
+        for each in instruments
+        if each.equation != "level"
+    ]
+
+
+def dynamic_setup(
+    options: DynamicGMM,
+    levels: Equations,
+    equations: Equations,
+    instruments: list[Instrument],
+    model: type[MomentModel],
+) -> Setup:
+    """Drop the redundant moments, check that the rest identify the model, and return its one candidate."""
+    stacking = Stacking(len(equations.periods), options.transformation, options.h, CONSTANT in levels.regressors)
+    equations = equations.without_redundant_moments(dataclasses.replace(stacking, h=3).coupling(equations.dates))
+    _require_identified(equations)
+    n_moments, differences = len(equations.moments), levels.differenced()
+    check_moment_count(options, n_moments, int(equations.used.sum()))
+    objective = InstrumentedMoments(model(equations.structure, Effects(0, True)), stacking=stacking)
+    of_outcome = {each.group for each in instruments if reads(each.variable.expression, levels.outcome.expression)}
+    candidate = candidate_for(
+        options,
+        equations,
+        gmm_program(options, objective, small_sample=options.small_sample),
+        _DynamicDescription(options, equations, differences, stacking, of_outcome),
+        inputs=Inputs(whitener=first_whitener(options, n_moments)),
+        n_identified=len(equations.names),
+        n_moments=n_moments,
+        unit_effects=True,
+    )
+    return Setup((candidate,), differences=differences.recipe)
+
+
+class _DynamicDescription(NamedTuple):
+    options: DynamicGMM
+    equations: Equations
+    differences: Equations
+    stacking: Stacking
+    outcome_groups: set[str]
+
+    def details(self, estimate: Estimate) -> Details:
+        equations, one_step = self.equations, self.options.weighting == "one-step"
+        tests = {"sargan": sargan_test(equations, self.stacking)}
+        tests |= serial_tests(self.differences, estimate, one_step, clusters_of(self.options, equations.panel))
+        tests |= subset_tests(equations, estimate, self.outcome_groups)
+        if one_step and (df := len(equations.moments) - len(equations.names)) and np.isfinite(estimate.misfit):
+            stat = estimate.byproducts.j_at_estimate
+            tests["j_at_estimate"] = chi_squared_test("J at the one-step estimate", OVERIDENTIFIED, stat, df)
+        return details_of(self.options, equations, equations.below or equations, estimate.beta, tests=tests)
+
+
+def _require_identified(equations: Equations) -> None:
+    jacobian = equations.moment_products[:, 1:]
+    if rank.rank(jacobian) < len(equations.names):
+        free = [name for name, loose in zip(equations.names, rank.undetermined(jacobian), strict=True) if loose]
+        raise IdentificationError(
+            f"The {len(jacobian)} moments do not identify the {len(equations.names)} coefficients; undetermined: "
+            f"{listing(free)}. Add instruments or periods, or remove regressors."
+        )

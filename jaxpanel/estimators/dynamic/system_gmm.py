@@ -1,0 +1,89 @@
+"""System GMM: Arellano and Bover (1995), and Blundell and Bond (1998)."""
+
+from dataclasses import dataclass
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.model import MomentModel, Params, Shapes
+from jaxpanel.errors import OptionError
+from jaxpanel.estimators.dynamic.dynamic_setup import (
+    DynamicGMM,
+    dynamic_instruments,
+    dynamic_setup,
+    transformed,
+    transformed_instruments,
+)
+from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.formulas.expressions import date_of
+from jaxpanel.formulas.instruments import Instrument, Placing
+from jaxpanel.formulas.layout import Moment
+from jaxpanel.formulas.products import Products
+from jaxpanel.formulas.regressors import full_rank, is_dummy, level_equations
+from jaxpanel.programs.setup import Setup
+
+
+@dataclass(frozen=True)
+class SystemModel(MomentModel):
+    """The moments of ``DifferenceGMM``, and below them ``E[Dz_is (y_it - x_it'b)] = 0`` for the level equations."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {"beta": (self.structure.n_slopes,)}
+
+    linear = ("beta",)
+
+    def moments(self, params: Params, products: Products) -> AnyArray:
+        return products.errors(params["beta"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemGMM(DynamicGMM):
+    """Difference GMM together with the level equations, instrumented by lagged differences (Blundell and Bond 1998).
+
+    It needs the variables' changes to be uncorrelated with the unit effects. As in xtabond2, a strictly exogenous
+    regressor instruments the levels too, so it must be uncorrelated with them. See docs/estimators/dynamic-gmm.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> list(jp.SystemGMM("lwage ~ L(lwage) + union").fit(jp.datasets.wages()).params.index)
+        ['const', 'L1.lwage', 'union']
+    """
+
+    time_instruments: Placing = "both"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_gmm(self)
+        if self.time_instruments != "both" and not self.time_effects:
+            raise OptionError("time_instruments places the period dummies, so it needs time_effects=True.")
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = level_equations(self.formula, panel, intercept=True, dummies=self.time_effects)
+        levels = full_rank(levels, transformed(self, levels).replace(below=levels).gram, "does not vary over time")
+        top, instruments, moments = transformed(self, levels), dynamic_instruments(self, levels), []
+        for each in instruments:
+            each = each._replace(equation=self.time_instruments) if is_dummy(each.variable) else each
+            upper = top.lay_out(transformed_instruments(self, levels, [each]), self.max_lags, self.collapse)
+            lower = [
+                Moment(f"{name} (level)", tuple((source, len(top.periods) + row) for source, row in cells), group)
+                for name, cells, group in levels.lay_out(_for_levels(each), self.max_lags, self.collapse)
+            ]
+            if each.kind == "iv" and upper and lower:  # one column over both kinds of equation
+                upper, lower = [Moment(each.variable.name, upper[0].cells + lower[0].cells, each.group)], []
+            moments += upper + lower
+        return dynamic_setup(self, levels, top.replace(below=levels).with_moments(moments), instruments, SystemModel)
+
+
+def _for_levels(instrument: Instrument) -> list[Instrument]:
+    """Return what an instrument gives the level equations."""
+    if instrument.equation == "diff" or (instrument.equation == "both" and instrument.kind not in ("iv", "gmm")):
+        return []
+    if instrument.kind != "gmm":
+        return [instrument]
+    changes = instrument._replace(variable=instrument.variable.difference())
+    if instrument.equation == "level":
+        return [changes]
+    # Given the transformed equations' moments, only the nearest valid difference adds anything.
+    date = date_of(instrument.variable.expression)
+    lag = -date if instrument.nearest is None else max(instrument.nearest - 1, -date)
+    return [changes._replace(nearest=lag, farthest=lag)]

@@ -1,0 +1,1 @@
+"""Estimators of models with common factors."""

@@ -1,0 +1,100 @@
+"""``weighting="auto"``: two steps where the units can support an efficient weight, and otherwise one."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from jaxpanel.errors import EstimationError
+from jaxpanel.estimators.gmm_options import CROWDED
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.rows import Rows
+from jaxpanel.inference.selection import Ladder, Rule
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.results.choice import undecidable
+from jaxpanel.results.report import SingularWeight
+from jaxpanel.solvers import rank
+
+UNITS_PER_MOMENT = 3
+"""The fewest units, or clusters, for each moment that an efficient weight is estimated from."""
+_UNITS_PER_INSTRUMENT = 2
+"""The same within one period."""
+
+
+def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
+    """Say why the data cannot support an efficient weight for these moments, if they cannot."""
+    cells, noun = equations.cells, "units" if clusters is None else "clusters"
+
+    def count(marks: np.ndarray) -> int:
+        return int(marks.sum()) if clusters is None else len(np.unique(clusters[marks]))
+
+    if UNITS_PER_MOMENT * cells.n_moments > (total := count(equations.used)):
+        return f"{total:,} {noun} are too few for {cells.n_moments:,} moments"
+    if cells.pooling is None:
+        for row, n_moments in enumerate(np.bincount(cells.equation)):
+            if _UNITS_PER_INSTRUMENT * n_moments > (present := count(equations.present[:, row])):
+                period = equations.panel.periods[equations.dates[row]]
+                return f"the {present:,} {noun} of {period} are too few for its {n_moments:,} moments"
+    if not rank.independent(_generic_covariance(equations)).all():
+        return f"some instruments vary in too few {noun}"
+    return None
+
+
+def _generic_covariance(equations: Equations) -> np.ndarray:
+    """Return the moments' covariance with random errors. It is singular if the instruments make every one so."""
+    cells = equations.cells
+
+    def total(rows: Rows, _: np.ndarray) -> np.ndarray:
+        errors = rows.has_v * np.random.default_rng(0).normal(size=rows.has_v.shape)
+        products = rows.z[:, cells.source] * errors[:, cells.equation]
+        products = products if cells.pooling is None else products @ cells.pooling
+        return np.asarray(products.T @ products)
+
+    return np.asarray(equations.host.total(total))
+
+
+def with_chosen_weighting(setup: Setup, shortages: Sequence[str | None]) -> Setup:
+    """Leave a two-step candidate with its first step alone, tested by the scaled J, if it has a shortage."""
+    if any(shortages) and not isinstance(setup.rule, Ladder):  # A paper's rule compares J statistics of one kind.
+        shortages = [reason or "the data are too few under another number of factors" for reason in shortages]
+    candidates = []
+    for candidate, reason in zip(setup.candidates, shortages, strict=True):
+        program, chosen = (
+            cast(GMMProgram, candidate.program),
+            "two steps, since the data can support an efficient weight",
+        )
+        if reason:
+            cov = "robust" if program.cov == "windmeijer" else program.cov
+            program = dataclasses.replace(program, weighting="one-step", cov=cov, scaled_j=True)
+            chosen = f"one step, as an efficient weight would be unreliable ({reason})"
+        notes = (f"The weighting was chosen: {chosen}.", *candidate.notes)
+        candidates.append(dataclasses.replace(candidate, program=program, notes=notes))
+    return dataclasses.replace(setup, candidates=tuple(candidates))
+
+
+def with_given_weighting(setup: Setup, one_step: bool, centered: bool) -> Setup:
+    """Refuse the weighting that the user chose if the moments are too many for it, and warn if they nearly are."""
+    first, by_hansen_j = setup.candidates[0], isinstance(setup.rule, Rule)
+    if (n_moments := first.n_moments or 0) > first.n_units - centered:
+        if not one_step:
+            raise SingularWeight(n_moments, f"{first.n_units:,} units", f"at most {first.n_units - centered:,}")
+        if by_hansen_j and len(setup.candidates) > 1 and all(c.n_moments == n_moments for c in setup.candidates):
+            raise EstimationError(undecidable(by_scaled_j=False))
+    return dataclasses.replace(setup, candidates=tuple(_with_warnings(c, by_hansen_j) for c in setup.candidates))
+
+
+def _with_warnings(candidate: Candidate, by_hansen_j: bool) -> Candidate:
+    n_moments, n_units = candidate.n_moments or 0, candidate.n_units
+    if n_moments > CROWDED * n_units:
+        candidate = candidate.warning(
+            f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and weaken "
+            'the J test. Use fewer instruments, or weighting="auto", whose J keeps its power.'
+        )
+    if by_hansen_j and 2 * n_moments > n_units:
+        return candidate.warning(
+            f"With {n_moments:,} moments for {n_units:,} units, J has little power and the rule tends to choose too "
+            'few factors, which biases the coefficients. Set factors="auto", which does not.'
+        )
+    return candidate

@@ -1,0 +1,204 @@
+"""Which effects a factor estimator tries, and from which starts. ``TransformedML`` shares this with the GMM ones."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxpanel import _options
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.model import Effects
+from jaxpanel.engine.starts import PLAIN_STARTS, WideSearch
+from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
+from jaxpanel.estimators.advice import Refusal
+from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
+from jaxpanel.formulas.equations import Equations, is_common, is_time_invariant
+from jaxpanel.formulas.expressions import columns_of, lagged
+from jaxpanel.inference.selection import RULES, Ladder, Rule
+from jaxpanel.programs.setup import Candidate, Setup
+
+if TYPE_CHECKING:
+    from jaxpanel import TransformedML
+    from jaxpanel.estimators.factor.factor_setup import FactorGMM
+
+FactorOptions: TypeAlias = "FactorGMM | TransformedML"
+Builder: TypeAlias = Callable[[Effects], Candidate | None]
+"""Returns the model with these effects, or None if its coefficients are not identified."""
+
+
+class Counting(NamedTuple):
+    """What the words of the option ``factors`` mean for one estimator."""
+
+    rules: Mapping[str, Rule] = RULES | {"bic": RULES["bic-rs"], "sequential": RULES["j2"]}
+    ladder: Ladder = Ladder()
+    most: int = 3
+    """The default of ``max_factors``."""
+
+
+def count_or_rule(name: str, value: object) -> object:
+    """Check the option ``factors``, when it is not a word."""
+    return value if isinstance(value, Rule) else _options.count(name, value, 0)
+
+
+def check_factors(options: FactorOptions) -> None:
+    """Refuse the combinations of options that mean nothing."""
+    if options.max_factors is not None and isinstance(options.factors, int):
+        raise OptionError('max_factors limits a rule such as factors="bic". Leave it out when factors is a number.')
+    if options.factors == "auto" and options.max_factors == 0 and options.unit_effects is False:
+        raise OptionError("max_factors=0 without unit effects leaves a pooled model. For that, set factors=0.")
+    if options.start is not None and options.n_starts not in (None, 1):
+        raise OptionError("start is used alone, so n_starts cannot be honoured. Give one or the other.")
+
+
+def factor_levels(options: FactorOptions, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
+    """Bind the formula, and refuse the regressors that the period intercepts or unit effects absorb."""
+    outcome, regressors = bind_formula(options.formula, panel)
+    removed: tuple[tuple[str, str], ...] = ()
+    if CONSTANT in regressors and (options.time_effects or options.unit_effects):
+        regressors.remove(CONSTANT)
+        removed = (
+            (CONSTANT.name, f"absorbed by the {'period intercepts' if options.time_effects else 'unit effects'}"),
+        )
+    equations = Equations.of(panel, outcome, regressors, options.time_effects, auxiliary).replace(removed=removed)
+    for index, vanishes in equations.redundant_regressors().items():
+        name = equations.names[index]
+        if vanishes and options.time_effects:
+            raise IdentificationError(
+                f"The period intercepts absorb {name}, which is the same for every unit. Remove it, or set "
+                "time_effects=False."
+            )
+        cause = "is zero throughout" if vanishes else "is collinear with the regressors before it"
+        raise IdentificationError(
+            f"{name} {cause}{' and the period intercepts' if options.time_effects else ''}. Remove it."
+        )
+    if options.unit_effects and (absorbed := _absorbed_by_unit_effects(equations)):
+        raise IdentificationError(absorbed)
+    return equations
+
+
+def try_effects(options: FactorOptions, equations: Equations, build: Builder, counting: Counting) -> Setup:
+    """Set up every model that the option ``factors`` may choose."""
+
+    def feasible(n_factors: int, unit_effects: bool = bool(options.unit_effects)) -> Candidate | None:
+        return build(Effects(n_factors, unit_effects)) if n_factors + unit_effects < len(equations.dates) else None
+
+    def up_to(most: int) -> list[Candidate]:
+        return list(filter(None, itertools.takewhile(bool, map(feasible, range(most + 1)))))
+
+    def too_many(n_factors: int) -> Refusal:
+        return _too_many(options, equations, n_factors, most=len(up_to(n_factors - 1)) - 1)
+
+    if isinstance(options.factors, int):
+        if (candidate := feasible(options.factors)) is None:
+            raise too_many(options.factors)
+        return Setup((candidate,))
+    most = counting.most if options.max_factors is None else options.max_factors
+    rule: Rule | Ladder = counting.ladder
+    if options.factors != "auto":
+        rule = counting.rules[options.factors] if isinstance(options.factors, str) else options.factors
+        if len(candidates := up_to(most)) <= min(most, 1):
+            raise too_many(len(candidates))
+    elif not (candidates := _rungs(options, equations, feasible, most)):
+        raise too_many(1)
+    capped = options.max_factors is None and candidates[-1].n_factors == most
+    return Setup(tuple(candidates), rule, _periods_spanned(equations), capped, n_slopes=len(equations.names))
+
+
+def _rungs(
+    options: FactorOptions, equations: Equations, feasible: Callable[[int, bool], Candidate | None], most: int
+) -> list[Candidate]:
+    """Return unit effects, one factor, both, two factors and so on, for as long as the data identify them."""
+    absorbed = _absorbed_by_unit_effects(equations) if options.unit_effects is None else None
+    if absorbed and not most:
+        raise IdentificationError(absorbed)
+    kinds = (False, True) if options.unit_effects is None and absorbed is None else (bool(options.unit_effects),)
+    rungs = []
+    for count, kind in list(itertools.product(range(most + 1), kinds))[not kinds[0] :]:
+        if candidate := feasible(count, kind):
+            rungs.append(candidate)
+        elif count and kind == kinds[0]:
+            break
+    if most and rungs and not rungs[-1].n_factors:
+        note = "The periods or instruments are too few to identify a factor, so this fit has unit effects alone."
+        return [rungs[0].noting(note).warning(note)]
+    return (
+        [c.noting(f"No rung has unit effects. {absorbed.removesuffix(' Remove it.')}") for c in rungs]
+        if absorbed
+        else rungs
+    )
+
+
+def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most: int) -> Refusal:
+    facts = (
+        f"{type(options).__name__} is not identified with {n_factors} factor(s)"
+        f"{' and unit effects' if options.unit_effects else ''}: there are too few periods or instruments. "
+        f"The panel's {equations.panel.n_periods} periods give {len(equations.dates)} equation(s)"
+    )
+    common = [x.name for x in equations.regressors if is_common(x.expression, equations.panel)]
+    if common and len(common) + n_factors + bool(options.unit_effects) > len(equations.dates):
+        facts += f", too few for the factors beside the {len(common)} regressors that vary only over time: "
+        return Refusal(
+            IdentificationError, f"{facts}{listing(common)}.", [], "Remove those, and set time_effects=True."
+        )
+    facts += ", too few even with no factor." if most < 0 else f", which identify at most {most} factor(s)."
+    # With no factor and no unit effects the model is pooled, which is no remedy.
+    fewer = {"factors": max(most, 0), "max_factors": None} | ({"unit_effects": True} if most < 1 else {})
+    lags = getattr(options, "max_lags", None)
+    more = [{"max_lags": each} for each in (lags + 1, lags + 2, None)] if lags else []
+    return Refusal(IdentificationError, facts, [*more, fewer], "Add periods or instruments, or remove regressors.")
+
+
+def given_starts(options: FactorOptions, names: tuple[str, ...]) -> np.ndarray | None:
+    """Return the user's start as a row, if there is one."""
+    if options.start is None:
+        return None
+    values = dict(options.start)
+    for name in values:
+        if name not in names:
+            raise OptionError(
+                f"start names {name!r}, which is no coefficient. {suggestion(name, names, 'coefficients')}"
+            )
+    if missing := [name for name in names if name not in values]:
+        raise OptionError(f"start needs a value for every coefficient; it lacks {listing(missing)}.")
+    return np.array([[values[name] for name in names]])
+
+
+def search_of(options: FactorOptions, levels: Equations) -> tuple[int, WideSearch | None]:
+    """Return the number of plain starts, and the default search unless the user has chosen the starts."""
+    if options.start is not None or options.n_starts is not None:
+        return options.n_starts or 1, None
+    terms, lag = [x.expression for x in levels.regressors], lagged(levels.outcome.expression, 1)
+    return PLAIN_STARTS, WideSearch(terms.index(lag) if lag in terms else None)
+
+
+def _absorbed_by_unit_effects(equations: Equations) -> str | None:
+    """Say which regressor cannot stand beside unit effects, if one cannot."""
+    if len(equations.dates) < 2:
+        return None
+    for name, expression in equations.regressors:
+        if is_time_invariant(expression, equations.panel):
+            return f"{name} is time-invariant, so the unit effects (a constant factor) absorb it. Remove it."
+    if not (equations.present[:, 1:] & equations.present[:, :-1])[:, np.diff(equations.dates) == 1].any():
+        return None  # No unit has a first difference to judge by, so the rank of the Jacobian decides.
+    for index in equations.differenced().redundant_regressors():
+        return (
+            f"The unit effects (a constant factor){' and the period intercepts' if equations.demean else ''} "
+            f"absorb {equations.names[index]}, alone or with the regressors before it. Remove it."
+        )
+    return None
+
+
+def _periods_spanned(equations: Equations) -> int:
+    """Count the periods that the equations read, initial lags included: the T of the selection rules."""
+    lags = {column.lag for term in equations.recipe.terms for column in columns_of(term)}
+    return len({date - lag for date in equations.dates for lag in lags})
+
+
+def frozen_start(_: str, start: object) -> tuple[tuple[str, float], ...]:
+    """Check the option ``start``, and return it in a form that can be hashed."""
+    if isinstance(start, tuple) and all(isinstance(item, tuple) and len(item) == 2 for item in start):
+        start = dict(start)
+    if not isinstance(start, Mapping):
+        raise OptionError(f'start must be a dict of starting values, such as {{"x": 0.5}}, not {start!r}.')
+    return tuple(sorted((str(name), _options.number(f"start[{name!r}]", value)) for name, value in start.items()))

@@ -1,0 +1,150 @@
+"""The eigenvalue GMM estimator: Ahn, Lee and Schmidt (2006), eqs. 8-11.
+
+With ``u_i = y_i - X_i b``, instruments ``w_i`` and ``C = E[w_i u_i']``, eq. 9 is the sum of the T - p smallest
+eigenvalues of ``inverse(A) C' inverse(E[ww']) C``. A is the identity in the first step, and ``E[uu']`` after it.
+
+By the Eckart-Young theorem, that sum is the distance from C to the nearest matrix of rank p under the weight
+``inverse(A kron E[ww'])``. So the model is ``ProjectionModel`` with a homoskedastic weight, and eq. 9 is its fast form.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._arrays import AnyArray
+from jaxpanel._options import checked
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, Params, Shapes, flatten
+from jaxpanel.errors import IdentificationError
+from jaxpanel.estimators.advice import Refusal, when_too_few_units
+from jaxpanel.estimators.estimator import Missing
+from jaxpanel.estimators.factor.counts import Counting, factor_levels
+from jaxpanel.estimators.factor.factor_setup import (
+    FactorGMM,
+    factor_candidate,
+    factor_setup,
+    level_instruments,
+    with_period_specific,
+)
+from jaxpanel.estimators.factor.projection_gmm import (
+    ProjectionModel,
+    fewer_instruments,
+    require_strict_exogeneity,
+    shared_equations,
+)
+from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.formulas.rows import both_ways, residuals
+from jaxpanel.inference.selection import RULES
+from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.low_rank import LowRank
+from jaxpanel.solvers.problems import Problem
+
+_COUNTING = Counting(RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}, most=4)
+
+
+@dataclass(frozen=True)
+class EigenvalueForm(InstrumentedMoments):
+    """Eq. 9, with which the search runs over the slopes alone."""
+
+    by_eigenvalues: bool = True
+    """False if there is no factor, or the user chose a first weight of another form."""
+
+    @property
+    def searched(self) -> Shapes:
+        return {"beta": self.shapes["beta"]} if self.by_eigenvalues else super().searched
+
+    def fast_form(self, whitener: Array, statistics: CrossProducts, offset: AnyArray | None) -> Problem | None:
+        if not self.by_eigenvalues:
+            return None
+        cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
+        # One instrument's part of the weight is inverse(A), times that instrument's entry of inverse(E[ww']).
+        part = whitener[:, np.flatnonzero(np.array(cells.source) == 0)]
+        entry = jnp.sum(linalg.forward(instruments, jnp.eye(len(instruments), 1)) ** 2)
+        root = linalg.cholesky(part.T @ part / entry)
+        zv = jnp.asarray(statistics.zv)
+        if offset is not None:
+            zv = zv.at[np.array(cells.source), np.array(cells.equation), 0].add(-offset)
+        explained = linalg.forward(instruments, zv.reshape(len(instruments), -1))
+        table = jnp.einsum("qtk,ts->qsk", explained.reshape(zv.shape), root)
+        constant = root.T @ jnp.ones((len(root), int(self.model.effects.unit_effects)))
+        dual = constant / jnp.sum(constant**2)
+        rest = jnp.einsum("qtk,ts->qsk", table, jnp.eye(len(root)) - dual @ constant.T)
+
+        def join(beta: Array, vectors: Array) -> Array:
+            phi = linalg.backward(instruments, residuals(table, beta) @ jnp.hstack([dual, vectors]))
+            return flatten({"beta": beta, "f": linalg.backward(root, vectors), "phi": phi}, self.shapes)
+
+        return LowRank(
+            lambda beta: jnp.asarray(residuals(rest, beta)), self.model.effects.n_factors, join, self.n_reported
+        )
+
+    def structured_root(self, matrix: Array) -> Array:
+        # The root of a Kronecker product is the product of the two small roots.
+        cells = self.structure.cells
+        source, equation = np.array(cells.source), np.array(cells.equation)
+        place = np.zeros((source.max() + 1, equation.max() + 1), dtype=int)
+        place[source, equation] = np.arange(len(source))
+        by_source, by_equation = (linalg.inverse_root(matrix[np.ix_(own, own)]) for own in (place[:, 0], place[0]))
+        scale = jnp.sqrt(matrix[place[0, 0], place[0, 0]])
+        return scale * both_ways(by_source, cells.source) * both_ways(by_equation, cells.equation)
+
+
+def _constant_gaps(model: ProjectionModel, params: Params) -> Array:
+    """Return H'e of section 3.3, with H normalised on the last periods as in eq. 2."""
+    early, last = jnp.split(params["f"], [model.structure.n_equations - model.effects.n_factors])
+    return 1 - early @ jnp.linalg.solve(last, jnp.ones(len(last)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EigenGMM(FactorGMM):
+    """The eigenvalue GMM estimator of Ahn, Lee and Schmidt (2006).
+
+    For ``y_it = x_it'b + l_i'f_t + e_it`` with strictly exogenous instruments and complete units. It does not
+    depend on how the factors are normalised, and is efficient if the errors' covariance does not depend on the
+    instruments. See docs/estimators/eigen-gmm.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.EigenGMM("lwage ~ union + married", factors=1).fit(jp.datasets.wages())
+        >>> result.j_stat.df
+        103
+    """
+
+    period_specific: Sequence[str] = checked((), _options.names)
+    missing: Missing = "error"
+
+    homoskedastic: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_strict_exogeneity(self)
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = factor_levels(self, panel)
+
+        def candidate(effects: Effects) -> Candidate | None:
+            extended, invariant = with_period_specific(self.period_specific, levels, effects)
+            equations = shared_equations(self, self.missing, extended, invariant + level_instruments(self, levels))
+            n_instruments, n_periods, n_units = (
+                len(equations.recipe.sources),
+                len(equations.dates),
+                equations.used.sum(),
+            )
+            if n_instruments + n_periods >= n_units:
+                facts = (
+                    f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {n_periods} periods."
+                )
+                raise Refusal(IdentificationError, facts, fewer_instruments(levels), when_too_few_units(equations))
+            model, is_fast = ProjectionModel(equations.structure, effects), self.first_step == "instruments"
+            objective = EigenvalueForm(model, homoskedastic=True, by_eigenvalues=is_fast and effects.n_factors > 0)
+            tested = _constant_gaps if effects.n_factors and not effects.unit_effects else None
+            return factor_candidate(self, equations, objective, tested=tested)
+
+        return factor_setup(self, levels, candidate, _COUNTING)

@@ -1,0 +1,235 @@
+"""The options and the set-up that the GMM estimators of factor models share."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias, cast
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpanel import _options
+from jaxpanel._options import checked
+from jaxpanel.data.panel import Panel, spelling
+from jaxpanel.engine.estimate import Estimate, Inputs
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, MomentModel, unflatten
+from jaxpanel.engine.probes import generic_jacobian, identifies_slopes
+from jaxpanel.engine.weighting import Weighting
+from jaxpanel.errors import OptionError
+from jaxpanel.estimators.advice import NEED_EFFICIENCY
+from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
+from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of, is_homoskedastic
+from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
+from jaxpanel.estimators.factor.counts import (
+    Builder,
+    Counting,
+    check_factors,
+    count_or_rule,
+    factor_levels,
+    frozen_start,
+    given_starts,
+    search_of,
+    try_effects,
+)
+from jaxpanel.estimators.factor.loadings import factors_and_loadings
+from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
+from jaxpanel.formulas.binding import Variable, bind_terms
+from jaxpanel.formulas.equations import Equations, is_time_invariant
+from jaxpanel.formulas.expressions import Call, PeriodDummy
+from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments
+from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.formulas.syntax import parse_terms
+from jaxpanel.inference.delta import constant_effect_test
+from jaxpanel.inference.selection import Rule
+from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.solvers import rank
+
+RuleName: TypeAlias = Literal["auto", "aic", "bic", "bic-rs", "bic1", "bic2", "j1", "j2", "sequential"]
+_OPTIONS = """Args:
+        factors: The number of factors, or a rule that chooses it. ``"auto"`` also chooses whether to add unit
+            effects, and never returns a model with neither. The papers' rules are ``"bic"``, ``"aic"`` and
+            ``"sequential"``.
+        max_factors: The most factors that a rule tries.
+        unit_effects: Whether to add a factor that is constant over time. If left out, ``factors="auto"`` decides.
+        weighting: ``"auto"`` takes two steps if the units are enough to estimate the efficient
+            weight, and otherwise one. The others are ``"two-step"``, ``"one-step"``, ``"iterated"`` and ``"cue"``.
+        n_starts: Try this many plain starting values, in place of the default search for rival minima.
+        start: A dict with a value for every coefficient. The fit returns the minimum beside it.
+
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorGMM(Estimator):
+    """The options of a GMM estimator of ``y_it = x_it'b + l_i'f_t + e_it``."""
+
+    formula: str = field(kw_only=False, metadata={check_formula: ()})
+    predetermined: Sequence[str] = checked((), _options.names)
+    endogenous: Sequence[str] = checked((), _options.names)
+    instruments: str | None = checked(None, instrument_list)
+    max_lags: int | None = checked(None, _options.count, 1)
+    time_effects: bool = True
+    unit_effects: bool | None = None
+    factors: int | RuleName | Rule = checked("auto", count_or_rule)
+    max_factors: int | None = checked(None, _options.count, 0)
+    start: Mapping[str, float] | None = checked(None, frozen_start)
+    n_starts: int | None = checked(None, _options.count, 1)
+    weighting: Literal["auto", Weighting] = "auto"
+    first_step: FirstStep = checked("instruments", weight_matrix)
+    centered: bool = False
+    cov: GMMCovariance = "auto"
+
+    def __init_subclass__(cls) -> None:
+        """Explain the shared options in each estimator's own docstring, which is what ``help`` shows."""
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("Example:", f"{_OPTIONS}Example:", 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_gmm(self)
+        check_factors(self)
+
+
+def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, pooled: bool = False) -> list[Instrument]:
+    """Return the instruments of an equation whose earliest error lies ``delay`` periods before its date.
+
+    ``pooled`` says that a moment which sums over periods can identify something.
+    """
+    panel = levels.panel
+    roles = assign_roles(levels.outcome, levels.regressors, options.predetermined, options.endogenous, panel)
+    if options.instruments is None:
+        return [
+            Instrument("invariant", x)
+            if lag is None and is_time_invariant(x.expression, panel)
+            else Instrument("gmm", x, None if lag is None else lag + delay)
+            for x, lag in roles
+        ]
+    instruments = bind_instruments(options.instruments, panel)
+    if any(instrument.equation != "both" for instrument in instruments):
+        raise OptionError(f"equation= places an instrument in system GMM. {type(options).__name__} has no use for it.")
+    for kind, variable, *_ in instruments:
+        if kind == "iv" and not pooled:
+            raise OptionError(
+                f"iv({variable.name}) sums a moment over periods, which identifies nothing once each period has "
+                f"its own factor. Use every({variable.name}) or gmm({variable.name}, 0:)."
+            )
+    return instruments
+
+
+def level_equations_of(options: FactorGMM, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
+    """Return the level equations, each with the instruments that the roles allow it."""
+    levels = factor_levels(options, panel, auxiliary)
+    return levels.instrumented(level_instruments(options, levels), options.max_lags).without_hidden_collinearity()
+
+
+def with_period_specific(
+    names: Sequence[str], levels: Equations, effects: Effects
+) -> tuple[Equations, list[Instrument]]:
+    """Give time-invariant regressors a coefficient in each period (Ahn, Lee and Schmidt 2006, eq. 20).
+
+    The loadings absorb their effects in the last periods. Return the equations, and the regressors' instruments.
+    """
+    panel, dates = levels.panel, levels.dates[: len(levels.dates) - effects.count]
+    variables = [
+        variable
+        for name in names
+        for variable in bind_terms(parse_terms(f"`{name}`" if spelling(panel, name) in panel.columns else name), panel)
+    ]
+    for variable in variables:
+        if not is_time_invariant(variable.expression, panel) or variable in levels.regressors:
+            raise OptionError(
+                f"period_specific names {variable.name}, which must be time-invariant and not in the formula."
+            )
+    added = [
+        Variable(f"{name}:{panel.time}_{panel.periods[date]}", Call("multiply", (expression, PeriodDummy(date))))
+        for name, expression in variables
+        for date in dates
+    ]
+    instruments = [Instrument("invariant", variable) for variable in variables]
+    return levels.replace(regressors=(*levels.regressors, *added)) if added else levels, instruments
+
+
+def _estimated_factors(fit: "FactorDescription", estimate: Estimate) -> np.ndarray:
+    return np.where(fit.identified[:, None], fit.params(estimate)["f"], np.nan)
+
+
+def factor_candidate(
+    options: FactorGMM,
+    equations: Equations,
+    objective: InstrumentedMoments,
+    levels: Equations | None = None,
+    path: "Callable[[FactorDescription, Estimate], np.ndarray]" = _estimated_factors,
+    products: CrossProducts | None = None,
+    **of_program: Any,
+) -> Candidate | None:
+    """Return the candidate for one objective, or None if the data do not identify its coefficients.
+
+    Args:
+        options: The estimator.
+        equations: The equations that have the moments.
+        objective: The moments.
+        levels: The level equations, if they are others.
+        path: Returns the factors of an estimate by level equation, if they are not its block ``f``.
+        products: Those at which to judge identification, if not the equations' own.
+        of_program: Further fields of the ``GMMProgram``.
+    """
+    jacobian = generic_jacobian(objective, products or equations.standardised_products)
+    if not identifies_slopes(jacobian, objective):
+        return None
+    levels, effects = levels or equations, objective.model.effects
+    n_starts, search = search_of(options, levels)
+    return candidate_for(
+        options,
+        equations,
+        gmm_program(options, objective, n_starts=n_starts, search=search, examined=True, **of_program),
+        FactorDescription(options, levels, equations, objective.model, jacobian, path),
+        inputs=Inputs(given_starts(options, equations.names), first_whitener(options, len(jacobian))),
+        n_identified=rank.rank(jacobian),
+        n_moments=len(jacobian),
+        n_factors=effects.n_factors,
+        unit_effects=effects.unit_effects,
+    )
+
+
+def factor_setup(options: FactorGMM, levels: Equations, build: Builder, counting: Counting | None = None) -> Setup:
+    """Set up every model that the option ``factors`` may choose, each with its weighting."""
+    setup = try_effects(options, levels, build, counting or Counting())
+    if is_homoskedastic(options):
+        return setup
+    if options.weighting != "auto" or options.cov in NEED_EFFICIENCY:
+        return with_given_weighting(setup, options.weighting == "one-step", options.centered)
+    clusters = clusters_of(options, levels.panel)
+    equations = (cast(FactorDescription, candidate.description).equations for candidate in setup.candidates)
+    return with_chosen_weighting(setup, [shortage(each, clusters) for each in equations])
+
+
+@dataclass(frozen=True, eq=False)
+class FactorDescription:
+    """What a result needs from the set-up of one candidate."""
+
+    options: FactorGMM
+    levels: Equations
+    equations: Equations
+    model: MomentModel
+    jacobian: Float[np.ndarray, "moments parameters"]
+    """At a generic point."""
+    path: "Callable[[FactorDescription, Estimate], np.ndarray]"
+
+    def params(self, estimate: Estimate) -> dict[str, np.ndarray]:
+        return unflatten(np.asarray(estimate.optimum.theta), self.model.shapes)
+
+    @functools.cached_property
+    def identified(self) -> Bool[np.ndarray, " equations"]:
+        """Marks the rows of the block after ``beta`` that the moments pin down. An early equation may have too few."""
+        _, columns, *_ = unflatten(np.arange(self.jacobian.shape[1]), self.model.shapes).values()
+        others = np.delete(self.jacobian, columns.ravel(), axis=1)
+        needed = rank.rank(others) + self.model.effects.n_factors
+        return np.array([rank.rank(np.hstack([others, self.jacobian[:, row.ravel()]])) >= needed for row in columns])
+
+    def details(self, estimate: Estimate) -> Details:
+        used, tested = self.levels.levels_of(self.equations), estimate.byproducts.tested
+        factors, loadings = factors_and_loadings(used, estimate.beta, self.path(self, estimate), self.model.effects)
+        tests = {} if tested is None else {"constant_effect": constant_effect_test(*tested, self.identified)}
+        return details_of(
+            self.options, self.equations, used, estimate.beta, factors=factors, loadings=loadings, tests=tests
+        )

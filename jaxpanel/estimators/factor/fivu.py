@@ -1,0 +1,68 @@
+"""The unrestricted factor IV estimator: Robertson and Sarafidis (2015), section 3.
+
+For ``y_it = x_it'b + l_i'f_t + e_it``, and each instrument ``z_is`` that is uncorrelated with ``e_it``, eq. 3.1 is
+
+    E[z_is (y_it - x_it'b)] - g_s'f_t = 0,    where g_s = E[z_is l_i].
+"""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_equations_of
+from jaxpanel.formulas.products import CrossProducts, Products
+from jaxpanel.programs.setup import Candidate, Setup
+
+
+@dataclass(frozen=True)
+class FIVUModel(MomentModel):
+    """Eq. 3.1. The factors are left unnormalised, which does not affect b or its covariance (Theorem 3)."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {
+            "beta": (self.structure.n_slopes,),
+            "f": (self.structure.n_equations, self.effects.n_factors),
+            "g": (self.structure.n_sources, self.effects.count),
+        }
+
+    linear = ("beta", "g")
+
+    def moments(self, params: Params, products: Products) -> AnyArray:
+        f = self.effects.with_constant(params["f"])
+        return products.errors(params["beta"]) - products.share * products.pair(params["g"], f)
+
+    def start(self, beta: Array, products: CrossProducts) -> Params:
+        return {"beta": beta, "f": self.effects.principal_components(error_moments(products, beta))[1]}
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return [{"f": direction} for direction in self.effects.mixings(params["f"])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FIVU(FactorGMM):
+    """The unrestricted factor IV estimator of Robertson and Sarafidis (2015).
+
+    For ``y_it = x_it'b + l_i'f_t + e_it``, it treats the covariances between the instruments and the loadings
+    as parameters. The regressors may be strictly exogenous, predetermined or endogenous, and the panel may be
+    unbalanced. See docs/estimators/fivu.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FIVU("lwage ~ L(lwage) + union", factors=1, predetermined=["union"])
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'L1.lwage': -0.014, 'union': 0.035}
+    """
+
+    def _set_up(self, panel: Panel) -> Setup:
+        equations = level_equations_of(self, panel)
+
+        def candidate(effects: Effects) -> Candidate | None:
+            model = FIVUModel(equations.structure, effects)
+            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
+
+        return factor_setup(self, equations, candidate)

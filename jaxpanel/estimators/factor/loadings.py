@@ -1,0 +1,47 @@
+"""Estimated factors under one normalisation, and each unit's loadings."""
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.model import Effects
+from jaxpanel.formulas.equations import Equations
+
+
+def factors_and_loadings(
+    equations: Equations, beta: AnyArray, f: np.ndarray, effects: Effects
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the ``factors`` and ``loadings`` of a result.
+
+    The factors are orthogonal with mean square one (and mean zero beside unit effects), ordered by the second
+    moment of their loadings, and positive where they are largest. A unit's loadings are the least-squares
+    coefficients of its errors on the factors.
+
+    Args:
+        equations: The level equations.
+        beta: The estimate.
+        f: Any basis of the factors, NaN in the periods where they are not identified.
+        effects: The model's.
+    """
+    errors, unit_effects = equations.errors(np.asarray(beta)), effects.unit_effects
+    f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
+    known, n_factors = np.isfinite(f).all(axis=1), f.shape[1]
+    present, errors = equations.present[np.ix_(equations.used, known)], errors[np.ix_(equations.used, known)]
+    factors, loadings = np.full(f.shape, np.nan), np.full((len(errors), n_factors), np.nan)
+    if n_factors and known.sum() >= n_factors + unit_effects:
+        basis = np.linalg.qr(np.column_stack([np.ones((known.sum(), int(unit_effects))), f[known]]))[0]
+        basis *= np.sqrt(known.sum())
+        grams = (present @ (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)).reshape(
+            -1, *(basis.shape[1],) * 2
+        )
+        enough = np.linalg.eigvalsh(grams)[:, 0] > 1e-10
+        fitted = np.linalg.solve(grams[enough], (errors[enough] @ basis)[..., None])[:, unit_effects:, 0]
+        rotation = np.linalg.eigh(fitted.T @ fitted)[1][:, ::-1]
+        rotated = basis[:, unit_effects:] @ rotation
+        signs = np.sign(rotated[np.abs(rotated).argmax(axis=0), np.arange(n_factors)])
+        factors[known], loadings[enough] = rotated * signs, fitted @ rotation * signs
+    panel, columns = equations.panel, [f"f{number + 1}" for number in range(n_factors)]
+    return (
+        pd.DataFrame(factors, index=panel.periods[list(equations.dates)], columns=columns),
+        pd.DataFrame(loadings, index=panel.units[equations.used], columns=columns),
+    )

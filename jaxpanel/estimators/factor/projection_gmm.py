@@ -1,0 +1,128 @@
+"""Projection GMM: Hayakawa (2012), section 3.2."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
+from jaxpanel.errors import OptionError
+from jaxpanel.estimators.advice import Refusal, as_term, require_complete
+from jaxpanel.estimators.estimator import Missing
+from jaxpanel.estimators.factor.counts import factor_levels
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_instruments
+from jaxpanel.formulas.binding import CONSTANT
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.instruments import Instrument, assign_roles
+from jaxpanel.formulas.layout import TooManyMoments
+from jaxpanel.formulas.products import CrossProducts, Products
+from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.solvers import linalg
+
+
+@dataclass(frozen=True)
+class ProjectionModel(MomentModel):
+    """Eqs. 3.9 and 3.10: ``E[z_i (y_it - x_it'b - f_t' Phi z_i)] = 0``, where ``Phi z_i`` projects the loadings."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {
+            "beta": (self.structure.n_slopes,),
+            "f": (self.structure.n_equations, self.effects.n_factors),
+            "phi": (self.structure.n_sources, self.effects.count),
+        }
+
+    linear = ("beta", "phi")
+
+    def moments(self, params: Params, products: Products) -> AnyArray:
+        loadings = products.projection(params["phi"])
+        return products.errors(params["beta"]) - products.pair(loadings, self.effects.with_constant(params["f"]))
+
+    def start(self, beta: Array, products: CrossProducts) -> Params:
+        # Given the slopes, the one-step factors solve the eigenvalue problem of Ahn, Lee and Schmidt (2006), eq. 9.
+        explained = linalg.forward(linalg.cholesky(products.zz), products.errors(beta))
+        return {"beta": beta, "f": self.effects.principal_components(explained.T @ explained)[1]}
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return [{"f": direction} for direction in self.effects.mixings(params["f"])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectionGMM(FactorGMM):
+    """The projection GMM estimator of Hayakawa (2012).
+
+    For ``y_it = x_it'b + l_i'f_t + e_it``, it projects the loadings on a constant, the initial outcome and the
+    regressors of every period, and uses the same variables as instruments. Apart from lags of the outcome, the
+    regressors must be strictly exogenous, and the units must be complete. See docs/estimators/projection-gmm.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.ProjectionGMM("lwage ~ L(lwage) + union", factors=1).fit(jp.datasets.wages())
+        >>> result.params.round(3).to_dict()
+        {'L1.lwage': -0.087, 'union': 0.038}
+    """
+
+    missing: Missing = "error"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_strict_exogeneity(self)
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = factor_levels(self, panel)
+        instruments = projection_constant(levels) + level_instruments(self, levels)
+        equations = shared_equations(self, self.missing, levels, instruments)
+
+        def candidate(effects: Effects) -> Candidate | None:
+            model = ProjectionModel(equations.structure, effects)
+            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
+
+        return factor_setup(self, equations, candidate)
+
+
+def require_strict_exogeneity(options: FactorGMM) -> None:
+    """Refuse the options that would give the equations different instruments."""
+    for option in ("predetermined", "endogenous", "max_lags"):
+        if getattr(options, option):
+            raise OptionError(
+                f"{type(options).__name__} cannot honour {option}: it gives every equation the same strictly "
+                "exogenous instruments. Use FIVU or QuasiDifference, or list the instruments with every(), "
+                "mean(), first() and last()."
+            )
+
+
+def projection_constant(levels: Equations) -> list[Instrument]:
+    """Return the constant as an instrument, unless period intercepts would fit its moments exactly."""
+    return [] if levels.demean else [Instrument("invariant", CONSTANT)]
+
+
+def shared_equations(
+    options: FactorGMM, missing: Missing, levels: Equations, instruments: list[Instrument]
+) -> Equations:
+    """Give every equation the instruments of the first, which needs complete units."""
+    if options.instruments is not None and any(instrument.kind == "gmm" for instrument in instruments):
+        raise OptionError(
+            f"{type(options).__name__} gives every equation the same instruments, which gmm() does not. Use "
+            "every(), mean(), first(), last() or a time-invariant column."
+        )
+    try:
+        equations = levels.instrumented(instruments, shared=True)
+    except TooManyMoments as error:
+        raise Refusal(OptionError, error.facts, fewer_instruments(levels), "Keep fewer periods.") from None
+    return require_complete(equations, type(options).__name__, missing).without_redundant_moments()
+
+
+def fewer_instruments(levels: Equations) -> list[dict[str, str]]:
+    """Return ever shorter lists of instruments, which keep a few summaries of each regressor."""
+    roles = assign_roles(levels.outcome, levels.regressors, (), (), levels.panel)
+    lists = []
+    for summaries in (("mean", "first", "last"), ("mean", "last"), ("mean",)):
+        terms = [
+            f"{summary}({as_term(variable.name, levels.panel)})"
+            for variable, lag in roles
+            for summary in (summaries if lag is None else ("first",))
+        ]
+        lists.append({"instruments": " + ".join(dict.fromkeys(terms))})
+    return lists

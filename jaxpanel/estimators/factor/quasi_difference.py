@@ -1,0 +1,100 @@
+"""Quasi-difference GMM: Ahn, Lee and Schmidt (2006), eqs. 5-6 and 14-18; Hayakawa (2012), section 3.1.
+
+With ``u_it = y_it - x_it'b`` and m factors, the errors of the last m periods stand in for the loadings (eq. 2). For
+each earlier period, and each instrument of its level equation, eqs. 5 and 6 are
+
+    E[z_is (u_it - psi_t' u_i,last)] = 0.
+
+``homoskedastic=True`` gives the weight of eqs. 15 to 18.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._arrays import AnyArray
+from jaxpanel._options import checked
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
+from jaxpanel.estimators.factor.counts import factor_levels
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, level_instruments, with_period_specific
+from jaxpanel.estimators.factor.windows import (
+    Window,
+    anchored,
+    implied_factors,
+    weights,
+    window_setup,
+    windowed,
+    windows_of,
+)
+from jaxpanel.formulas.products import Products
+from jaxpanel.programs.setup import Candidate, Setup
+
+
+@dataclass(frozen=True)
+class QuasiDifferenceModel(MomentModel):
+    """Eqs. 5 and 6. The search runs over the slopes."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {"beta": (self.structure.n_slopes,), "psi": (self.structure.n_equations, self.effects.n_factors)}
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return ("psi",) if self.effects.n_factors else ("beta", "psi")
+
+    def moments(self, params: Params, products: Products) -> AnyArray:
+        h = weights(self.effects, params["psi"])  # (1, -psi_t), or its differences beside unit effects
+        return (products.errors(params["beta"]) * products.by_equation(h)).sum(axis=-1)
+
+
+def _constant_gaps(model: QuasiDifferenceModel, params: Params) -> Array:
+    """Return H'e of section 3.3, which is zero if some combination of the factors is constant in time."""
+    return jnp.sum(weights(model.effects, params["psi"]), axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiDifference(FactorGMM):
+    """The quasi-difference GMM estimator of Ahn, Lee and Schmidt (2006).
+
+    For ``y_it = x_it'b + l_i'f_t + e_it``, it subtracts from each period's error the combination of the last
+    periods' errors that has the same factor component. The regressors may be strictly exogenous, predetermined
+    or endogenous. See docs/estimators/quasi-difference.md.
+
+    ``window="next"`` subtracts the errors of the periods that follow in place of the last ones, and so keeps the
+    units that leave early. By default it is ``"last"``, unless ``factors="auto"`` and that would lose over a quarter
+    of the units.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.QuasiDifference("lwage ~ L(lwage) + union", factors=1).fit(jp.datasets.wages())
+        >>> result.params.round(3).to_dict()
+        {'L1.lwage': 0.027, 'union': 0.031}
+    """
+
+    collapse: bool = False
+    homoskedastic: bool = False
+    window: Window | None = None
+    period_specific: Sequence[str] = checked((), _options.names)
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = factor_levels(self, panel)
+
+        def candidate(window: Window, effects: Effects) -> Candidate | None:
+            extended, instruments = with_period_specific(self.period_specific, levels, effects)
+            instruments += level_instruments(self, levels, pooled=True)
+            windows = windows_of(levels.dates, effects, window)
+            if (equations := windowed(self, extended, windows, instruments, self.collapse, effects)) is None:
+                return None
+            objective = InstrumentedMoments(QuasiDifferenceModel(equations.structure, effects), self.homoskedastic)
+            tested = _constant_gaps if effects.n_factors and not effects.unit_effects else None
+            found = factor_candidate(self, equations, objective, extended, implied_factors, tested=tested)
+            # With the first equation's instruments in every period, the anchor is the projection estimator.
+            is_strict = not (self.predetermined or self.endogenous)
+            return anchored(self, found, extended, instruments, shared=True) if is_strict else found
+
+        return window_setup(self, levels, candidate)

@@ -1,0 +1,263 @@
+"""Transformed maximum likelihood: Hayakawa, Pesaran and Smith (2014).
+
+First differences remove the unit effects (eq. 4). With p lags of the outcome, a unit's vector of errors stacks p
+initial differences, each less its projection on the regressors' differences, and then the differenced equations
+(eq. 5). It is normal, with mean ``sigma Q rho`` and covariance ``sigma^2 (Omega + QQ')`` (eqs. 7 and 12).
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import _options
+from jaxpanel._options import checked
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.estimate import Estimate, Inputs
+from jaxpanel.engine.model import Effects, Model, Params, Shapes, error_moments, rotations, size_of, unflatten
+from jaxpanel.errors import DataError, IdentificationError, OptionError
+from jaxpanel.estimators.advice import require_complete, when_too_few_units
+from jaxpanel.estimators.description import candidate_for, check_formula, details_of
+from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Missing, analytic_cov
+from jaxpanel.estimators.factor.counts import (
+    Counting,
+    check_factors,
+    count_or_rule,
+    factor_levels,
+    frozen_start,
+    given_starts,
+    search_of,
+    try_effects,
+)
+from jaxpanel.estimators.factor.loadings import factors_and_loadings
+from jaxpanel.estimators.factor.transformed_fast import TransformedLikelihood
+from jaxpanel.formulas.binding import CONSTANT
+from jaxpanel.formulas.equations import Equations, periods_observed
+from jaxpanel.formulas.expressions import date_of, lagged
+from jaxpanel.formulas.instruments import assign_roles
+from jaxpanel.formulas.layout import Source
+from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.formulas.rows import Rows, residuals
+from jaxpanel.inference.selection import RULES, InformationCriterion, Rule
+from jaxpanel.programs.likelihood_program import LikelihoodProgram
+from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.solvers import linalg, rank
+from jaxpanel.solvers.damped import Newton
+
+_COUNTING = Counting(
+    {"bic": InformationCriterion(lambda n_units, _: math.log(n_units)), "aic": RULES["aic"], "sequential": RULES["j2"]}
+)
+
+
+@dataclass(frozen=True)
+class TransformedModel(Model):
+    """A unit's ``z`` holds its initial differences and then their predictors, led by a constant unless demeaned."""
+
+    n_slopes: int
+    n_initial: int
+    n_equations: int
+    n_projected: int
+    effects: Effects
+    time_effects: bool
+
+    @property
+    def length(self) -> int:
+        """T, the number of differences."""
+        return self.n_initial + self.n_equations
+
+    @property
+    def shapes(self) -> Shapes:
+        return {
+            "beta": (self.n_slopes,),
+            "pi": (self.n_initial, self.n_projected),
+            "root": (self.n_initial * (self.n_initial + 1) // 2,),
+            "log_sigma": (),
+            "q": (self.length, self.effects.n_factors),
+            "rho": (0 if self.time_effects else self.effects.n_factors,),
+        }
+
+    def omega(self, root: Array) -> Array:
+        """Return Omega: the covariance of differenced white noise, with a free corner for the initial differences.
+
+        The corner is its least admissible value plus a square, which for one lag keeps omega above (T - 1) / T.
+        """
+        p = self.n_initial
+        fixed = 2 * np.eye(self.length) - np.eye(self.length, k=1) - np.eye(self.length, k=-1)
+        fixed[:p, :p] = 0
+        if p:
+            fixed[p - 1, p - 1] = self.n_equations / (self.n_equations + 1)
+        placing = np.zeros((self.length, p, len(root)))
+        placing[(*np.tril_indices(p), np.arange(len(root)))] = 1
+        square_root = jnp.matmul(placing, root)
+        return square_root @ square_root.T + fixed
+
+    def whitener(self, params: Params) -> tuple[Array, Array]:
+        """Return the inverse root of the covariance, and the log of the density's constant."""
+        q = self.effects.counted(params["q"])
+        factor = linalg.cholesky(self.omega(params["root"]) + q @ q.T)
+        constant = -self.length * (np.log(2 * np.pi) / 2 + params["log_sigma"]) - jnp.log(linalg.diagonal(factor)).sum()
+        return linalg.forward(factor, jnp.eye(self.length)) * jnp.exp(-params["log_sigma"]), constant
+
+    def mean(self, params: Params) -> Array:
+        """Return the errors' mean, the factors times the mean loading (eq. 12). Period intercepts absorb it."""
+        if self.time_effects:
+            return jnp.zeros(self.length)
+        return jnp.exp(params["log_sigma"]) * self.effects.counted(params["q"]) @ params["rho"]
+
+    def loglik(self, params: Params, unit: Rows) -> Array:
+        """Eq. 7, for the errors of eq. 5."""
+        initial = unit.z[: self.n_initial] - params["pi"] @ unit.z[self.n_initial :]
+        errors = jnp.concatenate([initial, residuals(unit.v, params["beta"])]) - self.mean(params)
+        whitener, constant = self.whitener(params)
+        return constant - jnp.sum((whitener @ errors) ** 2) / 2
+
+    def start(self, beta: Array, products: CrossProducts) -> Params:
+        """Given the slopes, take pi from least squares, and Q and sigma from the eigenvalues of B relative to Omega."""
+        p, m = self.n_initial, self.effects.n_factors
+        pi = linalg.solve(linalg.cholesky(products.zz[p:, p:]), products.zz[p:, :p]).T
+        root = jnp.asarray(np.eye(p)[np.tril_indices(p)])
+        second, mean = self.second_moments(beta, pi, products)
+        factor = linalg.cholesky(self.omega(root))
+        values, vectors = jnp.linalg.eigh(linalg.forward(factor, linalg.forward(factor, second).T))
+        is_factor = jnp.arange(self.length) < (m if self.effects.in_use is None else self.effects.in_use)
+        variance, leading = values[::-1].mean(where=~is_factor), self.effects.counted(vectors[:, ::-1][:, :m])
+        strength = jnp.sqrt(jnp.where(is_factor, values[::-1] / variance - 1, 1.0)[:m])
+        rho = (leading.T @ linalg.forward(factor, mean) / strength / jnp.sqrt(variance))[: self.shapes["rho"][0]]
+        q = factor @ leading * strength[None, :]
+        return {"beta": beta, "pi": pi, "root": root, "log_sigma": jnp.log(variance) / 2, "q": q, "rho": rho}
+
+    def normalisation(self, params: Params) -> list[Params]:
+        return [{"q": direction} for direction in rotations(params["q"])]
+
+    def second_moments(self, beta: Array, pi: Array, products: CrossProducts) -> tuple[Array, Array]:
+        """Return the errors' second moments, B in the slides, and their mean."""
+        initial = jnp.hstack([jnp.eye(self.n_initial), -pi])
+        with_z = jnp.hstack([products.zz @ initial.T, products.errors(beta)])
+        top = initial @ with_z
+        second = jnp.vstack([top, jnp.hstack([top[:, self.n_initial :].T, error_moments(products, beta)])])
+        return second, jnp.zeros(self.length) if self.time_effects else with_z[self.n_initial]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransformedML(Estimator):
+    """The transformed maximum likelihood estimator of Hayakawa, Pesaran and Smith (2014).
+
+    For ``y_it = x_it'b + a_i + l_i'f_t + e_it``, it maximises the normal likelihood of the first differences.
+    Apart from lags of the outcome the regressors must be strictly exogenous, the loadings independent of them,
+    and the errors of one variance. With no factor it is the estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
+    ``factors``, ``max_factors``, ``start`` and ``n_starts`` are as in ``FIVU``. See docs/estimators/transformed-ml.md.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.TransformedML("lwage ~ L(lwage) + union + married", factors=1).fit(jp.datasets.wages())
+        >>> result.params.round(3).to_dict()
+        {'L1.lwage': 0.105, 'union': 0.062, 'married': 0.06}
+    """
+
+    formula: str = field(kw_only=False, metadata={check_formula: ()})
+    time_effects: bool = True
+    unit_effects: bool = True
+    factors: int | Literal["auto", "aic", "bic", "sequential"] | Rule = checked("auto", count_or_rule)
+    max_factors: int | None = checked(None, _options.count, 0)
+    start: Mapping[str, float] | None = checked(None, frozen_start)
+    n_starts: int | None = checked(None, _options.count, 1)
+    missing: Missing = "error"
+    cov: AnyCovariance = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_factors(self)
+        if not self.unit_effects:
+            raise OptionError("TransformedML always has unit effects. For a model without them, use FIVU.")
+
+    def _set_up(self, panel: Panel) -> Setup:
+        levels = factor_levels(self, panel)
+        differences, (n_starts, search) = functools.cache(lambda: _differences(self, levels)), search_of(self, levels)
+
+        def candidate(effects: Effects) -> Candidate | None:
+            (equations, n_initial), k = differences(), len(levels.names)
+            n_projected, n_rotations = len(equations.sources) - n_initial, math.comb(effects.n_factors, 2)
+            model = TransformedModel(k, n_initial, len(equations.dates), n_projected, effects, self.time_effects)
+            in_covariance = size_of({name: model.shapes[name] for name in ("root", "log_sigma", "q")}) - n_rotations
+            n_restrictions = math.comb(model.length + 1, 2) - in_covariance
+            # The lags' coefficients must be identified by the covariance, as they are in a pure autoregression.
+            if n_restrictions < n_initial:
+                return None
+            objective, solver = TransformedLikelihood(model), self.solver or Newton()
+            return candidate_for(
+                self,
+                equations,
+                LikelihoodProgram(
+                    objective, analytic_cov(self), solver, n_starts, search=search, examined=True, can_idle=True
+                ),
+                _TransformedDescription(self, levels, equations, model),
+                inputs=Inputs(given_starts(self, equations.names)),
+                n_identified=size_of(model.shapes) - n_rotations,
+                n_factors=effects.n_factors,
+                unit_effects=True,
+                n_restrictions=n_restrictions - k * (k <= n_initial),
+            )
+
+        return try_effects(self, levels, candidate, _COUNTING)
+
+
+class _TransformedDescription(NamedTuple):
+    options: TransformedML
+    levels: Equations
+    differences: Equations
+    model: TransformedModel
+
+    def details(self, estimate: Estimate) -> Details:
+        used, model = self.levels.levels_of(self.differences), self.model
+        changes = unflatten(estimate.optimum.theta, model.shapes)["q"][model.n_initial :]
+        path = np.vstack([np.zeros((1, model.effects.n_factors)), changes.cumsum(axis=0)])
+        factors, loadings = factors_and_loadings(used, estimate.beta, path, model.effects)
+        return details_of(self.options, self.differences, used, estimate.beta, factors=factors, loadings=loadings)
+
+
+def _differences(options: TransformedML, levels: Equations) -> tuple[Equations, int]:
+    """Return the differenced equations with the initial differences and their predictors, and the lag order."""
+    panel, outcome = levels.panel, levels.outcome
+    if levels.dates[-1] - levels.dates[0] >= len(levels.dates):
+        raise DataError(
+            "TransformedML needs consecutive periods, but some period has no data. Use FIVU, or fewer periods."
+        )
+    equations, n_initial = levels.differenced(), 0
+    predictors = {} if options.time_effects else {Source(CONSTANT.expression, 0): CONSTANT.name}
+    for regressor, role in zip(levels.regressors, assign_roles(outcome, levels.regressors, (), (), panel), strict=True):
+        lag = date_of(regressor.expression) - date_of(outcome.expression)
+        if role.nearest is None:
+            change = regressor.lag(-date_of(regressor.expression)).difference()
+            periods = periods_observed(change.expression, panel)
+            predictors |= {Source(change.expression, p): f"{change.name}[{panel.periods[p]}]" for p in periods}
+        elif lag > 0 and regressor.expression == lagged(outcome.expression, lag):
+            n_initial = max(n_initial, lag)
+        else:
+            raise OptionError(
+                f"TransformedML takes the outcome's lags only as they are, not {regressor.name}. Use FIVU."
+            )
+    if not n_initial:  # A static model has no initial difference to project, and keeps the constant alone.
+        predictors = {source: name for source, name in predictors.items() if name == CONSTANT.name}
+    first = equations.dates[0]
+    initial = [Source(equations.outcome.expression, date) for date in range(first - n_initial, first)]
+    equations = require_complete(
+        equations.replace(sources=(*initial, *predictors)), type(options).__name__, options.missing
+    )
+    if len(predictors) + n_initial + len(equations.dates) >= equations.used.sum():
+        raise IdentificationError(
+            f"{equations.used.sum():,} units are too few to project the initial difference on {len(predictors):,} "
+            f"differences of the regressors. {when_too_few_units(equations)}"
+        )
+    keep = rank.independent(equations.products.zz[n_initial:, n_initial:])
+    if keep.all():
+        return equations, n_initial
+    kept = [source for source, independent in zip(predictors, keep, strict=True) if independent]
+    removed = [
+        (name, "redundant as a predictor of the initial difference") for s, name in predictors.items() if s not in kept
+    ]
+    return equations.replace(sources=(*initial, *kept), removed=(*equations.removed, *removed)), n_initial

@@ -1,0 +1,1 @@
+"""Linear estimators for strictly exogenous regressors."""

@@ -1,0 +1,1 @@
+"""Estimators of a user's own moments or likelihood."""

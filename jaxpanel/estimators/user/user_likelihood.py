@@ -1,0 +1,83 @@
+"""Maximum likelihood for a user's own log-likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel._arrays import Nested
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.model import Params, Slopes
+from jaxpanel.engine.objective import LikelihoodObjective
+from jaxpanel.engine.sample import Sample
+from jaxpanel.errors import FunctionError, IdentificationError, OptionError, listing
+from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
+from jaxpanel.estimators.user.user_setup import Unit, UserEstimator, UserFunction, bind
+from jaxpanel.programs.likelihood_program import LikelihoodProgram
+from jaxpanel.programs.setup import Setup
+from jaxpanel.solvers import rank
+from jaxpanel.solvers.damped import Newton
+
+
+@dataclass(frozen=True)
+class UserLikelihood(LikelihoodObjective):
+    """The user's log-likelihood, summed over a unit's periods."""
+
+    function: UserFunction
+
+    def unit_loglik(self, params: Params, unit: Nested) -> Array:
+        return jnp.sum(self.function.call.function(params["beta"], unit))
+
+    def prepare(self, raw: Sample) -> Sample:
+        return self.function.prepare(raw)
+
+    def require_unchanged(self) -> None:
+        self.function.require_unchanged()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaximumLikelihood(UserEstimator):
+    """Maximum likelihood for any ``loglik(params, unit)``.
+
+    ``loglik`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns the
+    unit's log-likelihood: one number, or one for each period. The default covariance is the sandwich of White
+    (1982), and ``cov="classical"`` is the inverse Hessian. docs/own-functions.md is the guide.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> from jax.scipy.stats import norm
+        >>> def loglik(params, unit):
+        ...     return norm.logpdf(unit["lwage"], params["mean"], params["sd"]).sum()
+        >>> model = jp.MaximumLikelihood(loglik, start={"mean": 0.0, "sd": 1.0}, bounds={"sd": (0, None)})
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'mean': 1.649, 'sd': 0.533}
+    """
+
+    loglik: Callable[[Params, Unit], Any] = field(kw_only=False)
+    cov: AnyCovariance = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.loglik):
+            raise OptionError(f"MaximumLikelihood takes a function loglik(params, unit), not {self.loglik!r}.")
+
+    def _set_up(self, panel: Panel) -> Setup:
+        bound = bind(self, "log-likelihood", self.loglik, panel)
+        if len(bound.shape) > 1 or sum(bound.shape) > panel.n_periods:
+            raise FunctionError(
+                f"The log-likelihood returns shape {bound.shape}. It must return one number for the unit, or one "
+                "for each period; check for an unintended broadcast."
+            )
+        objective = UserLikelihood(Slopes(bound.parameters.size), bound.function)
+        informative = max((rank.independent(p.covariance) for p in bound.probes(objective)), key=np.sum)
+        if not informative.all():
+            names = np.array(bound.parameters.names)
+            raise IdentificationError(
+                f"The log-likelihood does not identify {listing(list(names[~informative]))}: "
+                "it has no effect that the parameters before it could not have. Remove it, or fix its value."
+            )
+        program = LikelihoodProgram(objective, analytic_cov(self), self.solver or Newton())
+        return bound.set_up(program, bound.parameters.size)

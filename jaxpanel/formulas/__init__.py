@@ -1,0 +1,1 @@
+"""From a formula and a panel to equations, instruments and their arrays."""

@@ -1,0 +1,268 @@
+"""Bind a formula's terms to a panel: named variables, each an expression over the panel's columns."""
+
+import ast
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpanel.data.panel import Panel, encoded, locate, row_codes, series_of, spelling
+from jaxpanel.errors import DataError, FormulaError, listing, suggestion
+from jaxpanel.formulas import syntax
+from jaxpanel.formulas.expressions import (
+    Call,
+    Column,
+    Expression,
+    Number,
+    columns_of,
+    differenced,
+    evaluate,
+    is_plain,
+    lagged,
+)
+from jaxpanel.formulas.syntax import MAX_VARIABLES
+
+_FUNCTIONS = {
+    "abs",
+    "arcsinh",
+    "cos",
+    "exp",
+    "expm1",
+    "log",
+    "log10",
+    "log1p",
+    "log2",
+    "sin",
+    "sqrt",
+    "square",
+}
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}
+
+
+class Variable(NamedTuple):
+    """One column of a model, under the name that results show."""
+
+    name: str
+    expression: Expression
+
+    def lag(self, lag: int) -> "Variable":
+        """Return this variable ``lag`` periods earlier."""
+        inner, base = split_lag(self.name)
+        total = inner + lag
+        name = base if total == 0 else f"{'L' if total > 0 else 'F'}{abs(total)}.{base}"
+        return Variable(name, lagged(self.expression, lag))
+
+    def difference(self) -> "Variable":
+        """Return this variable less its first lag."""
+        if sum(1 for _ in columns_of(self.expression)) > 2048:
+            raise FormulaError(f"{self.name} takes too many differences; the limit is 12.")
+        return Variable(f"D.{self.name}", differenced(self.expression))
+
+
+CONSTANT = Variable("const", Number(1.0))
+
+
+def split_lag(name: str) -> tuple[int, str]:
+    """Return the lag in a name such as ``L2.x``, and the rest."""
+    prefix, dot, base = name.partition(".")
+    if dot and prefix[:1] in ("L", "F") and prefix[1:].isdecimal():
+        return int(prefix[1:]) * (1 if prefix[0] == "L" else -1), base
+    return 0, name
+
+
+def bind_formula(text: str, panel: Panel) -> tuple[Variable, list[Variable]]:
+    """Return the outcome and the regressors. ``const`` is among them only if the formula says ``1``."""
+    left, right = syntax.parse_formula(text)
+    outcomes = _Binder(panel).variables(left)
+    if len(outcomes) != 1:
+        raise FormulaError(f"The left of {text!r} must be one outcome, not {len(outcomes)}.")
+    regressors = bind_terms(right, panel)
+    for regressor in regressors:
+        if regressor.expression == outcomes[0].expression:
+            raise FormulaError(f"The outcome {regressor.name!r} is also a regressor. Lag it or remove it.")
+    return outcomes[0], regressors
+
+
+def bind_terms(terms: syntax.Terms, panel: Panel) -> list[Variable]:
+    """Expand lag ranges, categories and interactions into variables, in the order written."""
+    binder = _Binder(panel)
+    present = {frozenset(map(ast.dump, product)) for product in terms.products}
+    if terms.intercept:
+        present.add(frozenset())
+    variables: dict[Expression, Variable] = {}
+    for product in terms.products:
+        keys = frozenset(map(ast.dump, product))
+        # A category loses its first level when the rest of its term is in the model too, as in R.
+        factors = [binder.variables(node, keys - {ast.dump(node)} in present) for node in product]
+        _limit(len(variables) + math.prod(map(len, factors)))
+        for parts in itertools.product(*factors):
+            variable = functools.reduce(_interact, parts) if parts else CONSTANT
+            variables.setdefault(variable.expression, variable)
+    names = [variable.name for variable in variables.values()]
+    if twins := sorted({name for name in names if names.count(name) > 1}):
+        raise FormulaError(f"Two different terms are both called {twins[0]!r}. Rename the column.")
+    return list(variables.values())
+
+
+def column_names(expressions: Iterable[Expression]) -> tuple[str, ...]:
+    """Return the columns that the expressions read, each once."""
+    return tuple(dict.fromkeys(column.name for item in expressions for column in columns_of(item)))
+
+
+def require_defined(variables: Sequence[Variable], panel: Panel) -> None:
+    """Raise if a variable is undefined in a cell whose inputs are present, as the log of zero is."""
+    for name, expression in variables:
+        if isinstance(expression, Call) and not is_plain(expression) and (columns := column_names([expression])):
+            undefined = np.isinf(evaluate(expression, {c: encoded(panel, c).values for c in columns}))
+            if undefined.any():
+                raise DataError(
+                    f"{name} is infinite or undefined at {locate(panel, undefined)}, as with the log of zero "
+                    f"or a division by zero. Correct {listing(columns)} there, or set it to NaN to treat "
+                    "those cells as missing."
+                )
+
+
+def _interact(left: Variable, right: Variable) -> Variable:
+    return Variable(f"{left.name}:{right.name}", Call("multiply", (left.expression, right.expression)))
+
+
+def _limit(n_variables: int) -> None:
+    if n_variables > MAX_VARIABLES:
+        raise FormulaError(
+            f"The terms expand to {n_variables:,} variables; the limit is {MAX_VARIABLES:,}. Check for C() of "
+            "a continuous column, or for too long a range of lags."
+        )
+
+
+class _Binder:
+    """Turns the syntax tree of one factor into variables."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+
+    def variables(self, node: ast.expr, drop_first: bool | None = None) -> list[Variable]:
+        """Bind a factor. Categories are allowed only where ``drop_first`` says how to code them."""
+        match node:
+            case ast.Name(name) if drop_first is not None and encoded(self.panel, name).levels is not None:
+                return self._dummies(name, node, drop_first)
+            case ast.Call(ast.Name("C"), [argument], []) if drop_first is not None:
+                return self._dummies(f"C({ast.unparse(argument)})", argument, drop_first)
+            case ast.Call(ast.Name("L" | "lag"), [argument, *rest], []) if len(rest) <= 1:
+                lags = _lags(rest[0]) if rest else range(1, 2)
+                inner = self._operand(argument, drop_first)
+                _limit(len(inner) * len(lags))
+                return [variable.lag(lag) for variable in inner for lag in lags]
+            case ast.Call(ast.Name("D"), [argument], []):
+                return [variable.difference() for variable in self._operand(argument, drop_first)]
+        return [self._single(node)]
+
+    def _operand(self, node: ast.expr, drop_first: bool | None) -> list[Variable]:
+        """Bind what a lag or difference applies to. Arithmetic is bracketed, so that names stay unambiguous."""
+        if isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp):
+            name, expression = self._single(node)
+            return [Variable(f"({name})", expression)]
+        return self.variables(node, drop_first)
+
+    def _single(self, node: ast.expr) -> Variable:
+        shown, expression = self._numeric(node)
+        return Variable(ast.unparse(shown), expression)
+
+    def _numeric(self, node: ast.expr) -> tuple[ast.expr, Expression]:
+        """Return the node as results show it, and its expression."""
+        match node:
+            case ast.Name(name):
+                self.panel[name]
+                return node, Column(spelling(self.panel, name))
+            case ast.Constant(int() | float() as value) if abs(value) < 1e300:
+                return node, Number(float(value))
+            case ast.UnaryOp(ast.USub(), operand):
+                shown, expression = self._numeric(operand)
+                return ast.UnaryOp(node.op, shown), Call("negative", (expression,))
+            case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str(label))]):
+                return node, Call(
+                    _OPERATORS[type(op)], (Column(spelling(self.panel, name)), Number(self._code(name, label)))
+                )
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                (a, first), (b, second) = self._numeric(left), self._numeric(right)
+                return ast.BinOp(a, operator, b), Call(_OPERATORS[type(operator)], (first, second))
+            case ast.Compare(left, [comparison], [right]) if type(comparison) in _OPERATORS:
+                (a, first), (b, second) = self._numeric(left), self._numeric(right)
+                return ast.Compare(a, [comparison], [b]), Call(_OPERATORS[type(comparison)], (first, second))
+            case ast.Call():
+                return self._call(node)
+        raise FormulaError(f"Cannot use {ast.unparse(node)!r} in a formula. Compute it as a column first.")
+
+    def _call(self, node: ast.Call) -> tuple[ast.expr, Expression]:
+        function = ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
+        known = sorted(_FUNCTIONS | {"C", "D", "I", "L"})
+        if function not in (*known, "lag"):
+            raise FormulaError(f"Formulas have no function {function!r}. {suggestion(function, known, 'functions')}")
+        is_lag = function in ("L", "lag")
+        if node.keywords or not 1 <= len(node.args) <= 1 + is_lag or function == "C":
+            raise FormulaError(
+                f"Cannot read {ast.unparse(node)!r}. A function takes one argument, L takes a lag as well, "
+                "and C(x) stands only as a regressor or in an interaction."
+            )
+        if function in ("L", "lag", "D"):
+            variables = self.variables(ast.Call(ast.Name(function), node.args, []))
+            if len(variables) != 1:
+                raise FormulaError("A range of lags must be outermost: write L(log(x), 1:2), not log(L(x, 1:2)).")
+            return ast.Name(variables[0].name), variables[0].expression
+        shown, argument = self._numeric(node.args[0])
+        return ast.Call(node.func, [shown], []), argument if function == "I" else Call(function, (argument,))
+
+    def _code(self, name: str, label: str) -> float:
+        """Return the number that stands for a label in a text column."""
+        values, levels = encoded(self.panel, name)
+        if levels is None:
+            labelled = (series_of(self.panel, name).astype(str).str.strip() == label).to_numpy()
+            if labelled.any():
+                return float(values[row_codes(self.panel)][labelled][0])
+        elif label in (known := [str(level) for level in levels]):
+            return float(known.index(label))
+        raise DataError(f"Column {name!r} never has the value {label!r}. Check the spelling.")
+
+    def _dummies(self, name: str, node: ast.expr, drop_first: bool) -> list[Variable]:
+        levels = encoded(self.panel, node.id).levels if isinstance(node, ast.Name) else None
+        expression = Column(spelling(self.panel, ast.unparse(node))) if levels is not None else self._numeric(node)[1]
+        grids = {column: encoded(self.panel, column).values for column in column_names([expression])}
+        if not grids:
+            raise FormulaError(f"{name} must name a column.")
+        values = evaluate(expression, grids)
+        codes = np.unique(values[np.isfinite(values)])
+        _limit(len(codes))
+        return [
+            Variable(
+                f"{name}[{'T.' if drop_first else ''}{levels[int(code)] if levels else format(code, '.15g')}]",
+                Call("equal", (expression, Number(float(code)))),
+            )
+            for code in codes[drop_first:]
+        ]
+
+
+def _lags(node: ast.expr) -> Sequence[int]:
+    """Read the second argument of ``L``: a number, a range or a list."""
+    is_range = isinstance(node, ast.Call) and ast.unparse(node.func) == syntax.RANGE
+    try:
+        value = ast.literal_eval(ast.Tuple(node.args) if isinstance(node, ast.Call) and is_range else node)
+    except (ValueError, TypeError):
+        value = None
+    lags = list(value) if isinstance(value, list | tuple) else [value]
+    if not lags or not all(type(lag) is int and abs(lag) <= MAX_VARIABLES for lag in lags):
+        raise FormulaError(f"A lag must be a whole number or a range such as 1:2, not {ast.unparse(node)!r}.")
+    return range(min(lags), max(lags) + 1) if is_range else lags

@@ -1,0 +1,75 @@
+"""Add a constant and period dummies to a formula's regressors, and drop the redundant ones."""
+
+import numpy as np
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import IdentificationError, listing, warn
+from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.expressions import PeriodDummy
+from jaxpanel.formulas.syntax import parse_formula
+
+_VANISHED = 1e-10
+
+
+def level_equations(formula: str, panel: Panel, intercept: bool, dummies: bool) -> Equations:
+    """Return the level equations. With ``intercept``, they have a constant unless the formula says ``0 +``."""
+    outcome, regressors = bind_formula(formula, panel)
+    own = [variable for variable in regressors if variable != CONSTANT]
+    constant = [CONSTANT] if intercept and parse_formula(formula)[1].intercept else []
+    equations = Equations.of(panel, outcome, constant + own)
+    if CONSTANT in regressors and not constant:
+        equations = equations.replace(removed=((CONSTANT.name, "absorbed by the unit effects"),))
+    added = [Variable(f"{panel.time}_{panel.periods[date]}", PeriodDummy(date)) for date in equations.dates * dummies]
+    taken = {variable.name for variable in own}
+    added = [
+        Variable(f"{name}_", expression) if name in taken else Variable(name, expression) for name, expression in added
+    ]
+    return equations.replace(regressors=(*equations.regressors, *added))
+
+
+def is_dummy(variable: Variable) -> bool:
+    """Whether a regressor is one of the period dummies that ``time_effects`` adds."""
+    return isinstance(variable.expression, PeriodDummy)
+
+
+def snapped(transformed: AnyArray, levels: AnyArray) -> np.ndarray:
+    """Set to zero each variable of which a transformation has left only rounding."""
+    return np.asarray(transformed) * (
+        np.abs(transformed).max(axis=(0, 1)) > _VANISHED * np.abs(levels).max(axis=(0, 1))
+    )
+
+
+def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
+    """Drop, and name, the regressors that are redundant once transformed.
+
+    The constant and the period dummies take precedence. A trend beside them would otherwise get a coefficient
+    that only reflects which dummy was dropped.
+
+    Args:
+        levels: The level equations.
+        gram: The cross-products of the variables that the estimator works on.
+        absorbed: Says why a regressor can vanish under the transformation.
+    """
+    regressors = levels.regressors
+    added = [i for i, x in enumerate(regressors) if x == CONSTANT] + [
+        i for i, x in enumerate(regressors) if is_dummy(x)
+    ][::-1]
+    own = [index for index in range(len(regressors)) if index not in added]
+    left = np.diag(gram) > _VANISHED**2 * np.diag(levels.gram)
+    redundant = levels.redundant_regressors(added + own, gram * np.outer(left, left))
+    removed = [
+        (regressors[i].name, absorbed if redundant[i] else "collinear with other regressors")
+        for i in own
+        if i in redundant
+    ]
+    causes = listing([f"{name} ({reason})" for name, reason in removed])
+    if removed and len(removed) == len(own):
+        raise IdentificationError(f"No regressor can be estimated: {causes}.")
+    if removed:
+        warn(f"Dropped from the model: {causes}.")
+    if not redundant:
+        return levels
+    kept = tuple(variable for index, variable in enumerate(regressors) if index not in redundant)
+    return levels.replace(regressors=kept, removed=(*levels.removed, *removed))

@@ -1,0 +1,186 @@
+"""The arrays behind a formula estimator. This code runs under NumPy and JAX alike."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpanel._arrays import AnyArray, ByUnit, Nested, leading, namespace, weighted_products
+from jaxpanel.formulas.binding import column_names
+from jaxpanel.formulas.expressions import Expression, Grids, date_of, evaluate, lagged
+from jaxpanel.formulas.layout import Cells, Source
+
+SLICE = 4096
+"""How many units' arrays are worked on at a time."""
+
+
+class Raw(NamedTuple):
+    """The data of the equations, NaN where missing. An equation that combines several periods has an axis for them."""
+
+    v: Float[AnyArray, "units equations *window variables"]
+    """The outcome, and then the regressors."""
+    z: Float[AnyArray, "units sources"]
+    """The instruments."""
+    w: Float[AnyArray, "units equations auxiliaries"] | None = None
+    """Any other variables that the moments read. They keep their period means."""
+
+
+class Rows(NamedTuple):
+    """The same arrays with zeros where they are unusable, and marks (1 or 0) of where they are usable."""
+
+    v: Float[AnyArray, "units equations *window variables"]
+    z: Float[AnyArray, "units sources"]
+    has_v: Float[AnyArray, "units equations"]
+    has_z: Float[AnyArray, "units sources"]
+    w: Float[AnyArray, "units equations auxiliaries"] | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the arrays follow from a panel's columns."""
+
+    terms: tuple[Expression, ...]
+    """The outcome, and then the regressors."""
+    periods: tuple[int, ...] | tuple[tuple[int, ...], ...]
+    """The calendar position of each equation, or all the positions that it combines."""
+    sources: tuple[Source, ...]
+    below: "Recipe | None" = None
+    """Further equations to stack under these."""
+    spans: tuple[tuple[Expression, int], ...] = ()
+    """For each variable whose unit mean is an instrument, the number of periods that a unit must have: all those in
+    the panel. A mean over fewer periods would have another covariance with the loadings."""
+    auxiliary: tuple[Expression, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return column_names([*self.terms, *self.auxiliary, *(source.expression for source in self.sources)])
+
+    def arrays(self, grids: Grids) -> Raw:
+        """Evaluate each variable once, whatever its lags, and pick the arrays from the table of them all."""
+        like = next(iter(grids.values()))
+        xp, length = namespace(like), like.shape[1]
+        starts: dict[tuple[Expression, str | None], int] = {}
+        parts = [xp.full((len(like), 1), np.nan)]
+
+        def start(expression: Expression, summary: str | None = None) -> int:
+            if (expression, summary) not in starts:
+                starts[expression, summary] = sum(part.shape[1] for part in parts)
+                values = evaluate(expression, grids)
+                least = dict(self.spans)[expression] if summary == "mean" else 1
+                parts.append(values if summary is None else _unit_means(values, least))
+            return starts[expression, summary]
+
+        def places(term: Expression, periods: Sequence[object]) -> np.ndarray:
+            dates = np.array(periods) - date_of(term)
+            return np.where((dates >= 0) & (dates < length), start(lagged(term, -date_of(term))) + dates, 0)
+
+        stack = [self] if self.below is None else [self, self.below]
+        v = np.concatenate([np.stack([places(term, own.periods) for term in own.terms], axis=-1) for own in stack])
+        z = np.array([start(x, at) if isinstance(at, str) else start(x) + at for x, at in self.sources], dtype=int)
+        w = [np.stack([places(term, self.periods) for term in self.auxiliary], axis=-1)] if self.auxiliary else []
+        if xp is np:  # With the units innermost, NumPy's loops are long.
+            table = np.concatenate([part.T for part in parts])
+            return Raw(*(np.moveaxis(table[index], -1, 0) for index in (v, z, *w)))
+        columns = xp.concatenate(parts, axis=1).at
+        return Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (v, z, *w)))
+
+    __call__ = arrays
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Deferred:
+    """Arrays too large to hold: what is stored for each unit, and how to build a slice of units' arrays from it."""
+
+    stored: ByUnit
+    build: Callable[[Nested], Nested] = field(metadata={"static": True})
+
+
+def _unit_means(values: AnyArray, least: int) -> AnyArray:
+    """Average over the periods that a unit has, and give NaN to one that has fewer than ``least``."""
+    xp = namespace(values)
+    seen = ~xp.isnan(values)
+    counts = xp.asarray(seen, dtype=float).sum(axis=1, keepdims=True)
+    means = xp.where(seen, values, 0.0).sum(axis=1, keepdims=True) / xp.maximum(counts, 1.0)
+    return xp.where(counts >= least, means, np.nan)
+
+
+def filled(raw: Raw, complete_units: bool) -> Rows:
+    """Put zeros in the unusable cells. A unit needs one whole equation, or with ``complete_units`` every cell."""
+    xp = namespace(raw.v)
+    has_v = ~xp.isnan(raw.v).any(axis=tuple(range(2, raw.v.ndim)))
+    has_v = has_v if raw.w is None else has_v & ~xp.isnan(raw.w).any(axis=2)
+    has_z = ~xp.isnan(raw.z)
+    if xp is not np or not (has_v.all() and has_z.all()):
+        used = has_v.all(axis=1) & has_z.all(axis=1) if complete_units else has_v.any(axis=1)
+        has_v, has_z = has_v & used[:, None], has_z & used[:, None]
+        w = None if raw.w is None else xp.where(has_v[:, :, None], raw.w, 0.0)
+        raw = Raw(xp.where(leading(has_v, raw.v), raw.v, 0.0), xp.where(has_z, raw.z, 0.0), w)
+    return Rows(raw.v, raw.z, has_v.astype(float), has_z.astype(float), raw.w)
+
+
+def sum_cells(rows: Rows, weights: AnyArray) -> Rows:
+    """Return the weighted sum of each cell over a slice of units."""
+    return Rows(*((weights @ array.reshape(len(weights), -1)).reshape(array.shape[1:]) for array in rows[:4]))
+
+
+def centred(rows: Rows, sums: Rows) -> Rows:
+    """Take out each period's mean, which is what period intercepts do. ``sums`` is ``sum_cells`` of every unit."""
+    xp = namespace(rows.v)
+
+    def centre(values: AnyArray, marks: AnyArray, total: AnyArray, count: AnyArray) -> AnyArray:
+        means = total / leading(xp.where(count > 0, count, 1.0), total)
+        deviations = values - means[None]
+        return deviations if xp is np and marks.all() else deviations * leading(marks, values)
+
+    return rows._replace(
+        v=centre(rows.v, rows.has_v, sums.v, sums.has_v), z=centre(rows.z, rows.has_z, sums.z, sums.has_z)
+    )
+
+
+def residuals(v: AnyArray, beta: AnyArray) -> AnyArray:
+    """Return ``y - x'beta`` along the last axis of ``v``."""
+    if isinstance(v, np.ndarray) and isinstance(beta, np.ndarray):
+        return np.einsum("...k,k->...", v, np.append(1.0, -beta))  # matmul is slow along a short or strided axis
+    return v[..., 0] - v[..., 1:] @ beta
+
+
+def gram(v: AnyArray) -> np.ndarray:
+    """On the host, return the cross-products of the variables along the last axis."""
+    columns = v.T.reshape(v.shape[-1], -1)
+    return np.asarray(columns @ columns.T)
+
+
+def sum_cell_products(rows: Rows, weights: AnyArray, cells: Cells) -> AnyArray:
+    """Return the weighted sum, over a slice of units, of the products of each two cells' instruments."""
+    z = rows.z[:, np.array(cells.source)] * rows.has_v[:, np.array(cells.equation)]
+    return weighted_products(weights, z, z)
+
+
+def is_pooled_heavily(cells: Cells) -> bool:
+    """Whether the cells so outnumber the moments that ``sum_coupled`` costs less than products of the cells."""
+    return len(cells.moment) ** 2 > 2 * (max(cells.equation) + 1) * cells.n_moments**2
+
+
+def sum_coupled(rows: Rows, weights: AnyArray, cells: Cells, coupling: np.ndarray) -> AnyArray:
+    """Return the weighted sum of ``Z' H Z`` over a slice of units, from each unit's (equations, moments) matrix Z."""
+    xp, index = namespace(rows.z), np.zeros((len(coupling), cells.n_moments), dtype=int)
+    index[cells.equation, cells.moment] = 1 + np.array(cells.source)
+    z = xp.concatenate([xp.zeros((len(weights), 1)), rows.z], axis=1)[:, index] * rows.has_v[:, :, None]
+    coupled = xp.tensordot(coupling, weights[:, None, None] * z, axes=(1, 1))
+    return xp.tensordot(coupled, z, axes=((0, 1), (1, 0)))
+
+
+def both_ways(matrix: AnyArray, index: Sequence[int]) -> AnyArray:
+    """Return the rows and the columns that an index lists. Under XLA, two products are quicker than one gather."""
+    picks = np.eye(len(matrix))[list(index)]
+    return picks @ matrix @ picks.T
+
+
+def couple(cell_products: AnyArray, cells: Cells, coupling: AnyArray) -> AnyArray:
+    """Return ``Z' H Z``, where H is a covariance of the equations' errors."""
+    products = cell_products * both_ways(coupling, cells.equation)
+    return products if cells.pooling is None else cells.pooling.T @ products @ cells.pooling

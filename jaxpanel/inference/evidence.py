@@ -1,0 +1,183 @@
+"""Gather what a factor model's concerns are judged by. ``inference.concerns`` judges it."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel.engine.estimate import Evidence, Minima
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.mapping import map_where
+from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import Objective
+from jaxpanel.inference.concerns import PROBE, is_outside
+from jaxpanel.inference.linearised import Linearised, least_criterion, linearise
+from jaxpanel.inference.many_moments import own_unit_bias, scaled_j
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.damped import descend
+from jaxpanel.solvers.multistart import Held
+from jaxpanel.solvers.problems import Problem
+
+RIVALS = 3
+"""How many other minima are examined."""
+_PROBE_STEPS, _PROBE_TOLERANCE = 30, 1e-4
+"""A probe that stops short overstates the rise, and so raises no false concern."""
+
+
+class Judged(NamedTuple):
+    """The scaled J at a point, and the quadratic that approximates it along each coefficient."""
+
+    misfit: Array
+    curvature: Array
+    above_minimum: Array
+
+
+def judge(moments: Moments, loose: np.ndarray) -> Callable[[Array, Array], Judged]:
+    """Return the function from the parameters, and marks of those that are free, to the scaled J there."""
+    objective, k = moments.objective, moments.objective.n_reported
+    assert isinstance(objective, InstrumentedMoments)
+    root = objective.judging_root(moments.sample)
+
+    def at(theta: Array, free: Array) -> Judged:
+        fit = linearise(moments.mean, theta, root(unflatten(theta, objective.shapes)), loose, free)
+        misfit, scale = scaled_j(moments, fit)
+        return Judged(misfit, scale / (fit.response[:k] ** 2).sum(axis=1), fit.response[:k] @ fit.residual)
+
+    return at
+
+
+def of_moments(
+    moments: Moments,
+    loose: np.ndarray,
+    fit: Linearised,
+    cov: Array,
+    minima: Minima,
+    thorough: Array,
+    by_instruments: bool,
+) -> Evidence:
+    """Examine a GMM estimate. Unless ``thorough``, only the misfit means anything.
+
+    ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
+    """
+    objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
+    rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
+    directions = fit.response[:k] @ fit.response.T
+    shifts, wanted = _shifts(std_error, thorough)
+    probes, values = _probe(
+        objective,
+        objective.searched,
+        lambda held: moments.form(fit.whitener, held),
+        fit.theta,
+        directions,
+        shifts,
+        wanted,
+    )
+    # CUE does not minimise the criterion under its last weight, so the quadratic's minimum may lie beside the estimate.
+    quadratic = (shifts + (fit.response[:k] @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
+    rise = (values - least_criterion(fit)) / quadratic
+
+    points, first_probe = jnp.vstack([fit.theta, rivals, probes]), 1 + len(rivals)
+    free = np.vstack(
+        [np.ones((first_probe, len(fit.theta)), dtype=bool), *[~np.eye(k, len(fit.theta), dtype=bool)] * 2]
+    )
+    judged = map_where(judge(moments, loose), (points, free), jnp.hstack([True, is_rival & thorough, wanted]))
+    misfit, curvature, above_minimum = (leaf[0] for leaf in judged)
+    quadratic = curvature[None, :] * (shifts + above_minimum[None, :]) ** 2
+    # After an efficient step the scaled J's quadratic is the wider one. Where it is too wide to test the probe, a
+    # shortfall says nothing.
+    scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
+    scaled_rise = jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan)
+    bias = lax.cond(thorough, lambda: own_unit_bias(moments, fit, k, by_instruments), lambda: jnp.zeros(k))
+    rises = jnp.fmin(*rise), jnp.fmin(*scaled_rise)
+    return Evidence(
+        misfit, rivals, judged.misfit[1:first_probe], bias, *rises, jnp.ones(()), moments.sample.first_stage.strength
+    )
+
+
+def of_likelihood(
+    likelihood: Likelihood, theta: Array, response: Array, cov: Array, minima: Minima, ratio: Array, thorough: Array
+) -> Evidence:
+    """Examine a normal likelihood's estimate.
+
+    ``response`` holds the coefficients' rows of the inverse Hessian, and ``ratio`` is the likelihood ratio against an
+    unrestricted covariance.
+    """
+    objective, k, std_error = likelihood.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
+    scale, top = inflation(likelihood, theta), likelihood.mean(theta)
+    rivals, is_rival = _rivals(minima, theta[:k], std_error)
+    falls = 2 * likelihood.sample.size * (top - jax.vmap(likelihood.mean)(rivals))
+    shifts, wanted = _shifts(std_error, thorough)
+    _, values = _probe(objective, objective.shapes, lambda _: likelihood.problem(), theta, response, shifts, wanted)
+    rise = 2 * (values + top) * linalg.diagonal(response[:, :k])[None, :] / shifts**2
+    rival_misfits = jnp.where(is_rival, (ratio + falls) / scale, jnp.nan)
+    return Evidence(ratio / scale, rivals, rival_misfits, jnp.zeros(k), jnp.fmin(*rise), jnp.full(k, jnp.nan), scale)
+
+
+def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array]:
+    """Return the lowest few minima with a slope outside its interval, and mark the rows that hold one."""
+    is_rival = is_outside(minima.theta[:, : len(beta)], beta, std_error)
+    is_rival &= minima.representative == jnp.arange(len(is_rival))
+    order = jnp.argsort(jnp.where(is_rival, minima.criterion, jnp.inf))[:RIVALS]
+    return minima.theta[order], is_rival[order]
+
+
+def _shifts(std_error: Array, thorough: Array) -> tuple[Array, Array]:
+    """Return how far each coefficient is moved down and up, and mark those probes that are to run."""
+    return PROBE * jnp.stack([-std_error, std_error]), jnp.tile(thorough & jnp.isfinite(std_error), 2)
+
+
+def _probe(
+    objective: Objective,
+    searched: Shapes,
+    pose: Callable[[Held], Problem],
+    theta: Array,
+    directions: Array,
+    shifts: Array,
+    wanted: Array,
+) -> tuple[Array, Array]:
+    """Minimise with each coefficient held at each of its shifts. Return a row of parameters for each, and the minima.
+
+    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``.
+    """
+    k = objective.n_reported
+    paths = directions / linalg.diagonal(directions[:, :k])[:, None]
+    starts = theta[None, :] + (shifts[:, :, None] * paths[None]).reshape(2 * k, -1)
+
+    def solve(start: Array, marks: Array) -> tuple[Array, Array]:
+        problem = objective.normalised(pose(Held(marks, start[:k])), searched)
+        x = flatten(unflatten(start, objective.shapes), searched)
+        if size_of(searched) == 0:
+            here = problem.expand(x)
+            return here.params, here.value
+        bounds = None
+        if "beta" in searched:  # Not every problem can hold a coefficient itself, but equal bounds do.
+            fixed = jnp.pad(marks, (0, len(x) - k))
+            bounds = jnp.where(fixed, x, -jnp.inf), jnp.where(fixed, x, jnp.inf)
+        found = descend(problem, x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds)
+        return found.params, found.value
+
+    points, values = map_where(solve, (starts, np.tile(np.eye(k, dtype=bool), (2, 1))), wanted)
+    return points, values.reshape(2, k)
+
+
+def inflation(likelihood: Likelihood, theta: Array) -> Array:
+    """Return how far heavy tails and clusters inflate a normal likelihood's ratios, and at least one.
+
+    The tails count by the multivariate kurtosis, and the clusters by the mean design effect of the scores.
+    """
+    sample, length = likelihood.sample, likelihood.objective.magnitude
+    assert length is not None
+    mean = likelihood.mean(theta)
+    variance = sample.mean(lambda unit: (likelihood.of_unit(theta, unit) - mean) ** 2)
+    scale = (4 * variance + length**2) / (length * (length + 2))
+    if sample.clusters is not None:
+        score = functools.partial(jax.grad(likelihood.of_unit), theta)
+        alone, together = sample.mean(lambda unit: score(unit) ** 2), sample.mean_over_clusters(score, jnp.square)
+        scale *= jnp.mean(together / linalg.positive(alone), where=alone > 0)
+    return jnp.maximum(scale, 1.0)

@@ -1,0 +1,146 @@
+"""The criterion along one coefficient, and the confidence sets that invert a test along it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxpanel.engine.estimate import Status
+from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
+from jaxpanel.inference.restriction_tests import (
+    NOT_LOWEST,
+    TestName,
+    beats_estimate,
+    degrees_of_freedom,
+    inapplicable,
+    statistics,
+    weight_for,
+)
+
+if TYPE_CHECKING:
+    from jaxpanel.programs.solved import SolvedProblem
+
+_PROFILE_POINTS = 61
+_SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
+"""Distances from the estimate, in standard errors: close together near it, and out to 50,000."""
+_HALVINGS = 14
+
+
+def profile(problem: "SolvedProblem", name: str, grid: Any, std_error: float, rivals: np.ndarray) -> pd.DataFrame:
+    """Return the least criterion, and the other coefficients, at each value of one."""
+    index = problem.position(name)
+    if grid is None:
+        marks, reach = np.append(rivals, problem.optimum.theta[index]), 5 * _scale(problem, index, std_error)
+        marks = marks[np.abs(marks - marks[-1]) < 40 * reach]  # A start that ran off would swamp the rest.
+        grid = np.append(np.linspace(marks.min() - reach, marks.max() + reach, _PROFILE_POINTS), marks)
+    values = _checked(problem, index, grid)
+    held = problem.solve_along(index, values, "own")
+    facts = pd.DataFrame({"criterion": held.criterion, "converged": held.status == Status.CONVERGED})
+    others = pd.DataFrame(held.beta, columns=list(problem.names)).drop(columns=name)
+    return pd.concat([facts, others], axis=1).set_axis(pd.Index(values, name=name))
+
+
+def invert(
+    problem: "SolvedProblem", name: str, kind: TestName, level: float, grid: Any, std_error: float, rivals: np.ndarray
+) -> tuple[tuple[tuple[float, float], ...], pd.DataFrame]:
+    """Invert a test over a grid, and find each end by bisection. Return the intervals, and the test's curve."""
+    index = problem.position(name)
+    if reason := inapplicable(problem, kind, np.arange(len(problem.names)) == index):
+        raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
+    if grid is None:
+        grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
+    evaluate = _scaled_curve(problem, name) if kind == "scaled" else functools.partial(_curve, kind, problem, name)
+    if kind == "scaled":
+        rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
+
+    # A coarse grid could step over the whole set, so it gains the minima that lie within it.
+    grid, marks = _checked(problem, index, grid), np.append(rivals, problem.optimum.theta[index])
+    curve = evaluate(np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])]))
+    known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level)]
+    if known.empty:
+        raise EstimationError(
+            f"The {kind} statistic is not finite at any value of {name}; there may be too many moments."
+        )
+    values, accepted = known.index.to_numpy(), known["pval"].to_numpy() >= 1 - level
+    # The scaled J is that of the linearised model, which an unfinished solve hardly changes.
+    sound = known["converged"] | (accepted & (kind != "K")) | (kind == "scaled")
+    if doubtful := len(curve) - int(sound.sum()):
+        warn(
+            f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
+            ConvergenceWarning,
+        )
+    changes = np.flatnonzero(np.diff(accepted))
+    inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
+    lower, upper = (bound[index] for bound in problem.bounds)
+    ends = [lower] if accepted[0] else []
+    ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside)
+    ends += [upper] if accepted[-1] else []
+    intervals = tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
+    return intervals, curve
+
+
+def _curve(kind: TestName, problem: "SolvedProblem", name: str, values: np.ndarray) -> pd.DataFrame:
+    held = problem.solve_along(problem.position(name), values, weight_for(problem, kind))
+    if beats_estimate(problem, stat := statistics(problem, kind, held)):
+        raise EstimationError(f"There is no {kind} set for {name}, because {NOT_LOWEST}.")
+    stat, df = np.maximum(stat, 0), degrees_of_freedom(problem, kind, 1)
+    columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
+    return pd.DataFrame(columns, index=pd.Index(values, name=name))
+
+
+def _scaled_curve(problem: "SolvedProblem", name: str) -> Callable[[np.ndarray], pd.DataFrame]:
+    """Return the function that tests each value by whichever contending rung rejects it least."""
+    rungs = [(rung, rung.position(name), rung.roots) for rung in (problem, *problem.contenders) if name in rung.names]
+    at_roots = [
+        np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
+    ]
+
+    def evaluate(values: np.ndarray) -> pd.DataFrame:
+        stats, pvals, converged = [], [], []
+        for (rung, index, roots), at_root in zip(rungs, at_roots, strict=True):
+            assert roots is not None
+            held = rung.solve_along(index, values, "scaled")
+            stats.append(held.criterion)
+            pvals.append(roots.pvalues(index, values, held.criterion, at_root))
+            converged.append(held.status == Status.CONVERGED)
+        best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
+        columns: dict[str, Any] = {"stat": stats, "pval": pvals, "converged": converged}
+        return pd.DataFrame({key: np.choose(best, rows) for key, rows in columns.items()}, pd.Index(values, name=name))
+
+    return evaluate
+
+
+def _roots(problem: "SolvedProblem", name: str) -> np.ndarray:
+    """Return a coefficient's values at a rung's estimate and its rivals."""
+    return (
+        np.vstack([problem.optimum.theta, problem.rival])[:, problem.position(name)]
+        if name in problem.names
+        else np.zeros(0)
+    )
+
+
+def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray) -> list[float]:
+    for _ in range(_HALVINGS if len(inside) else 0):
+        middle = (inside + outside) / 2
+        accepted = accepts(middle)
+        inside, outside = np.where(accepted, middle, inside), np.where(accepted, outside, middle)
+    return list((inside + outside) / 2)
+
+
+def _scale(problem: "SolvedProblem", index: int, std_error: float) -> float:
+    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * abs(problem.optimum.theta[index]) or 0.1
+
+
+def _checked(problem: "SolvedProblem", index: int, grid: Any) -> np.ndarray:
+    """Return the grid's distinct values in order, within the coefficient's bounds."""
+    try:
+        values = np.array(grid, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise OptionError("grid must be a list of finite values of the coefficient, such as np.linspace(0, 1, 21).")
+    return np.unique(np.clip(values, *(bound[index] for bound in problem.bounds)))

@@ -1,0 +1,90 @@
+"""Tests of the overidentifying restrictions: all of them, or those of a group of instruments."""
+
+import dataclasses
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.estimate import Estimate
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.rows import residuals
+from jaxpanel.formulas.stacking import Stacking
+from jaxpanel.inference.hypothesis import OVERIDENTIFIED, HypothesisTest, chi_squared_test, unavailable_test
+from jaxpanel.solvers import rank
+
+DIFFERENCE_IN_HANSEN = "without "
+"""Starts the key in ``tests`` of each difference-in-Hansen test."""
+
+
+def j_test(misfit: AnyArray, n_moments: int | None, df: int, is_scaled: bool, source: str) -> HypothesisTest:
+    """Wrap Hansen's J or the scaled J. ``source`` counts the units or clusters, in words."""
+    name = "Scaled J" if is_scaled else "Hansen J"
+    if n_moments is None:
+        return unavailable_test(name, OVERIDENTIFIED, "a likelihood has no overidentifying restrictions")
+    if df == 0:
+        return unavailable_test(name, OVERIDENTIFIED, "the model is exactly identified", df)
+    if not np.isfinite(misfit):
+        singular = f"the covariance of {n_moments:,} moments from {source} is singular"
+        return unavailable_test(name, OVERIDENTIFIED, f"{source} are too few" if is_scaled else singular, df)
+    return chi_squared_test(name, OVERIDENTIFIED, misfit, df)
+
+
+def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
+    """Return Sargan's test as xtabond2 does: the one-step criterion over the transformed errors' variance."""
+    name, df = "Sargan (not robust)", len(equations.moments) - len(equations.names)
+    if df == 0:
+        return unavailable_test(name, OVERIDENTIFIED, "the model is exactly identified", df)
+    stat, beta = _minimum(equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates)))
+    n = stacking.n_transformed
+    squares = equations.host.total(lambda rows, _: (residuals(rows.v[:, :n], beta) ** 2).sum())
+    variance = squares / equations.present[:, :n].sum() / stacking.variance_ratio
+    return chi_squared_test(name, OVERIDENTIFIED, stat / variance, df)
+
+
+def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[str]) -> dict[str, HypothesisTest]:
+    """Return a difference-in-Hansen test for each group of instruments, and one for all the outcome's lags.
+
+    As in xtabond2, the smaller model is weighted by its part of the full moment covariance, so no statistic is
+    negative.
+    """
+    products, root = equations.moment_products, np.asarray(estimate.byproducts.efficient_root)
+    factor = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+    covariance = factor @ factor.T * equations.used.sum()
+    groups = np.array([moment.group for moment in equations.moments])
+    subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
+    n_transformed = len(equations.periods)
+    in_levels = np.array([m.group.startswith("gmm") and m.cells[0][1] >= n_transformed for m in equations.moments])
+    if in_levels.any():
+        subsets["gmm for levels"] = in_levels
+
+    def test(name: str, left_out: np.ndarray) -> HypothesisTest:
+        null, rest, df = "these instruments are valid, given that the others are", ~left_out, int(left_out.sum())
+        if not np.isfinite(estimate.misfit):
+            return unavailable_test(name, null, "the moments' covariance is singular", df)
+        if not df:
+            return unavailable_test(name, null, "no lag of the outcome is an instrument", df)
+        if rank.rank(products[rest, 1:]) < len(equations.names):
+            return unavailable_test(name, null, "the other instruments do not identify the model", df)
+        stat = _minimum(products, covariance)[0] - _minimum(products[rest], covariance[np.ix_(rest, rest)])[0]
+        return chi_squared_test(name, null, stat, df)
+
+    tests = {
+        DIFFERENCE_IN_HANSEN + name: test(f"Difference-in-Hansen, {name}", subset) for name, subset in subsets.items()
+    }
+    return tests | {"syr": syr_test(test("", np.isin(groups, list(outcome_groups))))}
+
+
+def syr_test(test: HypothesisTest) -> HypothesisTest:
+    """Name a difference-in-Hansen test of the outcome's lags."""
+    return dataclasses.replace(
+        test, name="Sarafidis-Yamagata-Robertson", null="no factor has loadings that differ between units"
+    )
+
+
+def _minimum(products: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the least value of a linear GMM criterion, and where it lies."""
+    whitened = solve_triangular(np.linalg.cholesky(covariance), products, lower=True)
+    size = np.linalg.norm(whitened[:, 1:], axis=0)
+    beta = np.linalg.lstsq(whitened[:, 1:] / size, whitened[:, 0])[0] / size
+    return float((residuals(whitened, beta) ** 2).sum()), beta

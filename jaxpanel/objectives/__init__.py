@@ -1,1 +1,0 @@
-"""Internal: what an estimator states (moments or a likelihood), and the criteria built from it."""

@@ -1,0 +1,1 @@
+"""The traced programs, which join a criterion, its solves and its inference, for a fit or a study."""

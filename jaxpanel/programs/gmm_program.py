@@ -1,0 +1,120 @@
+"""GMM estimation from end to end: starts, weighting steps, covariance and J."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.engine.conditions import Conditions
+from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Optimum
+from jaxpanel.engine.model import Params, unflatten
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import MomentObjective
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.starts import given_start
+from jaxpanel.engine.weighting import Steps, Weighting, minimise_in_steps
+from jaxpanel.inference.covariances import GMM_COVARIANCES, GMMFit, small_sample_factor
+from jaxpanel.inference.evidence import judge, of_moments
+from jaxpanel.inference.linearised import least_criterion, linearise
+from jaxpanel.programs.program import Program, Solved
+from jaxpanel.solvers import linalg
+
+
+@dataclass(frozen=True)
+class GMMProgram(Program):
+    """Estimates a moment model."""
+
+    objective: MomentObjective
+    weighting: Weighting = "one-step"
+    centered: bool = False
+    refresh_weight: bool = False
+    """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
+    small_sample: bool = False
+    scaled_j: bool = False
+    """Whether the misfit is the scaled J, and not that of an efficient weight."""
+    tested: Callable[[Any, Params], Array] | None = None
+    """Given the model and its parameters, returns what a Wald test will set to zero."""
+
+    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+        objective = self.objective
+        moments = Moments.of(objective, raw, self.centered, inputs.offset)
+        sample = moments.sample
+        initial = self.first_root(moments, inputs)
+        starts, schedule = self._starts(moments.statistics, inputs)
+        given = None
+        if self.examined and inputs.starts is not None and inputs.resume is None and starts.size:
+            given = given_start(moments, inputs.starts[0], starts[0], self.minimiser(inputs))
+        steps = minimise_in_steps(
+            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule, given
+        )
+        finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
+        if self.weighting == "one-step":  # Its J comes from the inference.
+            return Solved.of(finish())
+        return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
+
+    def first_root(self, moments: Moments, inputs: Inputs) -> Array:
+        """Return the root of the first step's weight."""
+        if inputs.whitener is not None:
+            return jnp.asarray(inputs.whitener)
+        # Where units are that few, a draw of a study can lose an instrument that the first draw had.
+        root = linalg.generalised_root if self.scaled_j else self.objective.structured_root
+        return root(self.objective.instrument_moments(moments.sample))
+
+    def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        theta, weighted_at, whitener = jax.tree.map(jnp.asarray, (*optimum, inputs.whitener))
+        moments, fixed = (Moments.of(self.objective, sample, self.centered) for sample in (raw, lax.stop_gradient(raw)))
+        conditions = Conditions(moments, fixed, self.loose, lambda theta: self.interior(theta, inputs))
+        if self.weighting == "one-step":
+            return conditions.first_step(theta, whitener)
+        if self.weighting == "two-step":
+            return conditions.later_step(theta, conditions.first_step(weighted_at, whitener))
+        return conditions.later_step(theta, None, updated=self.weighting == "cue")
+
+    def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Array, inputs: Inputs) -> Estimate:
+        objective, sample, theta = self.objective, moments.sample, steps.best.params
+        k, one_step, interior = objective.n_reported, self.weighting == "one-step", self.interior(theta, inputs)
+        last = linearise(moments.mean, theta, steps.whitener, self.loose, interior)
+        optimum = Optimum(theta, theta if one_step else steps.previous)
+        first, influence = (steps.previous, initial), functools.partial(self.influence, raw, inputs, optimum)
+        fit = GMMFit(moments, last, self.loose, interior, one_step, first, influence, self.refresh_weight)
+        covariance, factor = GMM_COVARIANCES[self.cov](fit), small_sample_factor(moments) if self.small_sample else 1.0
+        cov = factor * covariance(jnp.eye(k, len(theta))) / sample.size
+        cov, status = self._checked(cov, last.regular, interior, steps.status)
+
+        minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None
+        if self.examined and inputs.resume is None:
+            by_instruments = one_step and inputs.whitener is None
+            evidence = of_moments(moments, self.loose, last, cov, minima, inputs.is_thorough, by_instruments)
+        value = misfit = at_estimate = steps.best.value
+        efficient_root, tested = steps.whitener, None
+        if self.scaled_j:
+            misfit = jnp.asarray((evidence or judge(moments, self.loose)(theta, interior)).misfit / sample.size)
+        elif one_step and len(initial) > k:
+            reweighted = fit.reweighted()
+            misfit, at_estimate = least_criterion(reweighted), reweighted.residual @ reweighted.residual
+            efficient_root = reweighted.whitener
+        if (function := self.tested) is not None:
+            gaps = jax.jacfwd(
+                lambda at: (function(objective.model, unflatten(at, objective.shapes)),) * 2, has_aux=True
+            )
+            slopes, values = gaps(theta)
+            tested = values, covariance(slopes) / sample.size
+        sensitivity = -last.sensitivity[:k]
+        byproducts = Byproducts(
+            sensitivity=sensitivity,
+            information=last.jacobian.T @ last.jacobian,
+            first_stage=sample.first_stage,
+            scores=sample.map(lambda unit: sensitivity @ moments.of_unit(theta, unit)) / sample.size,
+            small_sample_factor=factor,
+            j_at_estimate=sample.size * at_estimate,
+            efficient_root=None if objective.searched else efficient_root,
+            tested=tested,
+        )
+        criterion, misfit = sample.size * value, sample.size * misfit
+        return Estimate(
+            theta[:k], cov, status, criterion, misfit, optimum, minima, byproducts, evidence, moments.mean(theta)
+        )

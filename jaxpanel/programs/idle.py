@@ -1,0 +1,69 @@
+"""Fit several numbers of factors with one compiled program: that of a larger model, with its surplus effects idle."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.estimate import Estimate, Inputs, Optimum
+from jaxpanel.engine.model import Effects, MomentModel, size_of, unflatten
+from jaxpanel.programs.likelihood_program import LikelihoodProgram
+from jaxpanel.programs.program import Program
+
+
+def can_share(programs: Sequence[Program]) -> bool:
+    """Whether the programs differ in nothing but their effects, and a larger one can stand for a smaller."""
+    last = programs[-1]
+    return len(programs) > 1 and last.can_idle and all(each == _with(last, _effects(each)) for each in programs)
+
+
+def serving(program: Program, programs: Sequence[Program], least: int) -> Program:
+    """Return the program that stands for one of several: it has at least ``least`` factors, if any of them has."""
+    effects = list(map(_effects, programs))
+    n_factors = max(_effects(program).n_factors, min(least, max(each.n_factors for each in effects)))
+    return _with(program, Effects(n_factors, any(each.unit_effects for each in effects)))
+
+
+def switched(inputs: Inputs, program: Program) -> Inputs:
+    """Return the inputs with which a larger program stands for this one."""
+    effects = _effects(program)
+    return inputs._replace(in_use=(np.array(effects.n_factors), np.array(float(effects.unit_effects))))
+
+
+def idling(program: Program, in_use: tuple[AnyArray, AnyArray]) -> Program:
+    """Within a trace, return the program in which only the effects in use count."""
+    return _with(program, Effects(_effects(program).n_factors, _effects(program).unit_effects, *in_use))
+
+
+def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:
+    """Take the idle effects' parameters out of an estimate."""
+    if larger == own:
+        return estimate
+    shapes = larger.objective.shapes
+    places, kept = unflatten(np.arange(size_of(shapes)), shapes), []
+    with_constant = _with(larger, Effects(_effects(own).n_factors, _effects(larger).unit_effects)).objective.shapes
+    for name, shape in own.objective.shapes.items():
+        ranges = tuple(slice(end - size, end) for end, size in zip(with_constant[name], shape, strict=True))
+        kept.append(np.ravel(places[name][ranges]))
+    index, byproducts = np.concatenate(kept), estimate.byproducts
+    if byproducts is not None:  # A study's ladder keeps none.
+        byproducts = byproducts._replace(information=byproducts.information[np.ix_(index, index)])
+        if isinstance(own, LikelihoodProgram):  # Its moments are its scores.
+            byproducts = byproducts._replace(sensitivity=byproducts.sensitivity[:, index])
+    return estimate._replace(
+        optimum=Optimum(*(theta[index] for theta in estimate.optimum)),
+        minima=estimate.minima._replace(theta=estimate.minima.theta[:, index]),
+        byproducts=byproducts,
+        evidence=estimate.evidence and estimate.evidence._replace(rivals=estimate.evidence.rivals[:, index]),
+    )
+
+
+def _effects(program: Program) -> Effects:
+    return cast(MomentModel, program.objective.model).effects
+
+
+def _with(program: Any, effects: Effects) -> Program:
+    model = dataclasses.replace(program.objective.model, effects=effects)
+    return dataclasses.replace(program, objective=dataclasses.replace(program.objective, model=model))

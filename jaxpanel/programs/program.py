@@ -1,0 +1,126 @@
+"""A program is the static description of one estimation. It is compiled once for each shape of data."""
+
+import abc
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.estimate import Estimate, Inputs, Minima, Optimum, Status
+from jaxpanel.engine.model import flatten, size_of, unflatten
+from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.starts import WideSearch, trial_slopes
+from jaxpanel.inference.covariances import Covariance
+from jaxpanel.solvers.damped import Newton
+from jaxpanel.solvers.lbfgs import minimise_within
+from jaxpanel.solvers.multistart import Minimiser, Schedule, Solver, minimiser_of, representatives
+from jaxpanel.solvers.problems import Solution
+
+
+class Solved(NamedTuple):
+    """An estimation up to the point at which a rule can judge it."""
+
+    criterion: AnyArray
+    misfit: AnyArray
+    finish: Callable[[], Estimate]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Solved":
+        """Wrap an estimation that is finished already."""
+        return cls(estimate.criterion, estimate.misfit, lambda: estimate)
+
+
+@dataclass(frozen=True)
+class Program(abc.ABC):
+    """Estimates one model with one set of options."""
+
+    objective: Objective
+    cov: Covariance = "robust"
+    solver: Solver = field(default_factory=Newton)
+    n_starts: int = 1
+    unidentified: tuple[int, ...] = ()
+    """Reported coefficients that the data are known not to determine. They get no standard error."""
+    pilot: "Program | None" = None
+    """A program that runs first, on its own arrays, and whose estimate anchors this one."""
+    search: WideSearch | None = None
+    """Without one, the starts are the model's first ``n_starts``."""
+    examined: bool = False
+    """Whether the estimate comes with the evidence for a factor model's concerns."""
+    can_idle: bool = False
+    """Whether it can stand for those with fewer effects. Each block of parameters must then list what belongs to the
+    unit effects first, and what belongs to each factor last and in order."""
+
+    @abc.abstractmethod
+    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+        """Estimate, putting off the inference if possible. This is pure, and traceable under jit and vmap."""
+
+    @abc.abstractmethod
+    def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        """Return the parameters of an estimate on this sample, with their derivatives in its data and weights."""
+
+    def influence(self, raw: Sample, inputs: Inputs, optimum: Optimum, target: Array) -> Array:
+        """Return the derivative of ``target @ theta`` in each unit's weight, with a row for each unit."""
+        _, pull_back = jax.vjp(lambda w: self.differentiable(raw._replace(weights=w), inputs, optimum), raw.weights)
+        # One row at a time, since each takes as much memory as the data.
+        return lax.map(lambda row: pull_back(row)[0], target).T
+
+    @property
+    def loose(self) -> np.ndarray:
+        """Marks the parameters that need not be identified."""
+        loose = np.arange(size_of(self.objective.shapes)) >= self.objective.n_reported
+        loose[list(self.unidentified)] = True
+        return loose
+
+    def trial_slopes(self, statistics: Nested, inputs: Inputs) -> Float[AnyArray, "starts slopes"]:
+        """Return the user's starts, or the plain ones."""
+        given = inputs.starts
+        return trial_slopes(self.objective.for_starts(statistics), self.n_starts) if given is None else given
+
+    def _starts(self, statistics: Nested, inputs: Inputs) -> tuple[Array, Schedule | None]:
+        """Return a row for each start, and how to run them if not each to its end."""
+        if size_of(searched := self.objective.searched) == 0:
+            return jnp.zeros((1, 0)), None
+        if inputs.resume is not None:
+            earlier = self.objective.resumed(unflatten(jnp.asarray(inputs.resume), self.objective.shapes))
+            return flatten(earlier, searched)[None, :], None
+        if self.search is not None:
+            return self.search.starts(
+                self.objective, searched, statistics, inputs.anchor, inputs.neighbours, inputs.is_thorough
+            )
+        betas = self.trial_slopes(statistics, inputs)
+        if inputs.anchor is not None:
+            betas = jnp.vstack([inputs.anchor, betas[:-1]])
+        return jax.vmap(lambda beta: flatten(self.objective.model.start(beta, statistics), searched))(betas), None
+
+    def minimiser(self, inputs: Inputs) -> Minimiser:
+        """Return the solver, within any bounds."""
+        if inputs.bounds is None:
+            return minimiser_of(self.solver)
+        return functools.partial(minimise_within, jax.tree.map(jnp.asarray, inputs.bounds), self.solver)
+
+    def interior(self, theta: Array, inputs: Inputs) -> Array:
+        """Mark the parameters that are not on a bound."""
+        if inputs.bounds is None:
+            return jnp.ones(len(theta), dtype=bool)
+        return (theta > inputs.bounds[0]) & (theta < inputs.bounds[1])
+
+    def _minima(self, solutions: Solution, kept: Array, n_units: Array) -> Minima:
+        k = self.objective.n_reported
+        criterion, index = n_units * solutions.value, representatives(solutions, k, kept)
+        return Minima(solutions.params, criterion, solutions.status, index)
+
+    def _checked(self, cov: Array, regular: Array, interior: Array, status: Array) -> tuple[Array, Array]:
+        """Blank the covariance where it means nothing, and record that in the status."""
+        known = (interior & ~self.loose)[: len(cov)]
+        regular = regular & jnp.isfinite(cov.sum())
+        failed = (status == jnp.int32(Status.CONVERGED)) & ~regular
+        cov = jnp.where(regular & known[:, None] & known[None, :], (cov + cov.T) / 2, jnp.nan)
+        return cov, jnp.where(failed, jnp.int32(Status.SINGULAR_CURVATURE), status)

@@ -1,0 +1,117 @@
+"""Minimise a fitted criterion again, with coefficients held at each point of a grid."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel._arrays import ByUnit, Nested
+from jaxpanel.engine.estimate import Inputs, Optimum
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.mapping import map_where
+from jaxpanel.engine.model import flatten, size_of, unflatten
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.restriction import (
+    RestrictedMinimum,
+    RestrictedModel,
+    Restriction,
+    Weight,
+    restrict_likelihood,
+    restrict_moments,
+)
+from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.weighting import Weighting, minimise_in_steps
+from jaxpanel.inference.evidence import inflation, judge
+from jaxpanel.inference.restriction_tests import kleibergen
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.likelihood_program import LikelihoodProgram
+from jaxpanel.programs.program import Program
+from jaxpanel.solvers.multistart import lowest, representatives, solve_from, take
+
+
+def restricted_solver(
+    static: tuple[Program, Weight],
+    arrays: ByUnit,
+    inputs: Inputs,
+    optimum: Optimum,
+    rival: Array,
+    basis: Array,
+    free: Array,
+) -> Callable[[Array], RestrictedMinimum]:
+    """Return the function from a restriction's origin to the minimum under it."""
+    program, weight = static
+    assert isinstance(program, GMMProgram | LikelihoodProgram)
+    raw, (fitted, weighted_at) = equally_weighted(arrays, inputs.sigma), map(jnp.asarray, optimum)
+    narrowed = (
+        inputs if inputs.bounds is None else inputs._replace(bounds=(inputs.bounds[0][free], inputs.bounds[1][free]))
+    )
+    # Far from the estimate many solves drift, so each gets a quarter of the fit's steps.
+    solver = dataclasses.replace(program.solver, max_steps=-(-program.solver.max_steps // 4))
+    minimise = dataclasses.replace(program, solver=solver).minimiser(narrowed)
+
+    def starts(objective: Objective, statistics: Nested) -> Array:
+        """Start from the estimate and its rivals, and afresh from its slopes and those of the fit's own starts."""
+        if size_of(searched := objective.searched) == 0:
+            return jnp.zeros((1, 0))
+        minima = [unflatten(theta, program.objective.shapes) for theta in jnp.vstack([fitted, rival])]
+        betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(statistics, inputs)])[:, free]
+        fresh = jax.vmap(lambda beta: flatten(objective.model.start(beta, statistics), searched))(betas)
+        return jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
+
+    if isinstance(program, LikelihoodProgram):
+        likelihood = Likelihood.of(program.objective, raw)
+        size = likelihood.sample.size
+
+        def maximise(origin: Array) -> RestrictedMinimum:
+            model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
+            held = restrict_likelihood(likelihood, model)
+            points = starts(held.objective, held.statistics)
+            problem = held.objective.normalised(held.problem(), model.shapes)
+            solutions = solve_from(minimise, problem, points, jnp.ones(len(points), dtype=bool))
+            best = take(solutions, lowest(solutions))
+            beta = model.lift_vector(best.params)[: len(origin)]
+            criterion = size * best.value
+            if weight == "scaled":
+                ratio = program.objective.discrepancy(
+                    unflatten(fitted, program.objective.shapes), likelihood.statistics
+                )
+                fall = 2 * (best.value + likelihood.mean(fitted))
+                criterion = size * (ratio + fall) / inflation(likelihood, fitted)
+            return RestrictedMinimum(criterion, jnp.full((), jnp.nan), beta, best.status)
+
+        return maximise
+
+    moments = Moments.of(program.objective, raw, program.centered)
+    if weight == "robust":
+        moments = dataclasses.replace(moments, assumed=None)
+    if program.weighting == "one-step" and weight in ("own", "scaled"):
+        root = program.first_root(moments, inputs)
+    else:
+        root = moments.efficient_root(weighted_at)
+    weighting: Weighting = (
+        "cue" if weight == "robust" or (program.weighting == "cue" and weight != "scaled") else "one-step"
+    )
+
+    def solve(origin: Array) -> RestrictedMinimum:
+        model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
+        held = restrict_moments(moments, model)
+        points = starts(held.objective, held.statistics)
+        steps = minimise_in_steps(held, weighting, root, points, minimise, anchored=False)
+        theta, k_stat = model.lift_vector(steps.best.params), jnp.full((), jnp.nan)
+        if weight == "robust":
+            movable = program.interior(theta, inputs) | ~jnp.isin(jnp.arange(len(theta)), free)
+            k_stat = kleibergen(moments, theta, steps.whitener, program.loose, movable)
+        size = moments.sample.size
+        criterion = size * steps.best.value
+        if weight == "scaled":  # It weights each point in its own way, so any of the minima may have the least.
+            reached = jax.vmap(model.lift_vector)(steps.solutions.params)
+            movable = (jnp.arange(len(theta)) >= len(origin)) | jnp.isin(jnp.arange(len(theta)), free)
+            distinct = representatives(steps.solutions, len(free), steps.kept) == jnp.arange(len(reached))
+            at = judge(moments, program.loose)
+            criterion = jnp.nanmin(map_where(lambda point: at(point, movable).misfit, (reached,), distinct))
+        return RestrictedMinimum(criterion, size * k_stat, theta[: len(origin)], steps.status)
+
+    return solve

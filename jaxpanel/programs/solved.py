@@ -1,0 +1,98 @@
+"""The problem that a result solved, kept so that it can be differentiated and solved again."""
+
+import functools
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel._arrays import AnyArray, ByUnit
+from jaxpanel._runtime import one_blas_thread, run
+from jaxpanel.engine.estimate import Inputs, Optimum
+from jaxpanel.engine.mapping import run_each
+from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
+from jaxpanel.engine.sample import InClusters, equally_weighted
+from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.inference.concerns import Roots
+from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.program import Program
+from jaxpanel.programs.recipes import DataRecipe
+from jaxpanel.programs.restricted_solves import restricted_solver
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolvedProblem:
+    """A program with its data and its optimum."""
+
+    program: Program
+    recipe: DataRecipe
+    arrays: ByUnit
+    """The program's own, without its pilot's."""
+    inputs: Inputs
+    optimum: Optimum
+    rival: np.ndarray
+    """Every parameter at the best other minimum, or a row of them for each of several."""
+    criterion: float
+    information: AnyArray
+    """``G'WG``, or the Hessian of the mean negative log-likelihood, over every parameter."""
+    names: tuple[str, ...]
+    units: pd.Index
+    used: np.ndarray
+    n_moments: int | None
+    n_identified: int
+    roots: Roots | None = None
+    """Only a factor model has them."""
+    contenders: tuple["SolvedProblem", ...] = ()
+    """The rungs that a ladder nearly chose."""
+
+    @property
+    def weighting(self) -> str | None:
+        """None for a likelihood."""
+        return self.program.weighting if isinstance(self.program, GMMProgram) else None
+
+    @property
+    def is_clustered(self) -> bool:
+        return isinstance(self.arrays, InClusters)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits of each coefficient."""
+        lower, upper = (np.broadcast_to(limit, len(self.names)) for limit in self.inputs.bounds or (-np.inf, np.inf))
+        return lower, upper
+
+    def position(self, name: str) -> int:
+        """Return the index of a coefficient."""
+        if name not in self.names:
+            raise OptionError(f"{name!r} is not a coefficient. {suggestion(name, self.names, 'coefficients')}")
+        return self.names.index(name)
+
+    @functools.cached_property
+    def influence(self) -> np.ndarray:
+        """The derivative of each coefficient in the weight of each unit that contributes."""
+        self.program.objective.require_unchanged()
+        with one_blas_thread:
+            influence = run(_influence, self.program, self.arrays, self.inputs, self.optimum)[self.used]
+        return np.where(self.program.loose[: len(self.names)], np.nan, influence)
+
+    def solve_under(self, restrictions: Restriction, weight: Weight) -> RestrictedMinimum:
+        """Minimise under a restriction for each row of ``restrictions.origin``."""
+        self.program.objective.require_unchanged()
+        arguments = (self.arrays, self.inputs, self.optimum, self.rival, restrictions.basis, restrictions.free)
+        # A search over factors under a moving weight runs long enough to repay the slower compiler.
+        mode = "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
+        with one_blas_thread:
+            return RestrictedMinimum(
+                *run_each(restricted_solver, (self.program, weight), arguments, restrictions.origin, mode)
+            )
+
+    def solve_along(self, index: int, values: np.ndarray, weight: Weight) -> RestrictedMinimum:
+        """Minimise with one coefficient held at each of the values."""
+        identity, free = np.eye(len(self.names)), np.delete(np.arange(len(self.names)), index)
+        return self.solve_under(Restriction(np.outer(values, identity[index]), identity[:, free], free), weight)
+
+
+def _influence(program: Program, arrays: ByUnit, inputs: Inputs, optimum: Optimum) -> Array:
+    target = jnp.eye(program.objective.n_reported, len(optimum.theta))
+    return program.influence(equally_weighted(arrays, inputs.sigma), inputs, optimum, target)

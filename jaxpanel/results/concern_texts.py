@@ -1,0 +1,151 @@
+"""Put a fit's concerns into words, each with what to do next."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.estimate import Evidence, Status
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.errors import listing
+from jaxpanel.inference.concerns import LEAST_STRENGTH, LEVEL, PROBE, Critical, Flags, weigh
+from jaxpanel.inference.hypothesis import HypothesisTest
+from jaxpanel.programs.plan import Outcome
+from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.results.text import effects_in_words
+
+
+def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: np.ndarray) -> tuple[str, ...]:
+    """Return the reasons not to trust the chosen candidate's intervals. A study flags the fits that have one."""
+    candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
+    found = []
+    if (status := Status(int(estimate.status))) != Status.CONVERGED:
+        found.append(f"The fit did not converge: {status.message}.")
+    if j_stat.pval < LEVEL:
+        found.append(f"J rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, outcome)}")
+        objective = candidate.program.objective
+        if isinstance(objective, InstrumentedMoments) and objective.homoskedastic and estimate.evidence is not None:
+            pval = chdtrc(candidate.df, estimate.evidence.misfit)
+            found[-1] += f" This J also assumes homoskedasticity. The scaled J, which does not, has p = {pval:.4f}."
+    if (evidence := estimate.evidence) is None:
+        return tuple(found)
+    flags = weigh(evidence, std_error, Critical.of(np.array(candidate.df)))
+    if flags.rejected and not j_stat.pval < LEVEL:
+        test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
+        found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, outcome)}")
+    if flags.weak:
+        strength = f"its weakest signal is {evidence.strength:.1f} times its noise, and {LEAST_STRENGTH:g} is needed"
+        found.append(f"The first stage is weak: {strength}. {candidate.remedy}")
+    found += _rivals(candidate, evidence, flags, estimate.beta, std_error)
+    found += _near_ties(setup, outcome) or _simpler(setup, outcome)
+    found += _flat(candidate, evidence, flags)
+    found += _biased(candidate, evidence, flags, std_error)
+    return tuple(found)
+
+
+def _if_rejected(setup: Setup, outcome: Outcome) -> str:
+    candidate = setup.candidates[outcome.chosen]
+    if candidate.remedy:
+        return candidate.remedy
+    if candidate.n_factors is None:
+        return "Check each instrument, and whether the errors hold a common factor, as FIVU allows."
+    if candidate.n_moments is None:
+        return "The errors may be serially correlated or change in variance. Compare with FIVU, which assumes less."
+    causes = "a regressor may be predetermined or endogenous, or the model may need another lag."
+    if outcome.climb is None:
+        return f'Let factors="auto" choose the effects. If that is rejected too, {causes}'
+    critical = setup.inputs.critical.model
+    for rung, estimate in outcome.estimates.items():
+        passes = np.maximum(estimate.misfit, outcome.climb.misfit[rung]) <= critical[rung]
+        if rung > outcome.chosen and passes and estimate.status == Status.CONVERGED:
+            return f"Compare with {_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
+    if outcome.chosen == len(setup.candidates) - 1:
+        return f"No rung with more effects was tried. Raise max_factors, if you set it. Otherwise, {causes}"
+    return f"The higher rungs of result.selection do not clearly mend that: {causes}"
+
+
+def _rivals(candidate: Candidate, evidence: Evidence, flags: Flags, beta: AnyArray, std_error: np.ndarray) -> list[str]:
+    if not flags.rivals.any():
+        return []
+    rivals, misfits = evidence.rivals[flags.rivals, : len(beta)], evidence.rival_misfits[flags.rivals]
+    index = int(np.nanargmax(np.abs(rivals[0] - beta) / std_error))
+    values = listing([f"{value:.3g}" for value in rivals[:, index]])
+    return [
+        f"The data do not reject a rival root with {candidate.names[index]} = {values} "
+        f"({_statistic(candidate)} {misfits.min():.1f}, against {evidence.misfit:.1f} at the estimate); "
+        f"see result.minima. Report {_set(candidate.names[index])}, which spans the roots."
+    ]
+
+
+def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
+    if (climb := outcome.climb) is None or not (ties := climb.near_ties(setup.inputs.limits)).any():
+        return []
+    rung = int(np.where(ties.any(axis=1), climb.score - setup.inputs.thresholds, np.inf).argmin())
+    chosen, other, index = setup.candidates[outcome.chosen], setup.candidates[rung], int(ties[rung].argmax())
+    own, its = (effects_in_words(each.n_factors, each.unit_effects) for each in (chosen, other))
+    return [
+        f"The choice of {own} is nearly tied with that of {its}, which gives {chosen.names[index]} = "
+        f"{climb.slopes[rung, index]:.3g}; see result.selection. Show that fit too ({_options(other)}), or report "
+        f"{_set(chosen.names[index])}, which allows for both."
+    ]
+
+
+def _simpler(setup: Setup, outcome: Outcome) -> list[str]:
+    if (climb := outcome.climb) is None or not (marks := climb.simpler(setup.inputs.limits)).any():
+        return []
+    rung, index = np.argwhere(marks)[0]
+    chosen, other = setup.candidates[outcome.chosen], setup.candidates[rung]
+    return [
+        f"The data do not reject the simpler model with {effects_in_words(other.n_factors, other.unit_effects)}, which "
+        f"gives {chosen.names[index]} = {climb.slopes[rung, index]:.3g} with a standard error of "
+        f"{climb.std_errors[rung, index]:.2g}. So the interval rests on a factor that may be weak. Show that fit too "
+        f"({_options(other)}), or report {_set(chosen.names[index])}, which allows for both."
+    ]
+
+
+def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[str]:
+    if not flags.flat.any():
+        return []
+    rise = np.where(flags.flat, np.fmin(evidence.rise, evidence.scaled_rise), np.inf)
+    name, share, names = candidate.names[rise.argmin()], rise.min(), _names(candidate.names, flags.flat)
+    facts = f"The criterion is far from quadratic in {names}"
+    if share != evidence.rise[rise.argmin()]:
+        facts = f"The scaled J is far from quadratic in {names}, as when instruments are weak or a few units dominate"
+    risen = f"risen by only {share:.0%} of what the standard error implies" if share >= 0.005 else "not risen at all"
+    return [
+        f"{facts}: {PROBE:g} standard errors from the estimate of {name}, it has {risen}. So the interval may be too "
+        f"short. Report {_set(name)}."
+    ]
+
+
+def _biased(candidate: Candidate, evidence: Evidence, flags: Flags, std_error: np.ndarray) -> list[str]:
+    if not flags.biased.any():
+        return []
+    ratios = np.where(flags.biased, np.abs(evidence.bias / std_error), 0.0)
+    name, bias = candidate.names[ratios.argmax()], evidence.bias[ratios.argmax()]
+    others = flags.biased & (np.arange(len(ratios)) != ratios.argmax())
+    also = f", and biases {_names(candidate.names, others)} less" if others.any() else ""
+    return [
+        f"Having {candidate.n_moments:,} moments for {candidate.independent_parts} biases {name} by about {bias:+.2g}, "
+        f"or {ratios.max():.1f} standard errors{also}. Report {_set(name)}, which allows for that."
+    ]
+
+
+def _statistic(candidate: Candidate) -> str:
+    return "scaled likelihood ratio" if candidate.n_moments is None else "scaled J"
+
+
+def _names(names: Sequence[str], marks: AnyArray) -> str:
+    return listing([name for name, marked in zip(names, marks, strict=True) if marked])
+
+
+def _set(name: str) -> str:
+    return f'result.confidence_set({json.dumps(name, ensure_ascii=False)}, test="scaled")'
+
+
+def _options(candidate: Candidate) -> str:
+    return ", ".join(
+        [f"factors={candidate.n_factors}", *["unit_effects=True"] * candidate.unit_effects, *candidate.options]
+    )
