@@ -132,7 +132,8 @@ def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, out
 
 
 def _scale(problem: "SolvedProblem", index: int, std_error: float) -> float:
-    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * abs(problem.optimum.theta[index]) or 0.1
+    size = abs(float(problem.optimum.theta[index]))
+    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * size or 0.1
 
 
 def _checked(problem: "SolvedProblem", index: int, grid: Any) -> np.ndarray:

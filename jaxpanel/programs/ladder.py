@@ -13,15 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.engine.estimate import Estimate, Status
-from jaxpanel.inference.concerns import Critical, differing, reaching, tied
+from jaxpanel.inference.concerns import Critical, differing, is_outside, reaching, tied
 from jaxpanel.inference.selection import choose
 
 _UNTRIED, _BRIEF, _THOROUGH = 0, 1, 2
 _MOST_INFLATION = 2.0
 """The most by which a likelihood's ratios are scaled down, since too few factors cost more than too many."""
+_DECISIVE = 2.0
+"""The multiple of the penalty beyond which a rung wins even over a simpler one that is not rejected."""
 
 Fit: TypeAlias = Callable[[AnyArray, AnyArray, AnyArray], Estimate]
 """Estimates a rung, given its number, its neighbours' slopes and whether to be thorough."""
@@ -48,30 +51,42 @@ class Limits(NamedTuple):
 class Climb(NamedTuple):
     """What is known of each rung. The numbers are NaN for one that has not been tried."""
 
-    visits: AnyArray
-    failed: AnyArray
+    has_factor: Bool[AnyArray, " rungs"]
+    visits: Int[AnyArray, " rungs"]
+    failed: Bool[AnyArray, " rungs"]
     """Marks the rungs whose thorough search did not converge."""
-    score: AnyArray
+    score: Float[AnyArray, " rungs"]
     """What the rule penalises: the scaled J, or minus twice the log-likelihood over ``inflation``."""
-    misfit: AnyArray
-    slopes: AnyArray
-    std_errors: AnyArray
-    inflation: AnyArray
+    misfit: Float[AnyArray, " rungs"]
+    slopes: Float[AnyArray, "rungs slopes"]
+    std_errors: Float[AnyArray, "rungs slopes"]
+    inflation: Float[AnyArray, ""]
     """That of the first rung, since the scores must share one scale."""
 
     @classmethod
     def begin(cls, rungs: Rungs) -> "Climb":
-        count = len(rungs.heights)
-        blank, by_slope = np.full(count, np.nan), np.full((count, rungs.n_slopes), np.nan)
-        return cls(np.full(count, _UNTRIED), np.zeros(count, dtype=bool), blank, blank, by_slope, by_slope, np.ones(()))
+        blank, by_slope = np.full(len(rungs.heights), np.nan), np.full((len(rungs.heights), rungs.n_slopes), np.nan)
+        visits, has_factor = np.full(len(blank), _UNTRIED), np.array(rungs.heights) > 1
+        return cls(has_factor, visits, visits != _UNTRIED, blank, blank, by_slope, by_slope, np.ones(()))
 
     @property
     def tried(self) -> AnyArray:
         return self.visits != _UNTRIED
 
-    def preferred(self, limits: Limits) -> AnyArray:
+    def least(self, limits: Limits) -> AnyArray:
         """Return the rung with the least penalised score."""
         return choose(self.score, limits.thresholds, sequential=False)
+
+    def preferred(self, limits: Limits) -> AnyArray:
+        """Return that rung, unless its slopes contradict a simpler factor model that is not rejected.
+
+        A spare factor leaves the slopes weakly identified, so when one wins by chance they can be far off.
+        """
+        xp, least = namespace(self.score), self.least(limits)
+        stands = (xp.arange(len(self.score)) < least) & self.has_factor & (self.misfit <= limits.critical.model)
+        stands &= is_outside(self.slopes, self.slopes[least], self.std_errors)
+        stands &= self.score - self.score[least] < _DECISIVE * (limits.thresholds - limits.thresholds[least])
+        return xp.where(stands.any(), choose(xp.where(stands, self.score, np.nan), limits.thresholds, False), least)
 
     def best(self, limits: Limits) -> AnyArray:
         """Return the preferred rung; or, if that did not converge, the next best that is not rejected."""
@@ -102,7 +117,7 @@ class Climb(NamedTuple):
         assert estimate.evidence is not None
         here, misfit = xp.arange(len(self.score)) == rung, estimate.evidence.misfit
         inflation = xp.where(self.tried.any(), self.inflation, xp.fmin(estimate.evidence.inflation, _MOST_INFLATION))
-        climb = Climb(
+        climb = self._replace(
             visits=xp.where(here, visit, self.visits),
             failed=self.failed | (here & (visit == _THOROUGH) & (estimate.status != int(Status.CONVERGED))),
             score=xp.where(here, 2 * estimate.criterion / inflation if rungs.by_likelihood else misfit, self.score),

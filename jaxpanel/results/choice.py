@@ -31,6 +31,8 @@ def describe_selection(setup: Setup, outcome: Outcome) -> tuple[pd.DataFrame, li
         if (preferred := int(outcome.climb.preferred(setup.inputs.limits))) != outcome.chosen:
             failed = effects_in_words(setup.candidates[preferred].n_factors, setup.candidates[preferred].unit_effects)
             notes.append(f"The rule preferred {failed}, but that fit did not converge, so this is its next choice.")
+        elif outcome.climb.least(setup.inputs.limits) != outcome.chosen:
+            notes.append("A richer rung has a lower criterion, but this one is not rejected, so it is kept.")
         if chosen.inputs.starts is not None and len(tried) > 1:
             notes.append(
                 "Every rung began at the given start, which can sway the choice. To prevent that, set factors."
