@@ -8,14 +8,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxpanel as jp
-from jaxpanel._runtime import _MODES, make_room
+from jaxpanel._runtime import _MODES, compiled, make_room
 
-pytest.register_assert_rewrite("tests.data")
+pytest.register_assert_rewrite("tests.published")
 
 # A silent broadcast or promotion is the likeliest way for array code to go wrong.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# The tests' studies are short, so compiling is their cost. Those in a process of their own keep the usual settings.
+# The tests' studies are short, so compiling is their cost. The fixture ``shipped_settings`` undoes this.
+SHIPPED = {mode: dict(options) for mode, options in _MODES.items()}
 _MODES["quick"] |= {"xla_cpu_parallel_codegen_split_count": 1}
 _MODES["study"] |= _MODES["quick"]
 jax.config.update("jax_disable_most_optimizations", True)
@@ -46,6 +47,18 @@ def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def shipped_settings(monkeypatch):
+    """Compile as a user's process does."""
+    for mode, options in SHIPPED.items():
+        monkeypatch.setitem(_MODES, mode, options)
+    jax.config.update("jax_disable_most_optimizations", False)
+    compiled.cache_clear()
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+    compiled.cache_clear()
 
 
 @pytest.fixture(scope="session")

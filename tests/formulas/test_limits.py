@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 
 import jaxpanel as jp
 from jaxpanel.engine import sample
+from jaxpanel.estimators.estimator import prepare
 from jaxpanel.formulas import host_arrays, rows
 from jaxpanel.formulas.binding import bind_formula
 from jaxpanel.formulas.instruments import bind_instruments
 from jaxpanel.inference.algebra import Algebra
+from jaxpanel.results.refitting import solved_problem
 
 
 def noise(n_units, n_periods, names):
@@ -72,12 +74,12 @@ def test_sixty_periods_at_all_lags_are_refused_with_a_remedy_that_works():
     )
     with pytest.raises(jp.OptionError, match=r"max_lags.*collapse"):
         jp.DifferenceGMM(**options).fit(panel)
-    assert jp.DifferenceGMM(**options, collapse=True)._prepare(panel).candidates[0].n_moments == 58 + 5 * 59
+    assert prepare(jp.DifferenceGMM(**options, collapse=True), panel).candidates[0].n_moments == 58 + 5 * 59
 
 
 def test_both_ways_of_weighting_collapsed_instruments_agree():
     model = jp.DifferenceGMM("y ~ L(y)", collapse=True)
-    (candidate,) = model._prepare(noise(40, 12, "y")).candidates
+    (candidate,) = prepare(model, noise(40, 12, "y")).candidates
     arrays, cells, coupling = (
         rows.filled(candidate.data, False),
         candidate.program.model.structure.cells,
@@ -98,7 +100,7 @@ def test_a_panel_that_is_built_in_blocks_gives_the_same_fit(kind, wage_frame, mo
     for module, name, value in ((host_arrays, "SLICE", 100), (host_arrays, "_MOST_BUILT", 0), (sample, "SLICE", 128)):
         monkeypatch.setattr(module, name, value)
     in_blocks = model.fit(panel)
-    assert isinstance(in_blocks._solved.arrays, rows.Deferred)
+    assert isinstance(solved_problem(in_blocks).arrays, rows.Deferred)
     pd.testing.assert_frame_equal(in_blocks.tidy(), whole.tidy(), rtol=1e-6)
     pd.testing.assert_series_equal(in_blocks.resids, whole.resids, atol=1e-7)
     assert [test.stat for test in in_blocks.tests.values()] == pytest.approx(

@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 import jaxpanel as jp
+from jaxpanel.estimators.estimator import prepare
 
 
 def assert_same_moments(ours, plain):
@@ -89,7 +90,7 @@ def test_ahn_lee_schmidt():
 
 def test_the_robertson_sarafidis_design_has_99_moments_and_70_degrees_of_freedom():
     model = jp.FIVU("y ~ L(y) + x", factors=1, predetermined=["x"], time_effects=False)
-    setup = model._set_up(jp.designs.RobertsonSarafidis().sample())
+    setup = prepare(model, jp.designs.RobertsonSarafidis().sample())
     assert (setup.candidates[0].n_moments, setup.df[0]) == (99, 70)
 
 

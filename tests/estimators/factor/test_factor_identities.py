@@ -1,13 +1,21 @@
 """Algebraic identities between estimators, on random panels of one shape."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, signal, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import jaxpanel as jp
+from jaxpanel._runtime import run
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.model import size_of
+from jaxpanel.engine.probes import generic_point
+from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.estimators.estimator import prepare
 
 N, T, FORMULA = 300, 7, "y ~ L(y) + x"
 SEEDS = st.integers(0, 10_000)
@@ -32,7 +40,7 @@ def assert_near_truth(result, truth):
     z = (result.params[list(truth)] - pd.Series(truth)) / result.std_errors[list(truth)]
     assert np.abs(z).max() < 3.5
     assert result.std_errors[list(truth)].max() < 0.05
-    assert not result.j_stat.pval < 0.001
+    assert result.loglik is not None or result.j_stat.pval > 0.001
 
 
 @FEW
@@ -149,20 +157,117 @@ def test_the_linear_estimator_is_two_stage_least_squares_without_the_repeats():
     assert result.j_stat.df == design.shape[0] - design.shape[1]
 
 
+def gmm_by_hand(moments, instruments, start):
+    """Return the first two coefficients after each step, their robust errors after the first, and J."""
+
+    def step(root, start):
+        found = optimize.least_squares(
+            lambda p: root @ moments(p).mean(axis=0), start, xtol=1e-14, ftol=1e-14, gtol=1e-14, jac="3-point"
+        )
+        scores = moments(found.x) @ root.T @ np.linalg.pinv(found.jac)[:2].T / N
+        return found, np.linalg.norm(scores, axis=0)
+
+    def root_of(matrix):
+        return np.linalg.inv(np.linalg.cholesky(matrix / N))
+
+    first, errors = step(root_of(linalg.block_diag(*(z.T @ z for z in instruments))), start)
+    second, _ = step(root_of(moments(first.x).T @ moments(first.x)), first.x)
+    return first.x[:2], errors, second.x[:2], 2 * N * second.cost
+
+
+def assert_both_steps(kind, panel, by_hand, **options):
+    first, second = (
+        kind(FORMULA, factors=1, weighting=w, time_effects=False, **options).fit(panel)
+        for w in ("one-step", "two-step")
+    )
+    for found, expected in zip(
+        (first.params, first.std_errors, second.params, second.j_stat.stat), by_hand, strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+    return first
+
+
 def test_nauges_thomas_against_scipy():
     panel = simulate(1, effect=1.0)
-    result = jp.NaugesThomas(FORMULA, factors=1, weighting="one-step", time_effects=False).fit(panel)
-    y, x = panel["y"], panel["x"]
-    bases = [linalg.orth(np.hstack([y[:, : t - 2], x])).T for t in range(3, T)]
+    y, x, changes = panel["y"], panel["x"], np.diff(FACTORS[0, 1:])
+    instruments = [np.hstack([y[:, : t - 2], x]) for t in range(3, T)]
 
-    def residual(p):
+    def moments(p):
         du = np.diff(y[:, 1:] - p[0] * y[:, :-1] - p[1] * x[:, 1:])
-        return np.concatenate([basis @ (du[:, j + 1] - p[2 + j] * du[:, j]) for j, basis in enumerate(bases)])
+        return np.hstack([z * (du[:, [j + 1]] - p[2 + j] * du[:, [j]]) for j, z in enumerate(instruments)])
 
-    changes = np.diff(FACTORS[0, 1:])
-    best = optimize.least_squares(residual, np.r_[0.5, 1, changes[1:] / changes[:-1]], xtol=1e-14, ftol=1e-14)
-    np.testing.assert_allclose(result.params, best.x[:2], rtol=1e-5)
+    by_hand = gmm_by_hand(moments, instruments, np.r_[0.5, 1, changes[1:] / changes[:-1]])
+    result = assert_both_steps(jp.NaugesThomas, panel, by_hand)
     assert abs(np.corrcoef(result.factors["f1"], FACTORS[0, 1:])[0, 1]) > 0.98
+
+
+def test_the_linear_estimator_against_scipy():
+    panel = simulate(1)
+    y, x = panel["y"], panel["x"]
+    instruments, last = [np.hstack([y[:, :t], x]) for t in range(1, T - 1)], np.c_[y[:, -2:], x[:, -1]]
+
+    def moments(p):
+        errors = y[:, 1:-1] - p[0] * y[:, :-2] - p[1] * x[:, 1:-1] - last @ p[2:].reshape(3, -1)
+        return np.hstack([z * errors[:, [j]] for j, z in enumerate(instruments)])
+
+    assert_both_steps(jp.LinearQuasiDifference, panel, gmm_by_hand(moments, instruments, np.zeros(2 + 3 * (T - 2))))
+
+
+def test_fivr_against_scipy():
+    """As in Robertson and Sarafidis (2015), eq. 4.24 is solved for the factor here. jaxpanel solves it for g."""
+    panel = simulate(1)
+    y, x = panel["y"], panel["x"]
+    columns = [[*range(t), *range(T, T + t + 1)] for t in range(1, T)]
+    z = np.hstack([y, x])
+
+    def moments(p):
+        g, errors = p[2:], y[:, 1:] - p[0] * y[:, :-1] - p[1] * x[:, 1:]
+        f = g[1:T] - p[0] * g[: T - 1] - p[1] * g[T + 1 :]
+        return np.hstack([z[:, own] * errors[:, [t]] - g[own] * f[t] for t, own in enumerate(columns)])
+
+    g_x = np.roll(np.r_[0, 0, FACTORS[0]], 2)[2:]
+    g_y = signal.lfilter([1], [1, -0.5], g_x + FACTORS[0])
+    by_hand = gmm_by_hand(moments, [z[:, own] for own in columns], np.r_[0.5, 1, g_y, g_x])
+    assert_both_steps(jp.FIVR, panel, by_hand, predetermined=["x"])
+
+
+def test_the_errors_of_the_likelihood_against_numerical_derivatives():
+    panel = simulate(1, effect=1.0, correlated=False)
+
+    def logliks(p):
+        v = differenced_errors(panel, p[0], p[1], np.r_[0, p[4:10]])
+        shape = p[2] * (omega(p[3]) + np.outer(p[10:], p[10:]))
+        return stats.multivariate_normal(cov=shape).logpdf(v - v.mean(axis=0))
+
+    start = np.r_[0.5, 1, 1, 2, np.zeros(6), np.diff(FACTORS[0])]
+    best = optimize.minimize(lambda p: -logliks(p).mean(), start, jac="3-point", tol=1e-9).x
+    scores = approx_fprime(best, logliks, centered=True)
+    bread = np.linalg.inv(-approx_hess(best, lambda p: logliks(p).sum()))[:2]
+    for cov, expected in (("classical", bread[:, :2]), ("robust", bread @ scores.T @ scores @ bread.T)):
+        result = jp.TransformedML(FORMULA, factors=1, cov=cov).fit(panel)
+        np.testing.assert_allclose(result.std_errors, np.sqrt(np.diag(expected)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("time_effects", [True, False])
+def test_the_fast_likelihood_is_the_plain_one(time_effects):
+    model = jp.TransformedML(FORMULA, factors=1, time_effects=time_effects)
+    (candidate,) = prepare(model, simulate(1, effect=1.0)).candidates
+
+    def both(objective, data, theta):
+        likelihood = Likelihood.of(objective, equally_weighted(data))
+        fast = likelihood.problem().expand(theta)
+        plain = lambda theta: -likelihood.sample.mean(lambda unit: likelihood.of_unit(theta, unit))  # noqa: E731
+        return (fast.value, fast.gradient, fast.hessian), (
+            plain(theta),
+            jax.grad(plain)(theta),
+            jax.hessian(plain)(theta),
+        )
+
+    objective = candidate.program.objective
+    for fast, plain in zip(
+        *run(both, objective, candidate.data, generic_point(size_of(objective.shapes))), strict=True
+    ):
+        np.testing.assert_allclose(fast, plain, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize(

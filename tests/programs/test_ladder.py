@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxpanel as jp
-from tests.data import load
+from tests.published import load
 
 FORMULA = "lwage ~ L(lwage) + union"
 FIVU = jp.FIVU(FORMULA, predetermined=["union"])

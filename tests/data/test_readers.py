@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.estimators.estimator import prepare
 
 CLEAN = "firm,year,y\n1,2001,0.1\n1,2002,\n2,2001,1234.5\n2,2002,-4\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -107,7 +108,7 @@ def test_a_number_that_either_mark_could_read_follows_the_other_columns_or_asks(
 def test_two_spellings_of_a_column_are_one_column(tmp_path, wage_frame):
     wage_frame.rename(columns=str.upper).to_csv(tmp_path / "wages.csv")
     panel = jp.read_panel(tmp_path / "wages.csv", "nr", "year")
-    setup = jp.DifferenceGMM("lwage ~ L(Lwage) + union", predetermined=["Union"])._prepare(panel)
+    setup = prepare(jp.DifferenceGMM("lwage ~ L(Lwage) + union", predetermined=["Union"]), panel)
     assert setup.candidates[0].n_moments == 21 + 27
 
 

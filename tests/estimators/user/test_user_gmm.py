@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from tests.data import assert_matches, assert_test_matches, cases, frame_of, load
+from tests.published import assert_matches, assert_test_matches, cases, frame_of, load
 
 WEIGHTINGS = {"2sls": "one-step", "twostep": "two-step", "iterated": "iterated", "cue": "cue"}
 REGRESSORS, INSTRUMENTS = ["exper", "expersq", "educ"], ["exper", "expersq", "motheduc", "fatheduc", "huseduc"]

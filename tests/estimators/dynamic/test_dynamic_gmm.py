@@ -4,7 +4,7 @@ import pytest
 from scipy import signal, stats
 
 import jaxpanel as jp
-from tests.data import assert_matches, assert_test_matches, cases, frame_of, load
+from tests.published import assert_matches, assert_test_matches, cases, frame_of, load
 
 FORMULA = "lwage ~ L(lwage) + union"
 
@@ -64,7 +64,10 @@ def test_peers(case):
                     result.tests[TEST_KEYS.get(name, name)], case["tests"][name], None if printed else 1e-7
                 )
     assert result.n_moments == case["n_instruments"]
-    assert result.nobs == case.get("n_obs_level" if case["spec"]["system"] else "n_obs", result.nobs)
+    if (count := "n_obs_level" if case["spec"]["system"] else "n_obs") in case:
+        assert result.nobs == case[count]
+    elif "n_obs" in case:  # pydynpd counts the transformed rows, and each unit has one level equation more.
+        assert result.nobs == case["n_obs"] + result.n_units
 
 
 @pytest.mark.parametrize("case", cases("peers.json", lambda case: case["spec"].get("steps") == "iterated"))

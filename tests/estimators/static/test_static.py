@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from linearmodels import PanelOLS
 
 import jaxpanel as jp
-from tests.data import assert_matches, assert_test_matches, cases, frame_of, load
+from tests.published import assert_matches, assert_test_matches, cases, frame_of, load
 
 KINDS = {
     "pooled": jp.PooledOLS,

@@ -9,7 +9,6 @@ import os
 import pickle
 import shutil
 import subprocess
-from pathlib import Path
 
 import maketables
 import matplotlib
@@ -19,10 +18,10 @@ import pytest
 from matplotlib import pyplot
 
 import jaxpanel as jp
+from tests import SAMPLES
 
 matplotlib.use("agg")
 
-SAMPLES = Path(__file__).parent / "samples"
 AWKWARD = ["r&d_%", '=HYPERLINK("x")<b>|[$a$]\\{#^~}*\nsalaire médian']
 
 
@@ -181,3 +180,21 @@ def test_plots_of_a_study_take_one_cell():
     assert 0.6 < np.trapezoid(density, points) < 1
     with pytest.raises(jp.OptionError, match="2 of the study's cells"):
         jp.plot.distribution(study, "x1")
+
+
+def test_what_an_earlier_release_pickled_opens_whole():
+    old = pickle.loads((SAMPLES / "pickles-v1.pkl").read_bytes())
+    for name, result in old["results"].items():
+        expected = {key: value for key, value in json.loads(old["json"][name]).items() if key != "jaxpanel"}
+        assert json.loads(result.to_json()).items() >= expected.items()
+        assert name in old["table"].to_text()
+        assert f"{result.params['x']:.4f}" in result.summary()
+        with pytest.raises(jp.JaxpanelError, match="by another release"):
+            result.profile("x")
+    assert old["results"]["difference"].params["x"] in old["set"]
+    assert old["identification"].rank == old["identification"].n_identified
+    assert (len(old["study"].summary()), old["design"].n_units, list(old["long_run"].params.index)) == (1, 40, ["x"])
+    again = old["models"]["random"].fit(old["panel"])
+    pd.testing.assert_frame_equal(again.tidy(), old["results"]["random"].tidy(), rtol=1e-9)
+    options = {"factors": 1, "weighting": "two-step", "unit_effects": False, "solver": jp.Newton(max_steps=400)}
+    assert old["models"]["fivu"] == jp.FIVU("y ~ L(y) + x", **options)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm
 
 import jaxpanel as jp
-from tests.data import load
+from tests.published import load
 
 REGRESSORS = ["educ", "exper", "expersq", "nwifeinc", "kidslt6"]
 

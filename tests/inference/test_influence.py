@@ -11,7 +11,9 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel._runtime import run
+from jaxpanel.estimators.estimator import prepare
 from jaxpanel.programs.plan import estimate_once
+from jaxpanel.results.refitting import solved_problem
 
 PANEL = jp.designs.Hayakawa(n_units=250).sample(seed=1)
 LAGGED = "y ~ L(y) + x"
@@ -28,7 +30,7 @@ def curved(params, unit):
 
 
 def refit_derivative(model, panel, direction):
-    (candidate,), step = model._prepare(panel).candidates, 1e-3
+    (candidate,), step = prepare(model, panel).candidates, 1e-3
     up, down = (
         run(estimate_once, candidate.program, candidate.data, candidate.inputs, 1 + sign * step * direction).beta
         for sign in (1, -1)
@@ -94,7 +96,7 @@ def test_the_identification_report_conditions_the_weighted_jacobian(corrected, b
     factor = MODELS[3].fit(PANEL).identification()
     assert factor.rank == factor.n_identified == factor.n_parameters - 1
     rotated = MODELS[-2].fit(PANEL)
-    flat, *others = np.abs(np.linalg.eigvalsh(rotated._solved.information))
+    flat, *others = np.abs(np.linalg.eigvalsh(solved_problem(rotated).information))
     assert (flat < 1e-8 * min(others), rotated.identification().rank) == (True, len(others))
 
 
@@ -126,7 +128,7 @@ def test_a_cluster_s_influence_is_the_sum_of_its_units():
     result = model.fit(frame, unit="unit", time="time")
     sums = result.influence.groupby(np.arange(250) // 2).sum()
     np.testing.assert_allclose(result.cov, sums.T @ sums, rtol=1e-9)
-    (candidate,) = model._prepare(jp.Panel(frame, "unit", "time")).candidates
+    (candidate,) = prepare(model, jp.Panel(frame, "unit", "time")).candidates
     twice = run(estimate_once, candidate.program, candidate.data, candidate.inputs, 1.0 + (np.arange(250) < 2))
     copy = frame.query("group == 0").assign(unit=lambda frame: frame["unit"] - 2, group=-1)
     copied = dataclasses.replace(model, cov="robust").fit(pd.concat([frame, copy]), unit="unit", time="time")

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import jaxpanel as jp
-from tests.data import cases, frame_of
+from tests.published import cases, frame_of
 
 IMPROVED = "ricefarms_eigengmm_2"
 

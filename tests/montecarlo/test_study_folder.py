@@ -3,7 +3,6 @@ import shutil
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,8 +11,8 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.cli.config import read_config
+from tests import SAMPLES
 
-SAMPLES = Path(__file__).parent / "samples"
 CONFIG = read_config(SAMPLES / "config-v1.toml")
 
 SERIAL = ["ar1_pval", "ar2_pval"]

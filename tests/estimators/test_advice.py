@@ -6,7 +6,7 @@ import re
 import pytest
 
 import jaxpanel as jp
-from tests.data import load
+from tests.published import load
 
 EMPLOYMENT = "n ~ L(n) + w + k"
 

@@ -9,7 +9,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.rows import SLICE
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.low_rank import LowRank
-from jaxpanel.solvers.multistart import lowest, representatives, solve_from
+from jaxpanel.solvers.multistart import lowest, minimiser_of, representatives, solve_from
 from jaxpanel.solvers.problems import LeastSquares, Smooth, Stop
 
 TIMES = np.linspace(0, 4, 30)
@@ -35,7 +35,7 @@ def joint():
 
 
 def solve(solver, problem, start):
-    return jax.jit(lambda x: solver._minimise(problem, x, jnp.bool_(True)))(jnp.array(start))
+    return jax.jit(lambda x: minimiser_of(solver)(problem, x, jnp.bool_(True)))(jnp.array(start))
 
 
 def by_scipy(data=DECAY):
@@ -73,7 +73,7 @@ def test_solves_under_vmap_are_independent():
     data = DECAY + 0.05 * np.random.default_rng(1).normal(size=(4, 30))
     data[2, 0] = np.nan
     start = jnp.array([0.1, 1.0])
-    solutions = jax.jit(jax.vmap(lambda row: jp.Newton()._minimise(separable(row), start, jnp.bool_(True))))(data)
+    solutions = jax.jit(jax.vmap(lambda row: minimiser_of(jp.Newton())(separable(row), start, jnp.bool_(True))))(data)
     assert list(solutions.status) == [Stop.CONVERGED, Stop.CONVERGED, Stop.NOT_FINITE, Stop.CONVERGED]
     for row in (0, 1, 3):
         np.testing.assert_allclose(solutions.params[row], by_scipy(data[row]).x, rtol=1e-6)
@@ -118,7 +118,7 @@ def test_bounds_agree_with_scipy():
 def test_several_starts_keep_the_lowest_and_tell_the_minima_apart():
     problem = Smooth(lambda x: 1 + (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], 1)
     starts, active = jnp.array([[2.0], [-2.0], [0.7], [-0.9], [-3.0]]), jnp.array([True, True, True, True, False])
-    solutions = jax.jit(lambda starts: solve_from(jp.Newton()._minimise, problem, starts, active))(starts)
+    solutions = jax.jit(lambda starts: solve_from(minimiser_of(jp.Newton()), problem, starts, active))(starts)
     assert lowest(solutions) == 1
     assert list(representatives(solutions, 1, 1)) == [0, 1, 0, 1, -1]
     np.testing.assert_allclose(solutions.x[1], np.roots([4, 0, -4, 0.1]).min())

@@ -1,5 +1,4 @@
 import textwrap
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -7,9 +6,10 @@ from click.testing import CliRunner
 import jaxpanel as jp
 from jaxpanel.cli.config import read_config
 from jaxpanel.cli.main import main
+from tests import SAMPLES
 
-SAMPLE = (Path(__file__).parent / "samples" / "config-v1.toml").read_text(encoding="utf-8")
-CONFIGS = sorted((Path(__file__).parent.parent / "configs").glob("*.toml"))
+SAMPLE = (SAMPLES / "config-v1.toml").read_text(encoding="utf-8")
+CONFIGS = sorted((SAMPLES.parent.parent / "configs").glob("*.toml"))
 
 
 def run(folder, text, *options, encoding="utf-8"):
