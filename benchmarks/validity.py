@@ -20,6 +20,8 @@ N_UNITS = int(os.environ.get("N_UNITS", 2000))
 REPLICATIONS, FORMULA = 1000, "y ~ L(y) + x"
 FACTORS = np.array([[1.0, 0.2, 1.6, -0.6, 1.2, -1.0, 0.5, 1.4], [-0.8, 1.3, 0.9, 0.4, -1.2, -0.5, 1.5, -0.7]])
 
+MEAN_LOADINGS = np.array([[1.0, 0.5], [0.0, -1.5]])  # of the proxies v and w, beyond those of y
+
 
 def design(n_factors, feedback=0.0, endogeneity=0.0, unit_effects=False, missing=0.0):
     """Eight periods of y = 0.5 L(y) + x + l'f + e, where x loads on the same loadings and may respond to e."""
@@ -37,7 +39,12 @@ def design(n_factors, feedback=0.0, endogeneity=0.0, unit_effects=False, missing
             ys.append(y)
             xs.append(x)
         holes = jax.random.uniform(keys[3], (2, N_UNITS, 8)) < missing
-        return dict(zip("yx", jnp.where(holes, jnp.nan, jnp.array([ys, xs]).transpose(0, 2, 1)), strict=True))
+        y, x = jnp.where(holes, jnp.nan, jnp.array([ys, xs]).transpose(0, 2, 1))
+        own, noise = jnp.split(
+            jax.random.normal(jax.random.fold_in(key, 4), (2, N_UNITS, n_factors + 8)), [n_factors], axis=2
+        )
+        v, w = (MEAN_LOADINGS[:, None, :n_factors] + loadings.T[None] + own) @ FACTORS[:n_factors] + noise
+        return {"y": y, "x": x, "v": v, "w": w}
 
     return jp.Design(draw, truth={"L1.y": 0.5, "x": 1.0})
 
@@ -55,6 +62,8 @@ def cases(m):
     yield "QuasiDifference, eq. 16", responsive, jp.QuasiDifference(FORMULA, homoskedastic=True, **weak)
     yield "LinearQuasiDifference", exogenous, jp.LinearQuasiDifference(FORMULA, factors=m)
     yield "NaugesThomas", design(m, unit_effects=True), jp.NaugesThomas(FORMULA, factors=m)
+    for proxies in ("v", "v + w"):
+        yield f"FactorProxyGMM, {proxies}", responsive, jp.FactorProxyGMM(FORMULA, proxies=proxies, **weak)
     slides = jp.designs.HayakawaPesaranSmith(n_units=N_UNITS, n_factors=m)
     yield "TransformedML", slides, jp.TransformedML(FORMULA, factors=m)
 
@@ -66,7 +75,7 @@ def main(names):
     for m in (1, 2):
         for name, process, estimator in cases(m):
             if not names or name in names:
-                plain = {} if isinstance(estimator, jp.LinearQuasiDifference) else {"n_starts": 5}
+                plain = {} if isinstance(estimator, jp.LinearQuasiDifference | jp.FactorProxyGMM) else {"n_starts": 5}
                 estimator = dataclasses.replace(estimator, **plain)
                 rows = jp.monte_carlo(process, estimator, replications=REPLICATIONS, progress=False).summary()
                 ratios = ", ".join(f"{ratio:.1f}" for ratio in rows["bias"] / rows["bias_mcse"])

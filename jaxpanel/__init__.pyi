@@ -17,6 +17,7 @@ from .errors import OptionError as OptionError
 from .estimators.dynamic.difference_gmm import DifferenceGMM as DifferenceGMM
 from .estimators.dynamic.system_gmm import SystemGMM as SystemGMM
 from .estimators.factor.eigen_gmm import EigenGMM as EigenGMM
+from .estimators.factor.factor_proxy_gmm import FactorProxyGMM as FactorProxyGMM
 from .estimators.factor.fivr import FIVR as FIVR
 from .estimators.factor.fivu import FIVU as FIVU
 from .estimators.factor.linear_quasi_difference import LinearQuasiDifference as LinearQuasiDifference
@@ -24,6 +25,7 @@ from .estimators.factor.nauges_thomas import NaugesThomas as NaugesThomas
 from .estimators.factor.projection_gmm import ProjectionGMM as ProjectionGMM
 from .estimators.factor.quasi_difference import QuasiDifference as QuasiDifference
 from .estimators.factor.transformed_ml import TransformedML as TransformedML
+from .estimators.static.cce import CCE as CCE
 from .estimators.static.gls import GLS as GLS
 from .estimators.static.gls import KieferGLS as KieferGLS
 from .estimators.static.hausman_taylor import HausmanTaylor as HausmanTaylor

@@ -93,6 +93,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--correlated", multiple=True, help="Hausman-Taylor: regressors correlated with the unit effect.")
 @click.option("--period-specific", multiple=True, help="Time-invariant regressors with a coefficient for each period.")
 @click.option("--instruments", help='In place of those that the roles imply, as in "gmm(y, 2:4) + iv(x)".')
+@click.option("--proxies", help='FactorProxyGMM: the variables that load on the factors, as in "v + w".')
 @click.option("--instrument-set", help="Hausman-Taylor: ht, am, bms, small or big.")
 @click.option("--max-lags", type=int, help="The most lags of each instrument.")
 @click.option("--collapse", is_flag=True, default=None, help="One moment for each lag, not each lag and period.")

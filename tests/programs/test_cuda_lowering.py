@@ -26,12 +26,12 @@ ESTIMATORS = [
     (DYNAMIC, jp.FIVU(LAGGED, max_factors=1)),
     (DYNAMIC, jp.ProjectionGMM(LAGGED, factors=1, weighting="cue")),
     *((DYNAMIC, kind(LAGGED, factors=1)) for kind in (jp.FIVR, jp.QuasiDifference, jp.LinearQuasiDifference)),
-    *((DYNAMIC, kind(LAGGED, factors=1)) for kind in (jp.NaugesThomas, jp.TransformedML)),
+    *((DYNAMIC, kind(LAGGED, factors=1)) for kind in (jp.NaugesThomas, jp.TransformedML, jp.FactorProxyGMM)),
     (DYNAMIC, jp.DifferenceGMM(LAGGED, weighting="iterated")),
     (DYNAMIC, jp.SystemGMM(LAGGED)),
     (jp.designs.AhnLeeSchmidt(), jp.EigenGMM(PLAIN, factors=1)),
     *((STATIC, kind(PLAIN)) for kind in (jp.PooledOLS, jp.Within, jp.Between, jp.FirstDifference)),
-    *((STATIC, kind(PLAIN)) for kind in (jp.RandomEffects, jp.GLS, jp.KieferGLS)),
+    *((STATIC, kind(PLAIN)) for kind in (jp.RandomEffects, jp.GLS, jp.KieferGLS, jp.CCE)),
     *(
         (STATIC, kind(INVARIANT, correlated=["x2", "z2"]))
         for kind in (jp.HausmanTaylor, jp.ThreeSLS, jp.GIV, jp.MGIV, jp.StrictGMM)

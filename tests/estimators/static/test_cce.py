@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import linalg
+
+import jaxpanel as jp
+from tests.published import load
+
+FORMULA = "lwage ~ union + hours"
+
+
+def test_the_pooled_case_of_plm():
+    """plm 2.6-2: pcce(lgsp ~ lpcap + lpc + lemp + unemp, model = "p"). The panel is ill-conditioned."""
+    model = jp.CCE("log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp")
+    result = model.fit(load("Produc.csv"), unit="state", time="year")
+    np.testing.assert_allclose(result.params, [0.0432374948, 0.0363921949, 0.8209631227, -0.00209254374], rtol=1e-5)
+    np.testing.assert_allclose(result.std_errors, [0.1041125375, 0.0368431903, 0.1390202098, 0.00149729004], rtol=1e-5)
+    assert (result.cov_type, result.nobs) == ("nonparametric", 816)
+
+
+def test_an_unbalanced_panel_against_a_regression_with_every_loading(wage_frame):
+    frame = wage_frame.query("nr < 2000").sample(frac=0.75, random_state=0).sort_values(["nr", "year"])
+    v = frame[["lwage", "union", "hours"]]
+    means = v.groupby(frame["year"]).transform("mean").assign(const=1.0) / [1, 1, 1000, 1]
+    loadings = linalg.block_diag(*(linalg.orth(own.to_numpy()) for _, own in means.groupby(frame["nr"])))
+    net = v.to_numpy() - loadings @ (loadings.T @ v.to_numpy())
+    beta, bread = np.linalg.lstsq(net[:, 1:], net[:, 0])[0], np.linalg.inv(net[:, 1:].T @ net[:, 1:])
+    errors = net[:, 0] - net[:, 1:] @ beta
+    scores = np.array([net[own, 1:].T @ errors[own] for own in (frame["nr"] == nr for nr in frame["nr"].unique())])
+    classical = errors @ errors / (len(net) - loadings.shape[1] - 2) * bread
+
+    for cov, expected in (("auto", bread @ scores.T @ scores @ bread), ("classical", classical)):
+        result = jp.CCE(FORMULA, cov=cov).fit(frame, unit="nr", time="year")
+        np.testing.assert_allclose(result.params, beta, rtol=1e-7)
+        np.testing.assert_allclose(result.cov, expected, rtol=1e-6)
+    assert "add nothing" in " ".join(result.notes)
+
+
+def test_a_study_agrees_with_a_fit_and_removes_the_bias_of_within():
+    design = jp.designs.AhnLeeSchmidt(n_units=200, n_periods=10)
+    models = {"cce": jp.CCE("y ~ x1 + x2"), "within": jp.Within("y ~ x1 + x2")}
+    study = jp.monte_carlo(design, models, replications=50, progress=False)
+    recorded = study.estimates.query("estimator == 'cce' and replication == 7")[["estimate", "std_error"]]
+    np.testing.assert_allclose(recorded, models["cce"].fit(design.sample(0, 7)).tidy().iloc[:, :2], rtol=1e-8)
+    bias = study.summary()["bias"].abs()
+    assert bias["cce"].max() < bias["within"].min() / 3
+
+
+@pytest.mark.parametrize(
+    ("model", "last_year", "message"),
+    [(jp.CCE(FORMULA), 1983, "fit all of its 4 periods"), (jp.CCE(FORMULA, cov="nonparametric"), 1987, 'cov="robust"')],
+)
+def test_too_few_periods_are_explained(model, last_year, message, wage_frame):
+    with pytest.raises(jp.IdentificationError, match=message):
+        model.fit(wage_frame[wage_frame["year"] <= last_year], unit="nr", time="year")
