@@ -9,7 +9,7 @@ import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jaxlib
@@ -49,7 +49,8 @@ _BRISK = {
     "xla_llvm_disable_expensive_passes": True,
 }
 """The programs are hundreds of small kernels. These settings halve the time to compile them, and cost little."""
-_MODES: dict[str, dict[str, Any]] = {
+Mode: TypeAlias = Literal["default", "quick", "study"]
+_MODES: dict[Mode, dict[str, Any]] = {
     "default": _BRISK,
     # On all but a large panel, compiling is most of a first fit. This cuts it to a third, for a slower run.
     "quick": _BRISK | {"xla_backend_optimization_level": 0},
@@ -61,13 +62,13 @@ _SMALL = 2**24
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], mode: str) -> Any:
+def compiled(function: Callable[..., Any], mode: Mode) -> Any:
     """Return ``function`` under jit, with its first argument static. Call it within ``float64``."""
     options = _MODES[mode] if jax.default_backend() == "cpu" else {}
     return jax.jit(function, static_argnums=0, compiler_options=_known(options))
 
 
-def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: str | None = None) -> Any:
+def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: Mode | None = None) -> Any:
     """Call ``function`` compiled and in double precision, and return NumPy arrays."""
     with float64():
         mode = mode or ("quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default")
@@ -77,7 +78,7 @@ def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: s
 _signatures: set[int] = set()
 
 
-def call(function: Callable[..., Any], mode: str, static: Hashable, *arguments: Any) -> Any:
+def call(function: Callable[..., Any], mode: Mode, static: Hashable, *arguments: Any) -> Any:
     """Call ``function`` compiled, making room first if that compiles a new program."""
     signature = hash((function, mode, static, *map(np.shape, jax.tree.leaves(arguments))))
     if signature in _signatures:

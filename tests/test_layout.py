@@ -31,6 +31,7 @@ def test_no_module_reaches_into_the_private_names_of_another():
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         used = {node.attr for node in attributes} - own - of_named_tuples
         imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module != "jaxpanel"]
         used |= {alias.name for node in imports for alias in node.names}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray, Nested
@@ -32,10 +33,10 @@ class _Equation(NamedTuple):
 
 class _Population(NamedTuple):
     columns: Mapping[str, AnyArray]
-    beta: AnyArray
-    effects: AnyArray
+    beta: Float[AnyArray, " slopes"]
+    effects: Float[AnyArray, "units periods"]
     """NaN in the cells that have no equation."""
-    errors: AnyArray
+    errors: Float[AnyArray, "units periods"]
 
 
 class Fitted(Design):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.engine.moments import ContinuouslyUpdated, Moments
+from jaxpanel.engine.criteria import ContinuouslyUpdated, Moments
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.implicit import Gauge, as_root, find_gauge
 

@@ -53,7 +53,7 @@ class Minima(NamedTuple):
     criterion: Float[AnyArray, " starts"]
     status: Int[AnyArray, " starts"]
     representative: Int[AnyArray, " starts"]
-    """The start that stands for the same minimum, or -1."""
+    """Starts that reached the same minimum all hold the number of one of them; -1 if a start found none."""
 
 
 class Evidence(NamedTuple):
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
     """NaN for a row that holds none."""
     bias: Float[AnyArray, " slopes"]
     rise: Float[AnyArray, " slopes"]
-    """The share of a quadratic's rise that the criterion reaches, on its flatter side."""
+    """How far the criterion rises as each coefficient moves away, as a share of what its standard error implies."""
     scaled_rise: Float[AnyArray, " slopes"]
     """The same for the scaled J."""
     inflation: Float[AnyArray, ""]

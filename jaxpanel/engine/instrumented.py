@@ -13,10 +13,9 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.engine.model import MomentModel, Params
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import UNCHANGED, Sample, Transformation, prepared
-from jaxpanel.formulas.layout import Structure
+from jaxpanel.formulas.layout import Stacking, Structure
 from jaxpanel.formulas.products import CrossProducts, UnitErrors, UnitProducts, sum_products
 from jaxpanel.formulas.rows import Rows, both_ways, couple, is_pooled_heavily, sum_cell_products, sum_coupled
-from jaxpanel.formulas.stacking import Stacking
 from jaxpanel.solvers import linalg
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import AnyArray, Nested, Same
-from jaxpanel._runtime import available_cores, run
+from jaxpanel._runtime import Mode, available_cores, run
 
 _SLOTS = 32
 
@@ -46,7 +46,7 @@ def run_each(
     static: Hashable,
     arguments: Nested,
     items: AnyArray,
-    mode: str | None = None,
+    mode: Mode | None = None,
 ) -> Same:
     """Apply ``prepare(static, *arguments)`` to each row of ``items``, on every core. Return NumPy arrays."""
 

@@ -108,7 +108,7 @@ class Slopes(Model):
     size: int
     is_linear: bool = False
     spare: tuple[int, ...] = ()
-    """Coefficients whose effect on the objective the ones before them can have."""
+    """The coefficients that are not identified beside the earlier ones, and so stay at their starts."""
 
     @property
     def shapes(self) -> Shapes:

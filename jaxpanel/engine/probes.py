@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxpanel._arrays import AnyArray, ByUnit, Nested
 from jaxpanel._runtime import run
-from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import size_of, unflatten
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective
 from jaxpanel.engine.sample import equally_weighted
 from jaxpanel.solvers import rank
@@ -20,10 +20,10 @@ from jaxpanel.solvers import rank
 class Probe(NamedTuple):
     """A model's moments at one point. A likelihood's moments are its scores."""
 
-    finite: AnyArray
+    finite: Bool[AnyArray, " units"]
     """Marks the units at which the model's function is finite."""
-    covariance: AnyArray
-    jacobian: AnyArray
+    covariance: Float[AnyArray, "moments moments"]
+    jacobian: Float[AnyArray, "moments parameters"]
 
 
 def generic_point(size: int, seed: int = 0) -> np.ndarray:

@@ -9,9 +9,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxpanel._arrays import AnyArray, Nested
-from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import Model, Params, Shapes
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts

@@ -26,7 +26,7 @@ class FirstStage(NamedTuple):
     """How many effects were removed."""
     factors: Float[Array, "periods factors"] | None = None
     strength: Float[Array, ""] | None = None
-    """The square of the weakest estimate over its variance, as a first-stage F is."""
+    """Like a first-stage F statistic: the square of the least precise estimate, over its sampling variance."""
 
 
 class Sample(NamedTuple):
@@ -116,7 +116,7 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.tensordot(copies, leaf, axes=1) / self.size, values)
 
     def cluster_totals(self, values: Array) -> Array:
-        """Give each unit the sum of a number over one copy of its cluster."""
+        """Give each unit its cluster's total of the values. A cluster that the bootstrap drew twice counts once."""
         if self.clusters is None:
             return values
         return (self.cluster_sums(self.weights * values) / linalg.positive(self._cluster_weights))[self.clusters]

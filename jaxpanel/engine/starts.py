@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.model import Shapes, flatten, size_of
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.weighting import Given
 from jaxpanel.formulas.products import CrossProducts

@@ -7,20 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel.engine.criteria import ContinuouslyUpdated, Moments
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.model import size_of
-from jaxpanel.engine.moments import ContinuouslyUpdated, Moments
-from jaxpanel.solvers.multistart import (
-    Held,
-    Minimiser,
-    Schedule,
-    lowest,
-    representatives,
-    search,
-    solve_from,
-    take,
-    unsolved,
-)
+from jaxpanel.solvers import multistart
+from jaxpanel.solvers.multistart import Held, Minimiser, Schedule
 from jaxpanel.solvers.problems import Problem, Solution
 
 Weighting: TypeAlias = Literal["two-step", "one-step", "iterated", "cue"]
@@ -47,7 +38,7 @@ class Steps(NamedTuple):
 
     @property
     def best(self) -> Solution:
-        return take(self.solutions, self.kept)
+        return multistart.take(self.solutions, self.kept)
 
 
 class Given(NamedTuple):
@@ -55,7 +46,7 @@ class Given(NamedTuple):
 
     slopes: Array
     under: Callable[[Array], Array]
-    """Returns every searched parameter, given the root of a weight."""
+    """Given the root of a weight, returns a starting value for every searched parameter."""
 
 
 def minimise_in_steps(
@@ -89,7 +80,7 @@ def minimise_in_steps(
             )(solutions.params)
             from_first_step, afresh = jnp.linalg.norm(shifts @ whitener.T, axis=1)
             return ((afresh < from_first_step / 4) & (solutions.status[1] == jnp.int32(Status.CONVERGED))).astype(int)
-        return jnp.zeros((), dtype=int) if anchored else lowest(solutions)
+        return jnp.zeros((), dtype=int) if anchored else multistart.lowest(solutions)
 
     def step(before: Steps) -> Steps:
         previous, root = before.best.params, before.whitener
@@ -112,11 +103,13 @@ def minimise_in_steps(
             points = lax.cond(
                 before.number < 2, lambda x: x.at[before.number].set(given.under(root)), lambda x: x, points
             )
-        solutions = search(minimise, pose, points, now, len(previous))
+        solutions = multistart.search(minimise, pose, points, now, len(previous))
         kept = jnp.where(before.number < 2, keep(solutions), before.kept)
+        if given is not None:  # One start has one minimum.
+            solutions = solutions._replace(value=jnp.where(jnp.arange(2) == kept, solutions.value, jnp.inf))
         return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
 
-    count, blank = len(starts), unsolved(starts, size_of(objective.shapes))
+    count, blank = len(starts), multistart.unsolved(starts, size_of(objective.shapes))
     steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
     if weighting == "one-step":
         return step(steps)
@@ -132,16 +125,17 @@ def minimise_in_steps(
     # The two-step estimates only start this search, so their convergence is beside the point.
     active = _distinct(steps, objective.n_reported) | (jnp.arange(count) == steps.kept)
     problem = objective.normalised(ContinuouslyUpdated(moments), objective.shapes)
-    solutions = solve_from(minimise, problem, steps.solutions.params, active)
-    theta = take(solutions, keep(solutions)).params
+    solutions = multistart.solve_from(minimise, problem, steps.solutions.params, active)
+    kept = keep(solutions) if given is None else steps.kept
+    theta = multistart.take(solutions, kept).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return _recorded(Steps(solutions, keep(solutions), moments.efficient_root(theta), theta, fatal, steps.number + 1))
+    return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1))
 
 
 def _distinct(steps: Steps, watched: int) -> Array:
     """Mark one converged solve for each minimum."""
     solutions = steps.solutions
-    stands_for_itself = representatives(solutions, watched, steps.kept) == jnp.arange(len(solutions.value))
+    stands_for_itself = multistart.representatives(solutions, watched, steps.kept) == jnp.arange(len(solutions.value))
     return stands_for_itself & (solutions.status == jnp.int32(Status.CONVERGED))
 
 

@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxpanel._arrays import Alike, AnyArray, ByUnit, Nested
 from jaxpanel._runtime import float64
 from jaxpanel.data.panel import Panel, encoded
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.model import unflatten
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
 from jaxpanel.engine.sample import Sample, equally_weighted
 from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing

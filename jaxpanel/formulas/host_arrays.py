@@ -17,7 +17,7 @@ from jaxpanel.formulas.rows import SLICE, Deferred, Raw, Recipe, Rows, centred, 
 
 _MOST_THREADS = 4
 _MOST_BUILT = 2**25
-"""The most numbers that a program is handed ready built."""
+"""Beyond this many numbers, a program gets the columns and builds its arrays one slice at a time."""
 _VANISHED = 1e-10
 """Demeaning removes a column whose range is below this share of its size."""
 

@@ -1,14 +1,15 @@
 """Unit means and deviations from them, exact on unbalanced panels. This code runs under NumPy and JAX alike."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.formulas.rows import Rows
 from jaxpanel.solvers import rank
 
 
-def unit_means(v: AnyArray, present: AnyArray) -> AnyArray:
-    """Return the (units, 1, variables) means of a (units, periods, variables) array that is zero where absent."""
+def unit_means(v: Float[AnyArray, "units periods k"], present: AnyArray) -> Float[AnyArray, "units 1 k"]:
+    """Return the means of an array that is zero where absent."""
     counts = present.sum(axis=1)[:, None, None]
     return v.sum(axis=1, keepdims=True) / namespace(v).where(counts > 0, counts, 1.0)
 

@@ -6,6 +6,7 @@ The limits were set on the designs in configs/defaults; docs/default-fit.md give
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import chdtrc, chdtri
 
 from jaxpanel._arrays import AnyArray, namespace
@@ -33,11 +34,11 @@ _NORMAL = 1.96
 class Critical(NamedTuple):
     """The values beyond which a misfit is rejected."""
 
-    model: AnyArray
+    model: Float[AnyArray, "*candidates"]
     """At ``LEVEL``."""
-    second_test: AnyArray
+    second_test: Float[AnyArray, "*candidates"]
     """At 1%, for use beside a J test that has already spent ``LEVEL``."""
-    point: AnyArray
+    point: Float[AnyArray, "*candidates"]
     """At ``LEVEL``, with one coefficient held."""
 
     @classmethod
@@ -49,12 +50,10 @@ class Critical(NamedTuple):
 class Flags(NamedTuple):
     """Which concerns an estimate raises."""
 
-    rejected: AnyArray
-    rivals: AnyArray
-    """By row of the evidence."""
-    flat: AnyArray
-    """By coefficient."""
-    biased: AnyArray
+    rejected: Bool[AnyArray, ""]
+    rivals: Bool[AnyArray, " rivals"]
+    flat: Bool[AnyArray, " slopes"]
+    biased: Bool[AnyArray, " slopes"]
     weak: AnyArray | bool
 
     @property

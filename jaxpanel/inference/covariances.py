@@ -15,10 +15,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpanel._arrays import Nested
+from jaxpanel.engine.criteria import ContinuouslyUpdated, Likelihood, Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.linear import n_observations, squared_errors
-from jaxpanel.engine.moments import ContinuouslyUpdated, Moments
 from jaxpanel.formulas.rows import residuals
 from jaxpanel.inference.linearised import Linearised, linearise
 from jaxpanel.solvers import linalg

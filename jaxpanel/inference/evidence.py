@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Evidence, Minima
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import Objective
 from jaxpanel.inference.concerns import PROBE, is_outside
 from jaxpanel.inference.linearised import Linearised, least_criterion, linearise

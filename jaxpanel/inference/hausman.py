@@ -6,7 +6,7 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.data.clusters import cluster_sums
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.formulas.rows import residuals
+from jaxpanel.formulas.rows import gram, residuals
 from jaxpanel.formulas.unit_means import deviations
 from jaxpanel.inference.hypothesis import HypothesisTest, chi_squared_test, unavailable_test
 from jaxpanel.solvers import rank
@@ -32,7 +32,7 @@ def hausman_tests(
     fixed = deviations(rows.v, rows.has_v)[:, :, [0, *(1 + index for index in varying)]]
     both = np.concatenate([random, fixed[:, :, 1:]], axis=2)
     # A regressor that is the same for every unit adds nothing to the contrast.
-    tested = np.flatnonzero(rank.independent(_gram(both)[1:, 1:])[k:])
+    tested = np.flatnonzero(rank.independent(gram(both)[1:, 1:])[k:])
     names = {"hausman": "Hausman", "hausman_robust": "Robust Hausman"}
     if not len(tested):
         reason = "no regressor varies both over time and between units"
@@ -63,15 +63,11 @@ def hausman_tests(
     }
 
 
-def _gram(v: AnyArray) -> np.ndarray:
-    return np.tensordot(v, v, axes=((0, 1), (0, 1)))
-
-
 def _least_squares(v: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-    gram = _gram(v)
-    size = np.sqrt(np.outer(np.diag(gram)[1:], np.diag(gram)[1:]))
-    inverse = np.linalg.inv(gram[1:, 1:] / size) / size
-    return inverse @ gram[1:, 0], inverse
+    products = gram(v)
+    size = np.sqrt(np.outer(np.diag(products)[1:], np.diag(products)[1:]))
+    inverse = np.linalg.inv(products[1:, 1:] / size) / size
+    return inverse @ products[1:, 0], inverse
 
 
 def _quadratic_form(vector: np.ndarray, matrix: np.ndarray) -> float:

@@ -11,15 +11,8 @@ from scipy.special import chdtrc
 
 from jaxpanel.engine.estimate import Status
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
-from jaxpanel.inference.restriction_tests import (
-    NOT_LOWEST,
-    TestName,
-    beats_estimate,
-    degrees_of_freedom,
-    inapplicable,
-    statistics,
-    weight_for,
-)
+from jaxpanel.inference import restriction_tests
+from jaxpanel.inference.restriction_tests import NOT_LOWEST, TestName
 
 if TYPE_CHECKING:
     from jaxpanel.programs.solved import SolvedProblem
@@ -49,7 +42,7 @@ def invert(
 ) -> tuple[tuple[tuple[float, float], ...], pd.DataFrame]:
     """Invert a test over a grid, and find each end by bisection. Return the intervals, and the test's curve."""
     index = problem.position(name)
-    if reason := inapplicable(problem, kind, np.arange(len(problem.names)) == index):
+    if reason := restriction_tests.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
         grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
@@ -84,10 +77,10 @@ def invert(
 
 
 def _curve(kind: TestName, problem: "SolvedProblem", name: str, values: np.ndarray) -> pd.DataFrame:
-    held = problem.solve_along(problem.position(name), values, weight_for(problem, kind))
-    if beats_estimate(problem, stat := statistics(problem, kind, held)):
+    held = problem.solve_along(problem.position(name), values, restriction_tests.weight_for(problem, kind))
+    if restriction_tests.beats_estimate(problem, stat := restriction_tests.statistics(problem, kind, held)):
         raise EstimationError(f"There is no {kind} set for {name}, because {NOT_LOWEST}.")
-    stat, df = np.maximum(stat, 0), degrees_of_freedom(problem, kind, 1)
+    stat, df = np.maximum(stat, 0), restriction_tests.degrees_of_freedom(problem, kind, 1)
     columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
     return pd.DataFrame(columns, index=pd.Index(values, name=name))
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel._arrays import Nested
+from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.moments import Moments
 from jaxpanel.inference.linearised import Linearised
 
 

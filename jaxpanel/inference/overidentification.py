@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 from jaxpanel._arrays import AnyArray
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.layout import Stacking
 from jaxpanel.formulas.rows import residuals
-from jaxpanel.formulas.stacking import Stacking
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, HypothesisTest, chi_squared_test, unavailable_test
 from jaxpanel.solvers import rank
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.errors import ConvergenceWarning, warn
 from jaxpanel.inference.algebra import Algebra

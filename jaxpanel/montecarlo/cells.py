@@ -109,6 +109,8 @@ def _facts(name: str, setup: Setup) -> dict[str, Any]:
         "name": name,
         "parameters": list(setup.candidates[0].names),
         "n_factors": [candidate.n_factors for candidate in setup.candidates],
-        "unit_effects": [candidate.unit_effects for candidate in setup.candidates],
+        "unit_effects": [
+            None if candidate.n_factors is None else candidate.unit_effects for candidate in setup.candidates
+        ],
         "j_df": [0 if setup.is_likelihood else int(candidate.df) for candidate in setup.candidates],
     }

@@ -162,7 +162,7 @@ def _tabulate(
             "j_stat": j_stat,
             "j_pval": np.where(df > 0, j_pval, np.nan),
         }
-        # A folder from before format 3 does not say which effects a model has.
+        # A folder from before format 3 does not say which effects a factor model has.
         unit_effects = np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])), dtype=float)
         added = {
             "unit_effects": pd.array(unit_effects[record.candidate], dtype="boolean"),

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel.engine.conditions import Conditions
+from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Optimum
 from jaxpanel.engine.model import Params, unflatten
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.starts import given_start

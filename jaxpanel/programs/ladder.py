@@ -43,7 +43,7 @@ class Rungs(NamedTuple):
 class Limits(NamedTuple):
     """What each rung is judged against."""
 
-    thresholds: AnyArray
+    thresholds: Float[AnyArray, " rungs"]
     """The rule's penalty for the rung's degrees of freedom."""
     critical: Critical
 
@@ -61,7 +61,7 @@ class Climb(NamedTuple):
     slopes: Float[AnyArray, "rungs slopes"]
     std_errors: Float[AnyArray, "rungs slopes"]
     inflation: Float[AnyArray, ""]
-    """That of the first rung, since the scores must share one scale."""
+    """By how much a likelihood's scores are scaled down. The first rung sets it, so that all share one scale."""
 
     @classmethod
     def begin(cls, rungs: Rungs) -> "Climb":

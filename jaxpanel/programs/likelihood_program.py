@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel.engine.criteria import Likelihood
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Optimum
-from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.engine.sample import Sample

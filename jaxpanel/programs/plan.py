@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpanel._arrays import AnyArray, ByUnit, namespace
 from jaxpanel._runtime import available_cores, run
@@ -48,9 +49,8 @@ class PlanInputs(NamedTuple):
     """The numbers that go with a plan."""
 
     programs: tuple[Inputs, ...]
-    thresholds: AnyArray
+    thresholds: Float[AnyArray, " candidates"]
     critical: Critical
-    """By candidate."""
 
     @property
     def limits(self) -> Limits:
@@ -58,11 +58,11 @@ class PlanInputs(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """A plan within a trace."""
+    """What running a plan gives within a study's trace."""
 
     keys: list[Hashable]
-    """Where each candidate is among those solved."""
-    chosen: AnyArray
+    """Each candidate's key in the dictionary of those that have been solved."""
+    chosen: Int[AnyArray, ""]
     in_doubt: AnyArray | np.bool_
     """Whether a ladder's choice of rung raises a concern."""
     undecided: AnyArray
@@ -70,12 +70,12 @@ class Traced(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A plan on the host."""
+    """What running a plan gives in a fit."""
 
     estimates: dict[int, Estimate]
     """By candidate, in order. A ladder leaves out the rungs that it did not reach."""
     inputs: dict[int, Inputs]
-    """What gave each of them."""
+    """The inputs with which each was estimated."""
     chosen: int
     climb: Climb | None
 

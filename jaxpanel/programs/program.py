@@ -28,8 +28,8 @@ from jaxpanel.solvers.problems import Solution
 class Solved(NamedTuple):
     """An estimation up to the point at which a rule can judge it."""
 
-    criterion: AnyArray
-    misfit: AnyArray
+    criterion: Float[AnyArray, ""]
+    misfit: Float[AnyArray, ""]
     finish: Callable[[], Estimate]
 
     @classmethod

@@ -12,15 +12,8 @@ from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel.engine.estimate import Estimate, Inputs, Status
 from jaxpanel.engine.mapping import run_each
 from jaxpanel.engine.sample import Sample, equally_weighted
-from jaxpanel.inference.percentiles import (
-    MOST_FAILED,
-    Draws,
-    bootstrap_covariance,
-    critical_values,
-    p_values,
-    t_ratios,
-    usable,
-)
+from jaxpanel.inference import percentiles
+from jaxpanel.inference.percentiles import MOST_FAILED, Draws
 from jaxpanel.programs.program import Program
 from jaxpanel.solvers import linalg
 
@@ -47,14 +40,14 @@ def trace_bootstrap(
     """Within a study, replace an estimate's covariance, and record its intervals and the p-value of J."""
     refit = _refitter(program, arrays, _resumed(inputs, estimate), np.int64(options.seed))
     draws = lax.map(refit, jnp.arange(options.draws))
-    good, std_error = usable(draws), jnp.sqrt(linalg.diagonal(estimate.cov))
-    ratios = t_ratios(draws, estimate)
+    good, std_error = percentiles.usable(draws), jnp.sqrt(linalg.diagonal(estimate.cov))
+    ratios = percentiles.t_ratios(draws, estimate)
     failed = (jnp.mean(~good) > MOST_FAILED) & (estimate.status == jnp.int32(Status.CONVERGED))
     return estimate._replace(
-        cov=bootstrap_covariance(draws, estimate.cov),
+        cov=percentiles.bootstrap_covariance(draws, estimate.cov),
         status=jnp.where(failed, jnp.int32(Status.BOOTSTRAP_FAILED), estimate.status),
-        margins=jnp.stack([critical_values(ratios, level) * std_error for level in LEVELS]),
-        j_pval=p_values(jnp.where(good, draws.misfit, jnp.nan), estimate.misfit),
+        margins=jnp.stack([percentiles.critical_values(ratios, level) * std_error for level in LEVELS]),
+        j_pval=percentiles.p_values(jnp.where(good, draws.misfit, jnp.nan), estimate.misfit),
     )
 
 

@@ -8,20 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel._arrays import ByUnit, Nested
+from jaxpanel.engine import restriction
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Inputs, Optimum
-from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import flatten, size_of, unflatten
-from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.objective import Objective
-from jaxpanel.engine.restriction import (
-    RestrictedMinimum,
-    RestrictedModel,
-    Restriction,
-    Weight,
-    restrict_likelihood,
-    restrict_moments,
-)
+from jaxpanel.engine.restriction import RestrictedMinimum, RestrictedModel, Restriction, Weight
 from jaxpanel.engine.sample import equally_weighted
 from jaxpanel.engine.weighting import Weighting, minimise_in_steps
 from jaxpanel.inference.evidence import inflation, judge
@@ -67,7 +60,7 @@ def restricted_solver(
 
         def maximise(origin: Array) -> RestrictedMinimum:
             model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
-            held = restrict_likelihood(likelihood, model)
+            held = restriction.restrict_likelihood(likelihood, model)
             points = starts(held.objective, held.statistics)
             problem = held.objective.normalised(held.problem(), model.shapes)
             solutions = solve_from(minimise, problem, points, jnp.ones(len(points), dtype=bool))
@@ -97,7 +90,7 @@ def restricted_solver(
 
     def solve(origin: Array) -> RestrictedMinimum:
         model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
-        held = restrict_moments(moments, model)
+        held = restriction.restrict_moments(moments, model)
         points = starts(held.objective, held.statistics)
         steps = minimise_in_steps(held, weighting, root, points, minimise, anchored=False)
         theta, k_stat = model.lift_vector(steps.best.params), jnp.full((), jnp.nan)

@@ -82,7 +82,7 @@ class Candidate:
     refuses_gaps: bool = False
     """Whether a missing cell is an error, and so fails a study's replication."""
     remedy: str = ""
-    """What to try if its own assumptions fail: its first stage is weak, or it is rejected."""
+    """The advice for a weak first stage or a rejected model, if the usual advice would mislead."""
 
     def noting(self, note: str) -> "Candidate":
         return dataclasses.replace(self, notes=(*self.notes, note))

@@ -9,11 +9,12 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel._arrays import AnyArray, ByUnit
-from jaxpanel._runtime import one_blas_thread, run
+from jaxpanel._runtime import Mode, one_blas_thread, run
 from jaxpanel.engine.estimate import Inputs, Optimum
 from jaxpanel.engine.mapping import run_each
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.engine.sample import InClusters, equally_weighted
+from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -29,7 +30,7 @@ class SolvedProblem:
     program: Program
     recipe: DataRecipe
     arrays: ByUnit
-    """The program's own, without its pilot's."""
+    """The data that the program reads, without those of its pilot."""
     inputs: Inputs
     optimum: Optimum
     rival: np.ndarray
@@ -48,7 +49,7 @@ class SolvedProblem:
     """The rungs that a ladder nearly chose."""
 
     @property
-    def weighting(self) -> str | None:
+    def weighting(self) -> Weighting | None:
         """None for a likelihood."""
         return self.program.weighting if isinstance(self.program, GMMProgram) else None
 
@@ -81,7 +82,9 @@ class SolvedProblem:
         self.program.objective.require_unchanged()
         arguments = (self.arrays, self.inputs, self.optimum, self.rival, restrictions.basis, restrictions.free)
         # A search over factors under a moving weight runs long enough to repay the slower compiler.
-        mode = "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
+        mode: Mode | None = (
+            "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
+        )
         with one_blas_thread:
             return RestrictedMinimum(
                 *run_each(restricted_solver, (self.program, weight), arguments, restrictions.origin, mode)

@@ -62,7 +62,7 @@ def inverse_root(matrix: AnyArray) -> Array:
     return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))
 
 
-def generalised_root(matrix: AnyArray) -> Array:
+def generalised_root(matrix: Array) -> Array:
     """Do the same without the variables that earlier ones span, which get rows and columns of zeros."""
     size = positive(diagonal(matrix))
     pivots = diagonal(cholesky(add_diagonal(matrix, 1e-14 * size))) ** 2

@@ -82,8 +82,8 @@ def test_both_ways_of_weighting_collapsed_instruments_agree():
     (candidate,) = prepare(model, noise(40, 12, "y")).candidates
     arrays, cells, coupling = (
         rows.filled(candidate.data, False),
-        candidate.program.model.structure.cells,
-        candidate.program.model.coupling(),
+        candidate.program.objective.structure.cells,
+        candidate.program.objective.coupling(),
     )
     by_cells = rows.couple(rows.sum_cell_products(arrays, np.arange(40.0), cells), cells, coupling)
     assert rows.is_pooled_heavily(cells)

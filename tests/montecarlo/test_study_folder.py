@@ -16,7 +16,6 @@ from tests import SAMPLES
 CONFIG = read_config(SAMPLES / "config-v1.toml")
 
 SERIAL = ["ar1_pval", "ar2_pval"]
-LATER = [*SERIAL, "unit_effects"]  # not in format 1
 FACTOR_DESIGN = jp.designs.RobertsonSarafidis(n_units=60, n_periods=5)
 FACTOR_MODEL = jp.FIVU("y ~ L(y) + x", predetermined=["x"], max_factors=1)
 
@@ -44,7 +43,7 @@ def stored(tmp_path):
 def test_a_folder_of_format_1_opens_whole():
     study = jp.load_study(SAMPLES / "study-v1")
     assert (study.replications, study.seed, study.cells) == (6, 3, [{"b": 0.0, "rho": 0.0}, {"b": 0.0, "rho": 0.5}])
-    assert_same(study, run(6), LATER)
+    assert_same(study, run(6), SERIAL)
     panel = CONFIG.design(b=0.0, rho=0.5).sample(3, 4)
     y, *x = ((panel[name] - panel[name].mean(axis=1, keepdims=True)).ravel() for name in ("y", "x1", "x2"))
     recorded = study.estimates.query("rho == 0.5 and replication == 4 and estimator == 'within'")["estimate"]
@@ -81,9 +80,9 @@ def test_a_folder_begun_under_the_old_defaults_resumes_under_them(tmp_path):
 
 def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):
     before = {path: content for path, content in contents(stored).items() if path.suffix == ".npz"}
-    assert_same(extended := run(15, out=stored), run(15), LATER)
+    assert_same(extended := run(15, out=stored), run(15), SERIAL)
     assert extended.diagnostics.dropna(subset=SERIAL)["replication"].unique().tolist() == list(range(6, 15))
-    assert_same(run(4, out=stored), run(4), LATER)
+    assert_same(run(4, out=stored), run(4), SERIAL)
     assert_same(jp.load_study(stored), extended)
     assert before.items() <= contents(stored).items()
     assert json.loads((stored / "study.json").read_text())["runs"][-1]["versions"]["jax"] == jax.__version__
@@ -138,7 +137,7 @@ def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
     chunk.unlink()
     with pytest.warns(jp.JaxpanelWarning, match="unfinished: it has 11 of 12"):
         jp.load_study(stored)
-    assert_same(run(6, out=stored), run(6), LATER)
+    assert_same(run(6, out=stored), run(6), SERIAL)
 
 
 def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):

@@ -6,13 +6,8 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.dynamic.dynamic_setup import (
-    DynamicGMM,
-    dynamic_instruments,
-    dynamic_setup,
-    transformed,
-    transformed_instruments,
-)
+from jaxpanel.estimators.dynamic import dynamic_setup
+from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
 from jaxpanel.estimators.gmm_options import check_gmm
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.regressors import full_rank, level_equations
@@ -54,10 +49,10 @@ class DifferenceGMM(DynamicGMM):
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, intercept=False, dummies=self.time_effects)
-        levels = full_rank(levels, transformed(self, levels).gram, "does not vary over time")
-        instruments = dynamic_instruments(self, levels)
+        levels = full_rank(levels, dynamic_setup.transformed(self, levels).gram, "does not vary over time")
+        instruments = dynamic_setup.instruments_of(self, levels)
         if any(instrument.equation == "level" for instrument in instruments):
             raise OptionError("DifferenceGMM has no level equations for equation=level. Use SystemGMM.")
-        own = transformed_instruments(self, levels, instruments)
-        equations = transformed(self, levels).instrumented(own, self.max_lags, self.collapse)
-        return dynamic_setup(self, levels, equations, instruments, DifferenceModel)
+        own = dynamic_setup.transformed_instruments(self, levels, instruments)
+        equations = dynamic_setup.transformed(self, levels).instrumented(own, self.max_lags, self.collapse)
+        return dynamic_setup.one_candidate(self, levels, equations, instruments, DifferenceModel)

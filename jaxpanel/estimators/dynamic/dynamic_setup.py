@@ -15,22 +15,16 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import IdentificationError, OptionError, listing
+from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
 from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of
-from jaxpanel.estimators.gmm_options import (
-    FirstStep,
-    check_closed_form,
-    check_moment_count,
-    first_whitener,
-    gmm_program,
-    weight_matrix,
-)
+from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.formulas.binding import CONSTANT, Variable
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Deviation
 from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, reads
+from jaxpanel.formulas.layout import Stacking
 from jaxpanel.formulas.regressors import is_dummy
-from jaxpanel.formulas.stacking import Stacking
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
 from jaxpanel.inference.overidentification import sargan_test, subset_tests
 from jaxpanel.inference.serial import serial_tests
@@ -52,14 +46,14 @@ class DynamicGMM(Estimator):
     transformation: Literal["fd", "fod"] = "fd"
     h: Literal[1, 2, 3] = checked(3, _options.count, 1, 3)
     weighting: Weighting = "two-step"
-    first_step: FirstStep = checked("instruments", weight_matrix)
+    first_step: FirstStep = checked("instruments", gmm_options.weight_matrix)
     centered: bool = False
     cov: GMMCovariance = "auto"
     small_sample: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_closed_form(self)
+        gmm_options.check_closed_form(self)
         if self.h != 3 and self.first_step != "instruments":
             raise OptionError('h shapes the weight first_step="instruments". Leave one of them out.')
 
@@ -75,7 +69,7 @@ def _transform(options: DynamicGMM, levels: Equations, variable: Variable) -> Va
     return Variable(f"fod({variable.name})", Deviation(variable.expression, levels.recipe.terms))
 
 
-def dynamic_instruments(options: DynamicGMM, levels: Equations) -> list[Instrument]:
+def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
     """Return the instruments that the roles imply, or that the user listed, after the constant and the dummies."""
     own, dropped = [x for x in levels.regressors if x != CONSTANT and not is_dummy(x)], dict(levels.removed)
     roles = assign_roles(levels.outcome, own, options.predetermined, options.endogenous, levels.panel, dropped)
@@ -96,7 +90,7 @@ def transformed_instruments(options: DynamicGMM, levels: Equations, instruments:
     ]
 
 
-def dynamic_setup(
+def one_candidate(
     options: DynamicGMM,
     levels: Equations,
     equations: Equations,
@@ -108,15 +102,15 @@ def dynamic_setup(
     equations = equations.without_redundant_moments(dataclasses.replace(stacking, h=3).coupling(equations.dates))
     _require_identified(equations)
     n_moments, differences = len(equations.moments), levels.differenced()
-    check_moment_count(options, n_moments, int(equations.used.sum()))
+    gmm_options.check_moment_count(options, n_moments, int(equations.used.sum()))
     objective = InstrumentedMoments(model(equations.structure, Effects(0, True)), stacking=stacking)
     of_outcome = {each.group for each in instruments if reads(each.variable.expression, levels.outcome.expression)}
     candidate = candidate_for(
         options,
         equations,
-        gmm_program(options, objective, small_sample=options.small_sample),
+        gmm_options.gmm_program(options, objective, small_sample=options.small_sample),
         _DynamicDescription(options, equations, differences, stacking, of_outcome),
-        inputs=Inputs(whitener=first_whitener(options, n_moments)),
+        inputs=Inputs(whitener=gmm_options.first_whitener(options, n_moments)),
         n_identified=len(equations.names),
         n_moments=n_moments,
         unit_effects=True,

@@ -6,13 +6,8 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.dynamic.dynamic_setup import (
-    DynamicGMM,
-    dynamic_instruments,
-    dynamic_setup,
-    transformed,
-    transformed_instruments,
-)
+from jaxpanel.estimators.dynamic import dynamic_setup
+from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
 from jaxpanel.estimators.gmm_options import check_gmm
 from jaxpanel.formulas.expressions import date_of
 from jaxpanel.formulas.instruments import Instrument, Placing
@@ -59,11 +54,19 @@ class SystemGMM(DynamicGMM):
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, intercept=True, dummies=self.time_effects)
-        levels = full_rank(levels, transformed(self, levels).replace(below=levels).gram, "does not vary over time")
-        top, instruments, moments = transformed(self, levels), dynamic_instruments(self, levels), []
+        levels = full_rank(
+            levels, dynamic_setup.transformed(self, levels).replace(below=levels).gram, "does not vary over time"
+        )
+        top, instruments, moments = (
+            dynamic_setup.transformed(self, levels),
+            dynamic_setup.instruments_of(self, levels),
+            [],
+        )
         for each in instruments:
             each = each._replace(equation=self.time_instruments) if is_dummy(each.variable) else each
-            upper = top.lay_out(transformed_instruments(self, levels, [each]), self.max_lags, self.collapse)
+            upper = top.lay_out(
+                dynamic_setup.transformed_instruments(self, levels, [each]), self.max_lags, self.collapse
+            )
             lower = [
                 Moment(f"{name} (level)", tuple((source, len(top.periods) + row) for source, row in cells), group)
                 for name, cells, group in levels.lay_out(_for_levels(each), self.max_lags, self.collapse)
@@ -71,7 +74,9 @@ class SystemGMM(DynamicGMM):
             if each.kind == "iv" and upper and lower:  # one column over both kinds of equation
                 upper, lower = [Moment(each.variable.name, upper[0].cells + lower[0].cells, each.group)], []
             moments += upper + lower
-        return dynamic_setup(self, levels, top.replace(below=levels).with_moments(moments), instruments, SystemModel)
+        return dynamic_setup.one_candidate(
+            self, levels, top.replace(below=levels).with_moments(moments), instruments, SystemModel
+        )
 
 
 def _for_levels(instrument: Instrument) -> list[Instrument]:

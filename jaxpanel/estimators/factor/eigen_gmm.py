@@ -24,20 +24,16 @@ from jaxpanel.engine.model import Effects, Params, Shapes, flatten
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.advice import Refusal, when_too_few_units
 from jaxpanel.estimators.estimator import Missing
+from jaxpanel.estimators.factor import projection_gmm
 from jaxpanel.estimators.factor.counts import Counting, factor_levels
 from jaxpanel.estimators.factor.factor_setup import (
     FactorGMM,
+    all_candidates,
     factor_candidate,
-    factor_setup,
     level_instruments,
     with_period_specific,
 )
-from jaxpanel.estimators.factor.projection_gmm import (
-    ProjectionModel,
-    fewer_instruments,
-    require_strict_exogeneity,
-    shared_equations,
-)
+from jaxpanel.estimators.factor.projection_gmm import ProjectionModel
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.formulas.rows import both_ways, residuals
 from jaxpanel.inference.selection import RULES
@@ -124,14 +120,16 @@ class EigenGMM(FactorGMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_strict_exogeneity(self)
+        projection_gmm.require_strict_exogeneity(self)
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)
 
         def candidate(effects: Effects) -> Candidate | None:
             extended, invariant = with_period_specific(self.period_specific, levels, effects)
-            equations = shared_equations(self, self.missing, extended, invariant + level_instruments(self, levels))
+            equations = projection_gmm.shared_equations(
+                self, self.missing, extended, invariant + level_instruments(self, levels)
+            )
             n_instruments, n_periods, n_units = (
                 len(equations.recipe.sources),
                 len(equations.dates),
@@ -141,10 +139,12 @@ class EigenGMM(FactorGMM):
                 facts = (
                     f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {n_periods} periods."
                 )
-                raise Refusal(IdentificationError, facts, fewer_instruments(levels), when_too_few_units(equations))
+                raise Refusal(
+                    IdentificationError, facts, projection_gmm.fewer_instruments(levels), when_too_few_units(equations)
+                )
             model, is_fast = ProjectionModel(equations.structure, effects), self.first_step == "instruments"
             objective = EigenvalueForm(model, homoskedastic=True, by_eigenvalues=is_fast and effects.n_factors > 0)
             tested = _constant_gaps if effects.n_factors and not effects.unit_effects else None
             return factor_candidate(self, equations, objective, tested=tested)
 
-        return factor_setup(self, levels, candidate, _COUNTING)
+        return all_candidates(self, levels, candidate, _COUNTING)

@@ -34,8 +34,8 @@ from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import (
     FactorDescription,
     FactorGMM,
+    all_candidates,
     factor_candidate,
-    factor_setup,
     level_equations_of,
 )
 from jaxpanel.estimators.gmm_options import check_closed_form
@@ -166,7 +166,7 @@ class FactorProxyGMM(FactorGMM):
             note = f"The factors are proxied by the period means of {listing([v.name for v in proxies], 12)}{times}."
             return dataclasses.replace(found.noting(note), remedy=_REMEDY) if effects.n_factors else found
 
-        return factor_setup(self, levels, candidate)
+        return all_candidates(self, levels, candidate)
 
 
 def _proxies(text: str | None, levels: Equations) -> list[Variable]:

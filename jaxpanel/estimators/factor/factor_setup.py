@@ -20,18 +20,9 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import NEED_EFFICIENCY
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
 from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of, is_homoskedastic
+from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
-from jaxpanel.estimators.factor.counts import (
-    Builder,
-    Counting,
-    check_factors,
-    count_or_rule,
-    factor_levels,
-    frozen_start,
-    given_starts,
-    search_of,
-    try_effects,
-)
+from jaxpanel.estimators.factor.counts import Builder, Counting
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
 from jaxpanel.formulas.binding import Variable, bind_terms
@@ -71,9 +62,9 @@ class FactorGMM(Estimator):
     max_lags: int | None = checked(None, _options.count, 1)
     time_effects: bool = True
     unit_effects: bool | None = None
-    factors: int | RuleName | Rule = checked("auto", count_or_rule)
+    factors: int | RuleName | Rule = checked("auto", counts.count_or_rule)
     max_factors: int | None = checked(None, _options.count, 0)
-    start: Mapping[str, float] | None = checked(None, frozen_start)
+    start: Mapping[str, float] | None = checked(None, counts.frozen_start)
     n_starts: int | None = checked(None, _options.count, 1)
     weighting: Literal["auto", Weighting] = "auto"
     first_step: FirstStep = checked("instruments", weight_matrix)
@@ -87,7 +78,7 @@ class FactorGMM(Estimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_gmm(self)
-        check_factors(self)
+        counts.check_factors(self)
 
 
 def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, pooled: bool = False) -> list[Instrument]:
@@ -118,7 +109,7 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
 
 def level_equations_of(options: FactorGMM, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
     """Return the level equations, each with the instruments that the roles allow it."""
-    levels = factor_levels(options, panel, auxiliary)
+    levels = counts.factor_levels(options, panel, auxiliary)
     return levels.instrumented(level_instruments(options, levels), options.max_lags).without_hidden_collinearity()
 
 
@@ -177,13 +168,13 @@ def factor_candidate(
     if not identifies_slopes(jacobian, objective):
         return None
     levels, effects = levels or equations, objective.model.effects
-    n_starts, search = search_of(options, levels)
+    n_starts, search = counts.search_of(options, levels)
     return candidate_for(
         options,
         equations,
         gmm_program(options, objective, n_starts=n_starts, search=search, examined=True, **of_program),
         FactorDescription(options, levels, equations, objective.model, jacobian, path),
-        inputs=Inputs(given_starts(options, equations.names), first_whitener(options, len(jacobian))),
+        inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, len(jacobian))),
         n_identified=rank.rank(jacobian),
         n_moments=len(jacobian),
         n_factors=effects.n_factors,
@@ -191,9 +182,9 @@ def factor_candidate(
     )
 
 
-def factor_setup(options: FactorGMM, levels: Equations, build: Builder, counting: Counting | None = None) -> Setup:
+def all_candidates(options: FactorGMM, levels: Equations, build: Builder, counting: Counting | None = None) -> Setup:
     """Set up every model that the option ``factors`` may choose, each with its weighting."""
-    setup = try_effects(options, levels, build, counting or Counting())
+    setup = counts.try_effects(options, levels, build, counting or Counting())
     if is_homoskedastic(options):
         return setup
     if options.weighting != "auto" or options.cov in NEED_EFFICIENCY:

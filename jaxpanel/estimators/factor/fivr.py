@@ -11,7 +11,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments, rotations
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_equations_of
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.formulas.equations import Equations, grid_of, is_time_invariant
 from jaxpanel.formulas.expressions import Expression, date_of, lagged
 from jaxpanel.formulas.layout import Source
@@ -121,7 +121,7 @@ class FIVR(FactorGMM):
             model = FIVRModel(equations.structure, effects, terms, len(nodes), variables if self.stationary else None)
             return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
 
-        return factor_setup(self, equations, candidate)
+        return all_candidates(self, equations, candidate)
 
 
 def _base(expression: Expression) -> Expression:

@@ -13,7 +13,7 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
-from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_equations_of
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.programs.setup import Candidate, Setup
 
@@ -65,4 +65,4 @@ class FIVU(FactorGMM):
             model = FIVUModel(equations.structure, effects)
             return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
 
-        return factor_setup(self, equations, candidate)
+        return all_candidates(self, equations, candidate)

@@ -16,7 +16,7 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor.counts import factor_levels
-from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_instruments
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.windows import anchored, contrasts, implied_factors, windowed, with_losses
 from jaxpanel.formulas.products import Products
 from jaxpanel.programs.setup import Candidate, Setup
@@ -75,4 +75,4 @@ class NaugesThomas(FactorGMM):
             found = factor_candidate(self, equations, objective, levels, implied_factors)
             return anchored(self, found, levels, level_instruments(self, levels, pooled=True), shared=False)
 
-        return with_losses(factor_setup(self, levels, candidate), panel)
+        return with_losses(all_candidates(self, levels, candidate), panel)

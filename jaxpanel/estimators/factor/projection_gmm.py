@@ -12,7 +12,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, as_term, require_complete
 from jaxpanel.estimators.estimator import Missing
 from jaxpanel.estimators.factor.counts import factor_levels
-from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, factor_setup, level_instruments
+from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument, assign_roles
@@ -79,7 +79,7 @@ class ProjectionGMM(FactorGMM):
             model = ProjectionModel(equations.structure, effects)
             return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
 
-        return factor_setup(self, equations, candidate)
+        return all_candidates(self, equations, candidate)
 
 
 def require_strict_exogeneity(options: FactorGMM) -> None:

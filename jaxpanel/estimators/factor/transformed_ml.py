@@ -24,16 +24,8 @@ from jaxpanel.errors import DataError, IdentificationError, OptionError
 from jaxpanel.estimators.advice import require_complete, when_too_few_units
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of
 from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Missing, analytic_cov
-from jaxpanel.estimators.factor.counts import (
-    Counting,
-    check_factors,
-    count_or_rule,
-    factor_levels,
-    frozen_start,
-    given_starts,
-    search_of,
-    try_effects,
-)
+from jaxpanel.estimators.factor import counts
+from jaxpanel.estimators.factor.counts import Counting
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.estimators.factor.transformed_fast import TransformedLikelihood
 from jaxpanel.formulas.binding import CONSTANT
@@ -162,22 +154,25 @@ class TransformedML(Estimator):
     formula: str = field(kw_only=False, metadata={check_formula: ()})
     time_effects: bool = True
     unit_effects: bool = True
-    factors: int | Literal["auto", "aic", "bic", "sequential"] | Rule = checked("auto", count_or_rule)
+    factors: int | Literal["auto", "aic", "bic", "sequential"] | Rule = checked("auto", counts.count_or_rule)
     max_factors: int | None = checked(None, _options.count, 0)
-    start: Mapping[str, float] | None = checked(None, frozen_start)
+    start: Mapping[str, float] | None = checked(None, counts.frozen_start)
     n_starts: int | None = checked(None, _options.count, 1)
     missing: Missing = "error"
     cov: AnyCovariance = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_factors(self)
+        counts.check_factors(self)
         if not self.unit_effects:
             raise OptionError("TransformedML always has unit effects. For a model without them, use FIVU.")
 
     def _set_up(self, panel: Panel) -> Setup:
-        levels = factor_levels(self, panel)
-        differences, (n_starts, search) = functools.cache(lambda: _differences(self, levels)), search_of(self, levels)
+        levels = counts.factor_levels(self, panel)
+        differences, (n_starts, search) = (
+            functools.cache(lambda: _differences(self, levels)),
+            counts.search_of(self, levels),
+        )
 
         def candidate(effects: Effects) -> Candidate | None:
             (equations, n_initial), k = differences(), len(levels.names)
@@ -196,14 +191,14 @@ class TransformedML(Estimator):
                     objective, analytic_cov(self), solver, n_starts, search=search, examined=True, can_idle=True
                 ),
                 _TransformedDescription(self, levels, equations, model),
-                inputs=Inputs(given_starts(self, equations.names)),
+                inputs=Inputs(counts.given_starts(self, equations.names)),
                 n_identified=size_of(model.shapes) - n_rotations,
                 n_factors=effects.n_factors,
                 unit_effects=True,
                 n_restrictions=n_restrictions - k * (k <= n_initial),
             )
 
-        return try_effects(self, levels, candidate, _COUNTING)
+        return counts.try_effects(self, levels, candidate, _COUNTING)
 
 
 class _TransformedDescription(NamedTuple):

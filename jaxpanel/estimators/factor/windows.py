@@ -22,7 +22,7 @@ from jaxpanel.engine.probes import generic_jacobian, identifies_slopes
 from jaxpanel.engine.starts import PLAIN_STARTS
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor.counts import Counting, search_of
-from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, factor_setup
+from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, all_candidates
 from jaxpanel.estimators.factor.fivu import FIVUModel
 from jaxpanel.estimators.factor.projection_gmm import projection_constant
 from jaxpanel.formulas.equations import Equations
@@ -89,7 +89,7 @@ def window_setup(
     """Set the candidates up with the window that the user chose, or else with the one that suits the panel."""
     is_open, has_last = options.window is None, levels.present[:, -2:].all(axis=1)
     switched = is_open and options.factors == "auto" and has_last.mean() < 1 - _MANY
-    setup = factor_setup(
+    setup = all_candidates(
         options, levels, functools.partial(build, "next" if switched else options.window or "last"), counting
     )
     if switched:

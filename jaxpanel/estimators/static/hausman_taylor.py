@@ -12,8 +12,7 @@ from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.estimator import AnyCovariance
 from jaxpanel.estimators.static.random_effects import independent_regressors, quasi_demeaned
-from jaxpanel.estimators.static.static_setup import StaticFit
-from jaxpanel.estimators.static.strict_setup import StrictEstimator, strict_equations
+from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, strict_equations
 from jaxpanel.formulas.rows import residuals
 from jaxpanel.formulas.strict_sets import StrictSet
 from jaxpanel.formulas.unit_means import deviations, unit_means

@@ -18,18 +18,11 @@ from jaxpanel.engine.model import Slopes
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, warn
+from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.estimator import AnyCovariance
-from jaxpanel.estimators.gmm_options import (
-    FirstStep,
-    check_gmm,
-    check_moment_count,
-    first_whitener,
-    gmm_program,
-    weight_matrix,
-)
+from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.estimators.static.sigma import Sigma, SigmaKind, estimate_sigma, read_sigma, sigma_matrix
-from jaxpanel.estimators.static.static_setup import StaticFit
-from jaxpanel.estimators.static.strict_setup import StrictEstimator, strict_equations
+from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, strict_equations
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import residuals
 from jaxpanel.formulas.strict_sets import SetName, StrictSet
@@ -143,15 +136,17 @@ class StrictGMM(StrictEstimator):
 
     instrument_set: SetName = "small"
     weighting: Weighting = "two-step"
-    first_step: FirstStep = checked("instruments", weight_matrix)
+    first_step: FirstStep = checked("instruments", gmm_options.weight_matrix)
     centered: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_gmm(self)
+        gmm_options.check_gmm(self)
 
     def _set_up(self, panel: Panel) -> Setup:
         equations, groups = strict_equations(self, panel)
         fit = StaticFit(self, equations, None, instrument_set=groups)
-        check_moment_count(self, n_moments := len(fit.moment_names()[0]), int(equations.used.sum()))
-        return fit.set_up(Inputs(whitener=first_whitener(self, n_moments)), gmm_program(self, fit.objective))
+        gmm_options.check_moment_count(self, n_moments := len(fit.moment_names()[0]), int(equations.used.sum()))
+        return fit.set_up(
+            Inputs(whitener=gmm_options.first_whitener(self, n_moments)), gmm_options.gmm_program(self, fit.objective)
+        )

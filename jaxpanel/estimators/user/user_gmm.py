@@ -19,15 +19,9 @@ from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import IdentificationError, OptionError, listing, warn
+from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.estimator import GMMCovariance
-from jaxpanel.estimators.gmm_options import (
-    FirstStep,
-    check_gmm,
-    check_moment_count,
-    first_whitener,
-    gmm_program,
-    weight_matrix,
-)
+from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.estimators.user.user_setup import Unit, UserEstimator, UserFunction, bind
 from jaxpanel.programs.setup import Setup
 from jaxpanel.solvers import rank
@@ -74,13 +68,13 @@ class GMM(UserEstimator):
 
     moments: Callable[[Params, Unit], Any] = field(kw_only=False)
     weighting: Weighting = "two-step"
-    first_step: FirstStep = checked("identity", weight_matrix)
+    first_step: FirstStep = checked("identity", gmm_options.weight_matrix)
     centered: bool = False
     cov: GMMCovariance = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_gmm(self)
+        gmm_options.check_gmm(self)
         if not callable(self.moments):
             raise OptionError(f"GMM takes a function moments(params, unit), not {self.moments!r}.")
         if self.first_step == "instruments":
@@ -96,10 +90,10 @@ class GMM(UserEstimator):
                 f"The moment function returns {size} moment(s), in shape {bound.shape}, for {parameters.size} "
                 "parameters. It must return at least one for each, for a single unit."
             )
-        whitener = first_whitener(self, size)
+        whitener = gmm_options.first_whitener(self, size)
         assert whitener is not None
         if size > n_units:
-            check_moment_count(self, size, n_units)
+            gmm_options.check_moment_count(self, size, n_units)
         probes = bound.probes(UserMoments(Slopes(parameters.size), bound.function))
         # A moment is redundant only if the same combination of the others gives it at every point.
         gram = np.sum([probe.covariance for probe in probes], axis=0)
@@ -109,7 +103,7 @@ class GMM(UserEstimator):
         unidentified = _unidentified(jacobian, np.array(parameters.names))
         n_moments, n_identified = int(keep.sum()), rank.rank(jacobian)
         if size <= n_units:
-            check_moment_count(self, n_moments, n_units)
+            gmm_options.check_moment_count(self, n_moments, n_units)
 
         if n_moments == n_identified or (self.weighting in ("iterated", "cue") and self.first_step == "identity"):
             # The first weight cannot affect the estimate, so take one that suits the moments' units.
@@ -123,7 +117,7 @@ class GMM(UserEstimator):
         kept = None if keep.all() else tuple(np.flatnonzero(keep).tolist())
         spare = tuple(j for j in unidentified if rank.rank(jacobian[:, : j + 1]) == rank.rank(jacobian[:, :j]))
         objective = UserMoments(Slopes(parameters.size, spare=spare), bound.function, kept)
-        program = gmm_program(self, objective, unidentified=unidentified, refresh_weight=True)
+        program = gmm_options.gmm_program(self, objective, unidentified=unidentified, refresh_weight=True)
         moments = dict(zip(entry_names("moment", bound.shape or (1,)), keep.tolist(), strict=True))
         return dataclasses.replace(bound, moments=moments).set_up(program, n_identified, whitener)
 

@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import jaxpanel as jp
 from jaxpanel._runtime import run
-from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.criteria import Likelihood
 from jaxpanel.engine.model import size_of
 from jaxpanel.engine.probes import generic_point
 from jaxpanel.engine.sample import equally_weighted
@@ -320,7 +320,7 @@ def test_likelihood_rules_choose_the_true_count():
         result = jp.TransformedML(FORMULA, factors=rule, max_factors=2).fit(panel)
         assert result.n_factors == 1
     assert list(result.selection["df"]) == [19, 13, 8]
-    table = jp.TransformedML(FORMULA, max_factors=2).fit(panel).selection
+    table = jp.TransformedML(FORMULA, factors="bic", max_factors=2).fit(panel).selection
     schwarz = -2 * table["loglik"] + np.log(N) * np.array([0, 6, 11])
     np.testing.assert_allclose(np.diff(table["criterion"]), np.diff(schwarz))
 

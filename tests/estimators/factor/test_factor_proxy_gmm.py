@@ -21,7 +21,10 @@ def design(n_factors):
     def draw(key):
         keys, f = jax.random.split(key), FACTORS[:n_factors]
         loadings, shocks = jax.random.normal(keys[0], (N, n_factors)), jax.random.normal(keys[1], (6, N, T))
-        x, ys = loadings @ np.roll(f, 1, axis=1) + shocks[0], [loadings.sum(axis=1) + shocks[1, :, 0]]
+        x, ys = (
+            loadings @ np.roll(f, 1, axis=1) + shocks[0],
+            [loadings @ np.array([1, -1])[:n_factors] + shocks[1, :, 0]],
+        )
         for t in range(1, T):
             ys.append(0.5 * ys[-1] + x[:, t] + loadings @ f[:, t] + shocks[1, :, t])
         v, w = ((loadings + np.array([mean[:n_factors]])) @ f for mean in ([1, 1], [2, -1]))

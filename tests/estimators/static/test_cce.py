@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import linalg
@@ -36,13 +37,18 @@ def test_an_unbalanced_panel_against_a_regression_with_every_loading(wage_frame)
 
 
 def test_a_study_agrees_with_a_fit_and_removes_the_bias_of_within():
-    design = jp.designs.AhnLeeSchmidt(n_units=200, n_periods=10)
-    models = {"cce": jp.CCE("y ~ x1 + x2"), "within": jp.Within("y ~ x1 + x2")}
+    def draw(key):
+        shocks, f = jax.random.normal(key, (2, 200, 11)), np.sin(np.arange(10.0))
+        common = (1 + shocks[0, :, :1]) * f[None, :]
+        return {"x": (x := common + shocks[0, :, 1:]), "y": x + common + shocks[1, :, 1:]}
+
+    design = jp.Design(draw, truth={"x": 1.0})
+    models = {"cce": jp.CCE("y ~ x"), "within": jp.Within("y ~ x")}
     study = jp.monte_carlo(design, models, replications=50, progress=False)
     recorded = study.estimates.query("estimator == 'cce' and replication == 7")[["estimate", "std_error"]]
     np.testing.assert_allclose(recorded, models["cce"].fit(design.sample(0, 7)).tidy().iloc[:, :2], rtol=1e-8)
     bias = study.summary()["bias"].abs()
-    assert bias["cce"].max() < bias["within"].min() / 3
+    assert bias["cce"].max() < bias["within"].min() / 20
 
 
 @pytest.mark.parametrize(
