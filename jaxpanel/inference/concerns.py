@@ -123,5 +123,5 @@ def reaching(slopes: AnyArray, std_errors: AnyArray, chosen: AnyArray) -> AnyArr
 
 
 def is_outside(slopes: AnyArray, beta: AnyArray, std_error: AnyArray) -> AnyArray:
-    """Mark the rows of slopes that differ from ``beta`` at 5%, by one set of standard errors or by a row for each."""
-    return (namespace(slopes).abs(slopes - beta[None, :]) > _NORMAL * std_error.reshape(-1, len(beta))).any(axis=1)
+    """Mark the rows of slopes that lie outside some coefficient's 95% interval."""
+    return (namespace(slopes).abs(slopes - beta[None, :]) > _NORMAL * std_error[None, :]).any(axis=1)

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.engine.estimate import Estimate, Status
-from jaxpanel.inference.concerns import Critical, differing, is_outside, reaching, tied
+from jaxpanel.inference.concerns import Critical, differing, reaching, tied
 from jaxpanel.inference.selection import choose
 
 _UNTRIED, _BRIEF, _THOROUGH = 0, 1, 2
@@ -78,15 +78,19 @@ class Climb(NamedTuple):
         return choose(self.score, limits.thresholds, sequential=False)
 
     def preferred(self, limits: Limits) -> AnyArray:
-        """Return that rung, unless its slopes contradict a simpler factor model that is not rejected.
+        """Return that rung, unless its slopes contradict the best simpler factor model that is not rejected.
 
         A spare factor leaves the slopes weakly identified, so when one wins by chance they can be far off.
         """
         xp, least = namespace(self.score), self.least(limits)
         stands = (xp.arange(len(self.score)) < least) & self.has_factor & (self.misfit <= limits.critical.model)
-        stands &= is_outside(self.slopes, self.slopes[least], self.std_errors)
-        stands &= self.score - self.score[least] < _DECISIVE * (limits.thresholds - limits.thresholds[least])
-        return xp.where(stands.any(), choose(xp.where(stands, self.score, np.nan), limits.thresholds, False), least)
+        rung = choose(xp.where(stands, self.score, np.nan), limits.thresholds, sequential=False)
+        is_close = self.score[rung] - self.score[least] < _DECISIVE * (
+            limits.thresholds[rung] - limits.thresholds[least]
+        )
+        return xp.where(
+            stands.any() & is_close & differing(self.slopes, self.std_errors, rung)[least].any(), rung, least
+        )
 
     def best(self, limits: Limits) -> AnyArray:
         """Return the preferred rung; or, if that did not converge, the next best that is not rejected."""

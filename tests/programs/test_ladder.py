@@ -137,3 +137,13 @@ def test_a_panel_too_short_for_a_factor_gets_unit_effects_and_a_warning(wage_fra
 def test_a_static_likelihood_without_factors_is_the_within_estimator(wages):
     result, within = jp.TransformedML("lwage ~ union", factors=0), jp.Within("lwage ~ union", time_effects=True)
     np.testing.assert_allclose(result.fit(wages).params, within.fit(wages).params, rtol=1e-6)
+
+
+def test_a_spare_factor_that_wins_by_chance_does_not_overturn_the_slopes():
+    """In this draw two factors have the least criterion, at a lag coefficient of 0.01. The truth is 0.5."""
+    panel = jp.designs.RobertsonSarafidis(rho=0.95, snr=9, factor_share=0.75).sample(0, 75)
+    result = jp.FIVU("y ~ L(y) + x", predetermined=["x"], max_factors=2).fit(panel)
+    least = result.selection.iloc[result.selection["criterion"].argmin()]
+    assert (least.name, least["L1.y"] < 0.1) == (2, True)
+    assert (result.n_factors, result.params["L1.y"]) == (1, pytest.approx(0.5, abs=0.1))
+    assert "2 factors" in " ".join(result.concerns)
