@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel.engine.criteria import Moments
-from jaxpanel.engine.model import Shapes, flatten, size_of
+from jaxpanel.engine.model import MomentModel, Shapes, flatten, size_of
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.weighting import Given
 from jaxpanel.formulas.products import CrossProducts
@@ -20,7 +21,8 @@ from jaxpanel.solvers.multistart import Held, Minimiser, Schedule, lowest, solve
 PLAIN_STARTS = 5
 """How many of the model's own starts come first. ``n_starts=5`` runs these alone."""
 _RANDOM = (2, 8, 12)
-"""How many random starts always run, how many more if the first ones disagree, and again if those go lower."""
+"""How many random starts always run, how many more if the first ones disagree, and again if those go lower. With
+several factors the minima can have narrow basins, so then a disagreement calls for them all."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class WideSearch:
         schedule = Schedule(
             active=active.at[0].set(True),
             patient=thorough & (jnp.arange(len(slopes)) < PLAIN_STARTS),
-            reserve=jnp.asarray(reserve),
+            reserve=jnp.minimum(reserve, jnp.where(_n_factors(objective) > 1, 1, 2)),
             held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
         )
         return _all_parameters(objective, searched, statistics, slopes, factors), schedule
@@ -142,6 +144,11 @@ def _all_parameters(
         return flatten(params, searched)
 
     return jax.vmap(start)(slopes, jnp.asarray(factors))
+
+
+def _n_factors(objective: Objective) -> AnyArray | int:
+    effects = cast(MomentModel, objective.model).effects
+    return effects.n_factors if effects.in_use is None else effects.in_use
 
 
 def _factor_shape(objective: Objective) -> tuple[int, ...]:

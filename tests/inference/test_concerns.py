@@ -13,7 +13,7 @@ from tests.programs.test_ladder import FIVU, simulated
 from tests.published import load
 
 SPANISH = jp.FIVU("n ~ L(n) + w", factors=1, weighting="one-step", predetermined=["w"])
-ROOTS = [(1.0664, [0.989, 0.030]), (1.6628, [0.464, -0.825])]  # from 200 starts of an independent implementation
+ROOTS = [(1.0664, [0.989, 0.030]), (1.6628, [0.464, -0.825])]  # from an independent implementation
 
 
 @pytest.fixture(scope="module")
@@ -116,3 +116,9 @@ def test_the_within_estimator_is_not_said_to_have_the_bias_of_many_moments():
     np.testing.assert_allclose(result.params, jp.Within(formula, time_effects=True).fit(states).params)
     assert result.n_moments > result.n_units
     assert "biases" not in " ".join(result.concerns)
+
+
+def test_the_search_finds_a_minimum_with_a_narrow_basin():
+    model = jp.FIVU("wks ~ L(wks) + lwage", factors=2, weighting="one-step")
+    result = model.fit(load("Wages.csv"), unit="id", time="year")
+    assert result.criterion == pytest.approx(516.1605, abs=1e-3)  # The least that an independent implementation found.
