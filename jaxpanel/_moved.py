@@ -9,6 +9,7 @@ _ESTIMATORS = """difference_gmm eigen_gmm fivr fivu gls hausman_taylor least_squ
 nauges_thomas projection_gmm quasi_difference random_effects system_gmm three_sls transformed_ml user_gmm
 user_likelihood"""
 _MOVED = {
+    "jaxpanel.data.expressions": "jaxpanel.formulas.expressions",
     "jaxpanel.results.dropped": "jaxpanel.data.dropped",
     "jaxpanel.results.grids": "jaxpanel.results.confidence_set",
     "jaxpanel.results.hypothesis": "jaxpanel.inference.hypothesis",

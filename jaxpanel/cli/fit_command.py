@@ -15,7 +15,7 @@ from jaxpanel.results.comparison import SUFFIXES, as_csv
 
 NOT_CONVERGED = 3
 _READING = ("encoding", "decimal", "sheet", "date_format", "consecutive")
-_LISTS = ("predetermined", "endogenous", "correlated", "period_specific")
+_LISTS = ("predetermined", "endogenous", "correlated", "period_specific", "proxies")
 
 
 def run_fit(

@@ -24,7 +24,7 @@ from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, 
 from jaxpanel.montecarlo.design import Design, Sampler
 
 
-class _Equation(NamedTuple):
+class _Model(NamedTuple):
     column: str
     logged: bool
     regressors: tuple[Expression, ...]
@@ -75,7 +75,7 @@ class Fitted(Design):
             paths = np.column_stack([np.ones(panel.n_periods), paths])
         effects, errors = _split(residuals, paths, result.time_effects)
         logged = isinstance(outcome.expression, Call)
-        self._model = _Equation(column, logged, tuple(r.expression for r in regressors), n_units)
+        self._model = _Model(column, logged, tuple(r.expression for r in regressors), n_units)
         self._population = _Population(columns, np.array(list(self._truth.values())), effects, errors)
 
     def draw(self, key: Array) -> Mapping[str, AnyArray]:
@@ -86,7 +86,7 @@ class Fitted(Design):
         return Sampler(Fingerprinted(functools.partial(_draw, self._model), repr(self._model))), self._population
 
 
-def _draw(model: _Equation, population: _Population, key: Array) -> dict[str, Array]:
+def _draw(model: _Model, population: _Population, key: Array) -> dict[str, Array]:
     unit_key, sign_key = jax.random.split(key)
     units = jax.random.randint(unit_key, (model.n_units,), 0, len(population.effects))
     columns, effects, errors = jax.tree.map(

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel import _options
+from jaxpanel._options import checked
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.lanes import while_running
 from jaxpanel.solvers.multistart import Solver
@@ -53,7 +55,7 @@ class GaussNewton(Solver):
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
-    max_steps: int = 2000
+    max_steps: int = checked(2000, _options.count, 1)
 
     def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
         return descend(problem, start, active, self.max_steps, self.tol, newton=False, known=known)

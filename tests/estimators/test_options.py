@@ -53,6 +53,7 @@ def test_estimators_are_immutable_hashable_values(make):
         (lambda: jp.MaximumLikelihood(moments, start={"a": 0}, bounds={"a": (1, 2)}), "outside its bounds"),
         (lambda: jp.MaximumLikelihood(moments, start={"a": 0}, bounds={"b": (1, 2)}), "not in start"),
         (lambda: jp.MaximumLikelihood(moments, start={"a": 0}, weighting="cue"), "no option 'weighting'"),
+        (lambda: jp.GaussNewton(max_steps=0), "max_steps must be"),
         (lambda: jp.Newton(tol=0), "tol must be"),
         (lambda: jp.designs.RobertsonSarafidis(alpha=0.8, rho=0.95), "negative variance"),
     ],

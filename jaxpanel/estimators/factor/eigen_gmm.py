@@ -1,7 +1,9 @@
 """The eigenvalue GMM estimator: Ahn, Lee and Schmidt (2006), eqs. 8-11.
 
-With ``u_i = y_i - X_i b``, instruments ``w_i`` and ``C = E[w_i u_i']``, eq. 9 is the sum of the T - p smallest
-eigenvalues of ``inverse(A) C' inverse(E[ww']) C``. A is the identity in the first step, and ``E[uu']`` after it.
+With ``u_i = y_i - X_i b``, instruments ``w_i`` and ``C = E[w_i u_i']``, the criterion of eqs. 8 and 9, at its best H,
+is N times the sum of the T - p smallest eigenvalues of ``inverse(A) C' inverse(E[ww']) C``. ``LowRank`` computes that
+sum, and its minimum over b solves eq. 10. A is the identity in the first step, and then ``E[uu']``, which is efficient
+by eq. 11. ``period_specific`` is eq. 20.
 
 By the Eckart-Young theorem, that sum is the distance from C to the nearest matrix of rank p under the weight
 ``inverse(A kron E[ww'])``. So the model is ``ProjectionModel`` with a homoskedastic weight, and eq. 9 is its fast form.

@@ -40,7 +40,7 @@ from jaxpanel.estimators.factor.factor_setup import (
 )
 from jaxpanel.estimators.gmm_options import check_closed_form
 from jaxpanel.formulas.binding import Variable, bind_terms
-from jaxpanel.formulas.equations import Equations, is_time_invariant
+from jaxpanel.formulas.equations import Equations, is_common, is_time_invariant
 from jaxpanel.formulas.instruments import reads
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.rows import Rows
@@ -56,7 +56,7 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class FactorProxyModel(MomentModel):
-    """The auxiliary variables are the proxies, after a constant if there are unit effects."""
+    """The moments above. ``products.auxiliary(g)`` is ``g_s'p_it``, where p starts with a one beside unit effects."""
 
     linear = ("beta", "g")
 
@@ -90,7 +90,7 @@ def _principal_proxies(sample: Sample, effects: Effects, weighted: bool) -> Samp
     factors, strength = within @ means @ rotation, None
     if effects.n_factors:
         variance = jnp.trace(sample.covariance(lambda unit: noise(unit) @ rotation[:, -1])) / sample.size
-        strength = factors[:, -1] @ factors[:, -1] / variance
+        strength = factors[:, -1] @ factors[:, -1] / (variance + 1e-16)  # Collinear proxies leave only rounding.
     sample = _with_proxies(sample, lambda w, has: jnp.dstack([has[:, :, None]] * effects.unit_effects + [w @ rotation]))
     return sample._replace(first_stage=FirstStage(factors=factors, strength=strength))
 
@@ -100,7 +100,10 @@ def _with_proxies(sample: Sample, function: Callable[[Array, Array], Array]) -> 
 
 
 def _leading_directions(means: Float[Array, "equations proxies"], count: int) -> Float[Array, "proxies factors"]:
-    """Return the leading right singular vectors. The derivative is that of their span, which ties do not harm."""
+    """Return the leading right singular vectors.
+
+    JAX's derivative of an eigenvector is NaN at a tie. Only the span matters, so its derivative is written out.
+    """
     products = means.T @ means
     values, vectors = (array[..., ::-1] for array in jnp.linalg.eigh(lax.stop_gradient(products)))
     (top, rest), (large, small) = jnp.split(vectors, [count], axis=1), jnp.split(values, [count])
@@ -170,16 +173,18 @@ class FactorProxyGMM(FactorGMM):
 
 
 def _proxies(text: str | None, levels: Equations) -> list[Variable]:
-    """Return the terms that the user listed, or the default ones."""
-    if text is None:
-        terms = [x for x in levels.regressors if not reads(x.expression, levels.outcome.expression)]
-    else:
-        terms = bind_terms(parse_terms(text), levels.panel)
-    if varying := [term for term in terms if not is_time_invariant(term.expression, levels.panel)]:
-        return varying
-    raise OptionError(
-        'FactorProxyGMM needs a variable that moves with the factors over time. Set proxies="v", or use FIVU.'
-    )
+    """Return the terms that the user listed, or else the regressors that vary over both units and periods."""
+    panel, outcome = levels.panel, levels.outcome.expression
+    own = [x for x in levels.regressors if not reads(x.expression, outcome) and not is_common(x.expression, panel)]
+    terms = own if text is None else bind_terms(parse_terms(text), panel)
+    fixed = [term for term in terms if is_time_invariant(term.expression, panel)]
+    if fixed and text is not None:
+        raise OptionError(
+            f"The proxy {fixed[0].name} does not vary over time, so it cannot follow a factor. Remove it."
+        )
+    if len(fixed) == len(terms):
+        raise OptionError('FactorProxyGMM needs a variable that moves with the factors. Set proxies="v", or use FIVU.')
+    return [term for term in terms if term not in fixed]
 
 
 def _factors(fit: FactorDescription, estimate: Estimate) -> np.ndarray:

@@ -22,13 +22,15 @@ from jaxpanel.solvers import linalg
 
 @dataclass(frozen=True)
 class FIVRModel(MomentModel):
-    """FIVU's moments, eq. 3.1, under eq. 4.24: ``g^y_t - sum_k b_k g^k_t = Var(l) f_t``, where ``g^v_t = E[v_it l_i]``.
+    """FIVU's moments, eq. 3.1, under eq. 4.1: ``g^y_t - sum_k b_k g^k_t = Var(l) f_t``, where ``g^v_t = E[v_it l_i]``.
 
     The loadings are scaled so that Var(l) is the identity, apart from the unit effect's variance. The paper solves
-    the restriction for f. Solving it for the outcome's g is equivalent, and leaves the moments affine in the
-    other g.
+    the restriction for f (eq. 4.24). Solving it for the outcome's g is equivalent, and leaves the moments
+    affine in the other g.
 
-    Each (variable, period) pair that is an instrument or a term of an equation is a node. The instruments come first.
+    A node is one variable in one period, as an instrument or as a term of an equation. Each has a row of g, and the
+    instruments come first. The block ``level`` holds the unit effect's variance or, under stationarity, its covariance
+    with each variable.
     """
 
     terms: tuple[tuple[int, ...], ...]
@@ -65,7 +67,7 @@ class FIVRModel(MomentModel):
         return products.errors(params["beta"]) - products.share * products.pair(g, self.effects.with_constant(f))
 
     def _restricted(self, beta: Array, free: Array, covariances: Array) -> Array:
-        """Return g for every node, solving eq. 4.24 forwards in time for the outcome's."""
+        """Return g for every node, solving eq. 4.1 forwards in time for the outcome's."""
         incidence = np.eye(self.n_nodes)[np.array(self.terms)]
         outcomes = np.array(self.terms)[:, 0]
         others = np.setdiff1d(np.arange(self.n_nodes), outcomes)

@@ -3,6 +3,8 @@
 For ``y_it = x_it'b + l_i'f_t + e_it``, and each instrument ``z_is`` that is uncorrelated with ``e_it``, eq. 3.1 is
 
     E[z_is (y_it - x_it'b)] - g_s'f_t = 0,    where g_s = E[z_is l_i].
+
+The engine minimises their quadratic form, eq. 3.14.
 """
 
 from dataclasses import dataclass
@@ -33,7 +35,7 @@ class FIVUModel(MomentModel):
     linear = ("beta", "g")
 
     def moments(self, params: Params, products: Products) -> AnyArray:
-        f = self.effects.with_constant(params["f"])
+        f = self.effects.with_constant(params["f"])  # The share is one unless some units lack period s or t.
         return products.errors(params["beta"]) - products.share * products.pair(params["g"], f)
 
     def start(self, beta: Array, products: CrossProducts) -> Params:

@@ -2,7 +2,8 @@
 
     E[z_is (y_it - x_it'b - pi_t'(y, x)_i,last)] = 0.
 
-These are the moments of ``QuasiDifference``, without the restriction that ``pi_t`` is ``psi_t`` times ``(1, -b)``.
+These are the moments of ``QuasiDifference``, without the restriction that ``pi_t`` is ``psi_t`` times ``(1, -b)``. The
+engine's first step on them is two-stage least squares, which is eq. 3.8.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ _COUNTING = Counting(ladder=Ladder(share=2 / 3))
 
 @dataclass(frozen=True)
 class LinearQuasiDifferenceModel(MomentModel):
-    """Eq. 3.8.
+    """The moments before eq. 3.8.
 
     With several factors, a lagged outcome of one last period is the outcome of another. Such repeats leave some
     of ``pi`` unidentified, which the rank counts and the generalised inverse allow for.

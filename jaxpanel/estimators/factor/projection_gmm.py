@@ -1,4 +1,4 @@
-"""Projection GMM: Hayakawa (2012), section 3.2."""
+"""Projection GMM: Hayakawa (2012), section 3.2. The engine minimises the criteria of eqs. 3.12 to 3.14."""
 
 from dataclasses import dataclass
 

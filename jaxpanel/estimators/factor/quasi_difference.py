@@ -1,11 +1,13 @@
 """Quasi-difference GMM: Ahn, Lee and Schmidt (2006), eqs. 5-6 and 14-18; Hayakawa (2012), section 3.1.
 
 With ``u_it = y_it - x_it'b`` and m factors, the errors of the last m periods stand in for the loadings (eq. 2). For
-each earlier period, and each instrument of its level equation, eqs. 5 and 6 are
+each earlier period, and each instrument of its level equation, eq. 14 is
 
     E[z_is (u_it - psi_t' u_i,last)] = 0.
 
-``homoskedastic=True`` gives the weight of eqs. 15 to 18.
+Under strict exogeneity that is eq. 5, and the engine minimises eq. 6. ``psi`` is as in Hayakawa's eqs. 3.3 and 3.4, and
+is minus the theta of eq. 2. With ``homoskedastic=True``, ``InstrumentedMoments.assumed_covariance`` gives the weight of
+eqs. 15 to 18. ``period_specific`` adds the coefficients of eq. 20.
 """
 
 from collections.abc import Sequence
@@ -37,7 +39,7 @@ from jaxpanel.programs.setup import Candidate, Setup
 
 @dataclass(frozen=True)
 class QuasiDifferenceModel(MomentModel):
-    """Eqs. 5 and 6. The search runs over the slopes."""
+    """Eq. 14. The search runs over the slopes."""
 
     @property
     def shapes(self) -> Shapes:
@@ -93,7 +95,7 @@ class QuasiDifference(FactorGMM):
             objective = InstrumentedMoments(QuasiDifferenceModel(equations.structure, effects), self.homoskedastic)
             tested = _constant_gaps if effects.n_factors and not effects.unit_effects else None
             found = factor_candidate(self, equations, objective, extended, implied_factors, tested=tested)
-            # With the first equation's instruments in every period, the anchor is the projection estimator.
+            # Under strict exogeneity, keep the minimum that is reached from the projection estimate.
             is_strict = not (self.predetermined or self.endogenous)
             return anchored(self, found, extended, instruments, shared=True) if is_strict else found
 

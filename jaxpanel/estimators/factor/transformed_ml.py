@@ -2,7 +2,8 @@
 
 First differences remove the unit effects (eq. 4). With p lags of the outcome, a unit's vector of errors stacks p
 initial differences, each less its projection on the regressors' differences, and then the differenced equations
-(eq. 5). It is normal, with mean ``sigma Q rho`` and covariance ``sigma^2 (Omega + QQ')`` (eqs. 7 and 12).
+(eq. 5). It is normal, with mean ``sigma Q rho`` and covariance ``sigma^2 (Omega + QQ')`` (eq. 7; with several
+factors eq. 12, where the mean is concentrated out). Our ``rho`` is the slides' over sigma.
 """
 
 import functools
@@ -48,7 +49,12 @@ _COUNTING = Counting(
 
 @dataclass(frozen=True)
 class TransformedModel(Model):
-    """A unit's ``z`` holds its initial differences and then their predictors, led by a constant unless demeaned."""
+    """Eqs. 5 and 7.
+
+    A unit's ``z`` holds its initial differences, and then what they are projected on: a constant, unless there are
+    period intercepts, and the regressors' differences. ``effects.counted`` sets to zero the factors that a fit leaves
+    idle.
+    """
 
     n_slopes: int
     n_initial: int
@@ -96,7 +102,7 @@ class TransformedModel(Model):
         return linalg.forward(factor, jnp.eye(self.length)) * jnp.exp(-params["log_sigma"]), constant
 
     def mean(self, params: Params) -> Array:
-        """Return the errors' mean, the factors times the mean loading (eq. 12). Period intercepts absorb it."""
+        """Return the errors' mean, the factors times the mean loading (eq. 5). Period intercepts absorb it."""
         if self.time_effects:
             return jnp.zeros(self.length)
         return jnp.exp(params["log_sigma"]) * self.effects.counted(params["q"]) @ params["rho"]

@@ -6,45 +6,64 @@ factors. With M the projection off those means and a constant, over each unit's 
     E[X_i'M (y_i - X_i b)] = 0.
 """
 
+import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.data.panel import Panel
+from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.model import Effects
 from jaxpanel.engine.sample import Sample, Transformation
-from jaxpanel.errors import IdentificationError
+from jaxpanel.errors import IdentificationError, warn
 from jaxpanel.estimators.estimator import AnyCovariance
+from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.estimators.static.static_setup import StaticEstimator, StaticFit
-from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.equations import Equations, is_common
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import Rows, gram
-from jaxpanel.programs.setup import Setup
+from jaxpanel.formulas.unit_means import deviations, dummy_products
+from jaxpanel.programs.setup import Details, Setup
 from jaxpanel.solvers import rank
 
 _NEGLIGIBLE = 1e-10
+_MOST_GAP = 0.5
+"""The standard errors by which adjusting the means may move an estimate without a warning."""
 
 
-def _period_means(rows: Rows, weights: AnyArray) -> Float[AnyArray, "periods means"]:
-    """Return a constant, and the means less their first values, which makes them far less collinear with it."""
+def _period_means(rows: Rows, weights: AnyArray, adjusted: bool) -> Float[AnyArray, "periods means"]:
+    """Return a constant, and the means less their first values, which makes them far less collinear with it.
+
+    The auxiliary variables are the regressors that all units share. If ``adjusted``, the means are the period effects
+    of a two-way fit, which differ only if the panel is unbalanced.
+    """
     xp = namespace(rows.v)
-    means = xp.tensordot(weights, rows.v, axes=1) / (weights @ rows.has_v)[:, None]
+    v = rows.v if rows.w is None else xp.concatenate([rows.v, rows.w], axis=2)
+    if adjusted:
+        inverse = xp.linalg.pinv(dummy_products(rows.has_v, weights), rtol=_NEGLIGIBLE, hermitian=True)
+        means = inverse @ xp.tensordot(weights, deviations(v, rows.has_v), axes=1)
+    else:
+        means = xp.tensordot(weights, v, axes=1) / (weights @ rows.has_v)[:, None]
     return xp.concatenate([xp.ones((len(means), 1)), means - means[:1]], axis=1)
 
 
-def _projected(rows: Rows, weights: AnyArray, kept: tuple[int, ...]) -> tuple[AnyArray, Float[AnyArray, " units"]]:
+def _projected(
+    rows: Rows, weights: AnyArray, kept: tuple[int, ...], adjusted: bool
+) -> tuple[AnyArray, Float[AnyArray, " units"]]:
     """Return M times the outcome and the regressors, and the degrees of freedom that each unit loses."""
     xp = namespace(rows.v)
-    basis = xp.linalg.qr(_period_means(rows, weights)[:, np.array(kept)])[0][None] * rows.has_v[:, :, None]
+    basis = xp.linalg.qr(_period_means(rows, weights, adjusted)[:, np.array(kept)])[0][None] * rows.has_v[:, :, None]
     products = basis.mT @ basis
     inverse = xp.linalg.pinv(products, rtol=_NEGLIGIBLE, hermitian=True)
     return rows.v - basis @ (inverse @ (basis.mT @ rows.v)), xp.round((inverse * products).sum(axis=(1, 2)))
 
 
-def _net_of_means(sample: Sample, kept: tuple[int, ...]) -> Sample:
-    v, lost = _projected(sample.units, sample.weights, kept)
+def _net_of_means(sample: Sample, kept: tuple[int, ...], adjusted: bool) -> Sample:
+    v, lost = _projected(sample.units, sample.weights, kept, adjusted)
     return sample.with_variables(v, n_absorbed=sample.weights @ lost)
 
 
@@ -57,6 +76,8 @@ class CCE(StaticEstimator):
     regressors. The means absorb period effects, whatever ``time_effects`` says. See docs/estimators/cce.md.
 
     Args:
+        adjusted_means: In an unbalanced panel, take the units' own levels out of the period means, so that these do not
+            move as units come and go. Pesaran and plm do not, and a fit warns when that matters.
         cov: ``"nonparametric"`` is Pesaran's, and plm's, from the spread of the units' own estimates. ``"auto"`` takes
             it if every unit has the periods for that, and otherwise ``"robust"``.
 
@@ -66,16 +87,19 @@ class CCE(StaticEstimator):
         {'union': 0.089}
     """
 
+    adjusted_means: bool = False
     cov: Literal[AnyCovariance, "nonparametric"] = "auto"  # type: ignore[assignment]
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, intercept=False, dummies=False)
-        equations = full_rank(levels, gram(_net_on_host(levels)), "absorbed by the period means and the constant")
-        kept, k = _distinct_means(equations), len(equations.names)
-        v, lost = _projected(equations.rows, np.ones(panel.n_units), kept)
+        net = functools.partial(_net_on_host, adjusted=self.adjusted_means)
+        equations = full_rank(levels, gram(net(levels)), "absorbed by each unit's constant and loadings")
+        if common := tuple(x for x in levels.regressors if is_common(x.expression, panel)):
+            equations = equations.replace(auxiliary=common)
+        kept, k = _distinct_means(equations, self.adjusted_means), len(equations.names)
+        v, lost = _projected(equations.rows, np.ones(panel.n_units), kept, self.adjusted_means)
         spare = (equations.present.sum(axis=1) - lost)[equations.used]
 
-        # A unit's own estimate has a variance only if it has two periods more than coefficients.
         x = v[equations.used, :, 1:] / np.sqrt(np.diag(gram(v))[1:] / len(spare))
         has_own_estimates = bool(np.linalg.eigvalsh(x.mT @ x).min() > _NEGLIGIBLE)
         if self.cov == "nonparametric" and not has_own_estimates:
@@ -83,31 +107,60 @@ class CCE(StaticEstimator):
                 'cov="nonparametric" needs an estimate from each unit alone, but some units have too few periods, or a '
                 'regressor that does not vary. Set cov="robust".'
             )
+        # A unit's own estimate has a variance only if it has two periods more than coefficients.
         suits = has_own_estimates and spare.min() >= k + 2 and not self.small_sample
-        transformation = Transformation(_net_of_means, (kept,))
-        fit = StaticFit(self, equations, "pooled", transformation, _net_on_host, n_absorbed=int(lost.sum()))
-        candidate = fit.set_up(cov="nonparametric" if suits else "robust").candidates[0]
-        candidate = candidate.noting(
-            "Each unit has its own loadings on the period means, which stand in for the factors."
+        transformation = Transformation(_net_of_means, (kept, self.adjusted_means))
+        fit = _CCEFit(
+            self, equations, "pooled", transformation, net, n_absorbed=int(lost.sum()), n_short=int((spare < 1).sum())
         )
-        if short := int((spare < 1).sum()):
-            candidate = candidate.noting(f"{short:,} units have no more periods than loadings, and so add nothing.")
-        return Setup((candidate,))
+        return fit.set_up(cov="nonparametric" if suits else "robust")
 
 
-def _distinct_means(equations: Equations) -> tuple[int, ...]:
+@dataclass(frozen=True, eq=False)
+class _CCEFit(StaticFit):
+    n_short: int = 0
+
+    def details(self, estimate: Estimate) -> Details:
+        equations, adjusted = self.equations, cast(CCE, self.options).adjusted_means
+        means = _period_means(equations.rows, np.ones(len(equations.used)), adjusted)
+        means = np.asarray(means)[:, list(_distinct_means(equations, adjusted)[1:])]
+        factors, loadings = factors_and_loadings(equations, estimate.beta, means, Effects(means.shape[1], True))
+        notes = ["Each unit has its own loadings on the period means, which stand in for the factors."]
+        notes += [f"{self.n_short:,} units have no more periods than loadings, and so add nothing."] * bool(
+            self.n_short
+        )
+        if not adjusted and not equations.present[equations.used].all():
+            products = gram(_net_on_host(equations, adjusted=True))
+            other = np.linalg.solve(products[1:, 1:], products[1:, 0])
+            if (gaps := np.abs(other - estimate.beta) / np.sqrt(np.diag(estimate.cov))).max() > _MOST_GAP:
+                notes.append(
+                    "The period means move as units come and go, which biases the estimates. Set adjusted_means=True, "
+                    f"which gives {equations.names[gaps.argmax()]} = {other[gaps.argmax()]:.4g}."
+                )
+                warn(notes[-1])
+        details = super().details(estimate)
+        return dataclasses.replace(details, factors=factors, loadings=loadings, notes=(*details.notes, *notes))
+
+
+def _distinct_means(equations: Equations, adjusted: bool) -> tuple[int, ...]:
     """Return the columns of ``_period_means`` that the earlier ones do not span. They must leave some periods over."""
-    means = _period_means(equations.rows, np.ones(equations.panel.n_units))
-    size = np.append(1, np.abs(equations.rows.v).max(axis=(0, 1)))
+    rows = equations.rows
+    means = _period_means(rows, np.ones(len(rows.v)), adjusted)
+    size = np.concatenate([[1], *(np.abs(array).max(axis=(0, 1)) for array in (rows.v, rows.w) if array is not None)])
     means = means * (np.abs(means).max(axis=0) > _NEGLIGIBLE * size)
     kept = tuple(np.flatnonzero(rank.independent(means.T @ means)).tolist())
     if len(kept) >= len(means):
         raise IdentificationError(
             f"CCE gives each unit a constant and a loading on {means.shape[1] - 1} period means, which fit all of its "
-            f"{len(means)} periods. Use fewer regressors, or FIVU, which needs fewer periods."
+            f"{len(means)} periods. Remove any period dummies, which it does not need. Otherwise use fewer regressors, "
+            "or FIVU, which needs fewer periods."
+        )
+    if len(kept) == 1:
+        raise IdentificationError(
+            "The period means do not vary, so CCE cannot see the factors. Give it data that are not demeaned."
         )
     return kept
 
 
-def _net_on_host(equations: Equations) -> AnyArray:
-    return _projected(equations.rows, np.ones(equations.panel.n_units), _distinct_means(equations))[0]
+def _net_on_host(equations: Equations, adjusted: bool) -> AnyArray:
+    return _projected(equations.rows, np.ones(len(equations.used)), _distinct_means(equations, adjusted), adjusted)[0]

@@ -1,6 +1,7 @@
 """3SLS, GIV, modified GIV and GMM under strict exogeneity: Im, Ahn, Schmidt and Wooldridge (1999).
 
-All rest on eq. 2.2, ``E[W_i'u_i] = 0``, with a set of instruments W from ``formulas.strict_sets``.
+The instruments W are a set from ``formulas.strict_sets``. 3SLS and GMM rest on eq. 2.2, ``E[W_i'u_i] = 0``, and GIV on
+``E[W_i' inverse(Sigma) u_i] = 0``. Each function's ``coupling`` is the matrix H in its weight, the inverse of ``W'HW``.
 """
 
 from collections.abc import Callable
@@ -109,7 +110,7 @@ class GIV(StrictEstimator):
 class MGIV(StrictEstimator):
     """The modified GIV estimator (Im, Ahn, Schmidt and Wooldridge 1999, eq. 4.10).
 
-    With few instruments, it equals 3SLS on all the moments that strict exogeneity gives. See
+    With few instruments, it equals 3SLS on all the moments that strict exogeneity gives (Theorem 4.7). See
     docs/estimators/static.md.
 
     Example:

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -18,6 +19,7 @@ def test_the_pooled_case_of_plm():
     assert (result.cov_type, result.nobs) == ("nonparametric", 816)
 
 
+@pytest.mark.filterwarnings("ignore:The period means move")
 def test_an_unbalanced_panel_against_a_regression_with_every_loading(wage_frame):
     frame = wage_frame.query("nr < 2000").sample(frac=0.75, random_state=0).sort_values(["nr", "year"])
     v = frame[["lwage", "union", "hours"]]
@@ -58,3 +60,32 @@ def test_a_study_agrees_with_a_fit_and_removes_the_bias_of_within():
 def test_too_few_periods_are_explained(model, last_year, message, wage_frame):
     with pytest.raises(jp.IdentificationError, match=message):
         model.fit(wage_frame[wage_frame["year"] <= last_year], unit="nr", time="year")
+
+
+def simulated(unit_effects=0.0, on_trend=0.0):
+    """The slope is 1. The units with the highest effects leave after five periods."""
+    rng, t = np.random.default_rng(0), np.arange(7)
+    (loading, other, effect, slope), noise = rng.normal(size=(4, 1000, 1)), rng.normal(size=(2, 1000, 7))
+    f, own = 1.5 * np.sin(2 * t), unit_effects * effect + on_trend * slope * t
+    x = (1 + 0.7 * loading + 0.5 * other) * f + own + noise[0]
+    y = np.where((unit_effects * effect > 1) & (t > 4), np.nan, x + (1 + loading) * f + own + noise[1])
+    index = pd.MultiIndex.from_product([range(1000), t], names=["id", "t"])
+    return jp.Panel(pd.DataFrame({"y": y.ravel(), "x": x.ravel()}, index).dropna())
+
+
+def test_attrition_that_moves_the_means_is_warned_of_and_the_remedy_works():
+    panel = simulated(unit_effects=3.0)
+    with pytest.warns(jp.JaxpanelWarning, match="Set adjusted_means=True"):
+        assert jp.CCE("y ~ x").fit(panel).params["x"] > 1.2
+    assert jp.CCE("y ~ x", adjusted_means=True).fit(panel).params["x"] == pytest.approx(1, abs=0.05)
+
+
+def test_a_common_regressor_gets_a_coefficient_for_each_unit():
+    with pytest.warns(jp.JaxpanelWarning, match=r"t \(absorbed"):
+        assert jp.CCE("y ~ x + t").fit(simulated(on_trend=1.0)).params["x"] == pytest.approx(1, abs=0.05)
+
+
+def test_draws_like_the_data_keep_the_factors():
+    panel, within = simulated(), jp.Within("y ~ x")
+    draw = jp.designs.Fitted(jp.CCE("y ~ x"), panel).sample()
+    assert within.fit(draw).params["x"] == pytest.approx(within.fit(panel).params["x"], abs=0.05)
