@@ -39,7 +39,9 @@ from .estimators.static.three_sls import MGIV as MGIV
 from .estimators.static.three_sls import StrictGMM as StrictGMM
 from .estimators.static.three_sls import ThreeSLS as ThreeSLS
 from .estimators.traceable import Traceable as Traceable
+from .estimators.user.custom import Custom as Custom
 from .estimators.user.user_gmm import GMM as GMM
+from .estimators.user.user_least_squares import LeastSquares as LeastSquares
 from .estimators.user.user_likelihood import MaximumLikelihood as MaximumLikelihood
 from .inference.selection import InformationCriterion as InformationCriterion
 from .inference.selection import SequentialTest as SequentialTest

@@ -1,10 +1,12 @@
 """The errors and warnings that jaxpanel raises, and helpers for wording them."""
 
+import contextlib
 import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 
 
 class JaxpanelError(Exception):
@@ -43,8 +45,25 @@ class ConvergenceWarning(JaxpanelWarning, RuntimeWarning):
     """A solve stopped before it reached a minimum."""
 
 
+_HELD: ContextVar[list[type[JaxpanelWarning]] | None] = ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[type[JaxpanelWarning]]]:
+    """Within this block and this thread, list the category of each of our warnings in place of issuing it."""
+    held: list[type[JaxpanelWarning]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[JaxpanelWarning] = JaxpanelWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if (held := _HELD.get()) is not None:
+        held.append(category)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

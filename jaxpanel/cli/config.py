@@ -35,6 +35,7 @@ class _Document(pydantic.BaseModel, extra="forbid", strict=True):
     cells: list[dict[str, Any]] = pydantic.Field(default=[{}], min_length=1)
     common: dict[str, Any] = {}
     estimators: dict[str, _Named] = pydantic.Field(min_length=1)
+    tests: dict[str, str] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Config:
     design: jp.Design | Callable[..., jp.Design]
     grid: list[dict[str, Any]] | None
     estimators: dict[str, Estimator]
+    tests: dict[str, Callable[..., Any]]
 
 
 def read_config(path: Path) -> Config:
@@ -72,8 +74,10 @@ def read_config(path: Path) -> Config:
     for label, table in document.estimators.items():
         with _key(path, f"estimators.{label}"):
             estimators[label] = _estimator(table, document.common, path)
+    with _key(path, "tests"):
+        tests = {label: _import(reference, path) for label, reference in document.tests.items()}
     design, grid = (make, points) if points[0] else (designs[0], None)
-    return Config(text, document.title, document.replications, document.seed, design, grid, estimators)
+    return Config(text, document.title, document.replications, document.seed, design, grid, estimators, tests)
 
 
 def _explain(problem: Any) -> str:
@@ -102,7 +106,7 @@ def _design_maker(table: _Named, path: Path) -> Callable[..., jp.Design]:
 
     def make(**point: Any) -> jp.Design:
         if truth is not None:
-            return jp.Design(functools.partial(function, **options, **point), truth)
+            return jp.Design(functools.partial(function, **options, **point), _truth_at(truth, options | point))
         design = function if isinstance(function, jp.Design) and not options | point else function(**options, **point)
         if not isinstance(design, jp.Design):
             raise OptionError(f"{table.name} must return a jp.Design. If it is a draw function, add a truth table.")
@@ -111,9 +115,21 @@ def _design_maker(table: _Named, path: Path) -> Callable[..., jp.Design]:
     return make
 
 
+def _truth_at(truth: Any, parameters: dict[str, Any]) -> Any:
+    """Replace each true value that is text by the parameter of the design or the grid that it names."""
+    if isinstance(truth, dict):
+        return {name: _truth_at(value, parameters) for name, value in truth.items()}
+    if isinstance(truth, str) and truth not in parameters:
+        raise OptionError(
+            f"truth names {truth!r}, which is no parameter. {suggestion(truth, parameters, 'parameters')}"
+        )
+    return parameters[truth] if isinstance(truth, str) else truth
+
+
 def _estimator(table: _Named, common: dict[str, Any], path: Path) -> Estimator:
-    options = common | dict(table.model_extra or {})
-    for key in {"moments", "loglik"} & set(options):
+    kind = look_up(table.name, public_names("estimators"))
+    options = ({} if kind is jp.Custom else common) | dict(table.model_extra or {})
+    for key in {"moments", "loglik", "residuals", "function"} & set(options):
         options[key] = _import(str(options[key]), path)
     if isinstance(solver := options.get("solver"), dict):
         options["solver"] = look_up(solver.get("name", ""), public_names("solvers"))(
@@ -121,7 +137,7 @@ def _estimator(table: _Named, common: dict[str, Any], path: Path) -> Estimator:
         )
     if isinstance(rule := options.get("factors"), dict):
         options["factors"] = (jp.SequentialTest if "level" in rule else jp.InformationCriterion)(**rule)
-    estimator: Estimator = look_up(table.name, public_names("estimators"))(**options)
+    estimator: Estimator = kind(**options)
     return estimator
 
 

@@ -11,7 +11,7 @@ import jaxpanel as jp
 from jaxpanel._writing import write_atomically
 from jaxpanel.data.dropped import dropped_lines
 from jaxpanel.formulas.syntax import split
-from jaxpanel.results.comparison import SUFFIXES, as_csv
+from jaxpanel.results.printable import SUFFIXES, as_csv
 
 NOT_CONVERGED = 3
 _READING = ("encoding", "decimal", "sheet", "date_format", "consecutive")

@@ -14,7 +14,8 @@ from jaxpanel import __version__
 from jaxpanel.cli.names import public_names
 from jaxpanel.errors import JaxpanelError, suggestion
 
-_ESTIMATORS = {name.lower(): name for name in public_names("estimators") if name not in ("GMM", "MaximumLikelihood")}
+_OF_FUNCTIONS = ("GMM", "MaximumLikelihood", "LeastSquares", "Custom")
+_ESTIMATORS = {name.lower(): name for name in public_names("estimators") if name not in _OF_FUNCTIONS}
 
 
 class _Command(click.Command):

@@ -37,6 +37,7 @@ def run_config(
             not quiet,
             Workers.of(device, threads, batch_size, None, executor),
             config.text,
+            config.tests,
         )
     click.echo("\n".join(filter(None, [config.title, repr(study)])))
     counts = study.factor_counts()

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import AnyArray, Nested, weighted_products
 from jaxpanel.engine.model import Params, flatten, size_of, unflatten
-from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held
-from jaxpanel.solvers.problems import ROUNDING, Expansion, LeastSquares, Problem, Smooth
+from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem, Smooth, SumOfSquares
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Moments:
             squares = objective.squared_terms(params(x, c), self.statistics)
             return jnp.zeros(()) if squares is None else jnp.sum(whitener**2 @ squares)
 
-        return LeastSquares(
+        return SumOfSquares(
             residual=lambda x, c: whitener @ self._recentred(objective.mean_moments(params(x, c), self.statistics)),
             n_linear=size_of(linear),
             join=lambda x, c: flatten(params(x, c), objective.shapes),
@@ -228,10 +228,31 @@ class Likelihood:
         """Return the mean outer product of the units' scores."""
         return self.sample.second_moments(lambda unit: jax.grad(self.of_unit)(theta, unit))
 
+    def residuals(self, theta: Array, unit: Nested) -> Array:
+        """Return one unit's residuals, if the criterion is their sum of squares."""
+        assert isinstance(self.objective, ResidualObjective)
+        return self.objective.unit_residuals(unflatten(theta, self.objective.shapes), unit)
+
+    def jacobian_products(self, theta: Array) -> Array:
+        """Return the mean of ``J'J``, where J is the Jacobian of a unit's residuals."""
+
+        def total(units: Nested, weights: Array) -> Array:
+            rows = jax.vmap(jax.jacfwd(self.residuals), (None, 0))(theta, units)
+            return weighted_products(jnp.repeat(weights, rows.shape[1]), *(rows.reshape(-1, len(theta)),) * 2)
+
+        return self.sample.average(total)
+
     def problem(self) -> Problem:
         """Return the criterion to minimise."""
         if (structured := self.objective.fast_form(self.statistics)) is not None:
             return structured
+        if isinstance(self.objective, ResidualObjective):
+            return Smooth(
+                function=lambda theta: -self.mean(theta),
+                watched=self.objective.n_reported,
+                outer=lambda theta: 2 * self.jacobian_products(theta),
+                is_sum_of_squares=True,
+            )
         magnitude = self.objective.magnitude
         if magnitude is not None:
             return Smooth(
@@ -242,6 +263,5 @@ class Likelihood:
         return Smooth(
             function=lambda theta: -self.mean(theta),
             watched=self.objective.n_reported,
-            outer=self.score_products,
             size=lambda theta: self.sample.mean(lambda unit: jnp.abs(self.of_unit(theta, unit))),
         )

@@ -90,6 +90,8 @@ class Byproducts(NamedTuple):
     """Only for linear moments, of which the host can refit any subset."""
     tested: tuple[AnyArray, AnyArray] | None = None
     """The values of the program's ``tested`` functions, and their covariance."""
+    residuals: Float[AnyArray, "units residuals"] | None = None
+    """Those of least squares; NaN where a unit has none."""
 
 
 class Estimate(NamedTuple):
@@ -127,6 +129,7 @@ class Status(enum.IntEnum):
     SKIPPED = 8
     RUNNING = 9
     BOOTSTRAP_FAILED = 10
+    FUNCTION_FAILED = 11
 
     @property
     def message(self) -> str:
@@ -158,4 +161,8 @@ _MESSAGES = {
     Status.SKIPPED: "this start repeats another",
     Status.RUNNING: "the solve is unfinished",
     Status.BOOTSTRAP_FAILED: 'over a tenth of the bootstrap\'s draws failed; try cov="doubly-corrected"',
+    Status.FUNCTION_FAILED: (
+        "the function raised an error, or gave an estimate that is not finite; to see why, fit the estimator to "
+        "design.sample(seed, replication)"
+    ),
 }

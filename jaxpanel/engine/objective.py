@@ -55,6 +55,16 @@ class Objective:
         """Return an estimate as the start for other data."""
         return params
 
+    @property
+    def digest(self) -> str:
+        """Identifies what a user's function computes; empty for a built-in model."""
+        return ""
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the units are the dates of a time series, and may be correlated."""
+        return False
+
     def require_unchanged(self) -> None:
         """Raise if the objective no longer computes what it did when it was fitted."""
 
@@ -125,3 +135,14 @@ class LikelihoodObjective(Objective, abc.ABC):
     def discrepancy(self, params: Params, statistics: Nested) -> Float[Array, ""]:
         """Return a likelihood ratio against an unrestricted model, divided by N, if there is one."""
         return jnp.full((), jnp.nan)
+
+
+class ResidualObjective(LikelihoodObjective, abc.ABC):
+    """A sum of squared residuals, which is treated as minus a log-likelihood."""
+
+    @abc.abstractmethod
+    def unit_residuals(self, params: Params, unit: Nested) -> Float[Array, " residuals"]:
+        """Return one unit's residuals."""
+
+    def unit_loglik(self, params: Params, unit: Nested) -> Float[Array, ""]:
+        return -jnp.sum(self.unit_residuals(params, unit) ** 2)

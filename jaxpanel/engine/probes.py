@@ -3,27 +3,33 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, ByUnit, Nested
 from jaxpanel._runtime import run
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import size_of, unflatten
-from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective, ResidualObjective
 from jaxpanel.engine.sample import equally_weighted
-from jaxpanel.solvers import rank
+from jaxpanel.solvers import linalg, rank
 
 
 class Probe(NamedTuple):
     """A model's moments at one point. A likelihood's moments are its scores."""
 
-    finite: Bool[AnyArray, " units"]
-    """Marks the units at which the model's function is finite."""
     covariance: Float[AnyArray, "moments moments"]
     jacobian: Float[AnyArray, "moments parameters"]
+
+    @property
+    def reach(self) -> Float[np.ndarray, " parameters"]:
+        """How far each parameter must move to shift the moments by about their spread; infinite if it has no effect."""
+        spread = np.diag(self.covariance)
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                np.nansum(self.jacobian**2 / np.where(spread > 0, spread, np.inf)[:, None], axis=0) ** -0.5
+            )
 
 
 def generic_point(size: int, seed: int = 0) -> np.ndarray:
@@ -55,11 +61,11 @@ def _probe(static: tuple[Objective, bool], data: ByUnit, theta: Array) -> Probe:
     objective, centered = static
     if isinstance(objective, MomentObjective):
         moments = Moments.of(objective, equally_weighted(data), centered)
-        sample = moments.sample
-        finite = sample.map(lambda unit: jnp.isfinite(moments.of_unit(theta, unit)).all())
-        return Probe(finite, moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
+        return Probe(moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
     assert isinstance(objective, LikelihoodObjective)
     likelihood = Likelihood.of(objective, equally_weighted(data))
-    finite = likelihood.sample.map(lambda unit: jnp.isfinite(likelihood.of_unit(theta, unit)))
+    if isinstance(objective, ResidualObjective):
+        products = likelihood.jacobian_products(theta)
+        return Probe(products * linalg.positive(-likelihood.mean(theta)), products)
     information = likelihood.score_products(theta)
-    return Probe(finite, information, information)
+    return Probe(information, information)

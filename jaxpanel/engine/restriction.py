@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import Model, Params, Shapes
-from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
+from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts
 
@@ -35,6 +35,7 @@ class RestrictedMinimum(NamedTuple):
     k_stat: Float[AnyArray, "*points"]
     beta: Float[AnyArray, "*points slopes"]
     status: Int[AnyArray, "*points"]
+    theta: Float[AnyArray, "*points parameters"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,15 @@ class _RestrictedLikelihood(LikelihoodObjective):
         return self.base.mean_loglik(self.model.lift(params), statistics)
 
 
+@dataclass(frozen=True, eq=False)
+class _RestrictedResiduals(ResidualObjective):
+    model: RestrictedModel
+    base: ResidualObjective
+
+    def unit_residuals(self, params: Params, unit: Nested) -> Array:
+        return self.base.unit_residuals(self.model.lift(params), unit)
+
+
 def restrict_moments(moments: Moments, model: RestrictedModel) -> Moments:
     """Return the moments as functions of the free parameters."""
     assumed = moments.assumed
@@ -115,4 +125,8 @@ def restrict_moments(moments: Moments, model: RestrictedModel) -> Moments:
 
 def restrict_likelihood(likelihood: Likelihood, model: RestrictedModel) -> Likelihood:
     """Return the likelihood as a function of the free parameters."""
-    return dataclasses.replace(likelihood, objective=_RestrictedLikelihood(model, likelihood.objective))
+    base = likelihood.objective
+    held = (
+        _RestrictedResiduals(model, base) if isinstance(base, ResidualObjective) else _RestrictedLikelihood(model, base)
+    )
+    return dataclasses.replace(likelihood, objective=held)

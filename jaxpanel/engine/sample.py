@@ -37,6 +37,8 @@ class Sample(NamedTuple):
     clusters: Int[AnyArray, " units"] | None = None
     """Each unit's cluster, numbered from zero; None if the units are the clusters."""
     first_stage: FirstStage = FirstStage()
+    kernel: Float[Array, " distances"] | None = None
+    """If the units are the dates of a time series: the weight of each autocovariance, from lag -L to lag L."""
 
     def with_variables(self, v: Float[AnyArray, "units periods variables"], **estimated: Nested) -> "Sample":
         """Replace the outcome and the regressors of the rows, and record the fields of the first stage."""
@@ -90,18 +92,18 @@ class Sample(NamedTuple):
         return self.average(lambda units, weights: weighted_products(weights, *(jax.vmap(function)(units),) * 2))
 
     def covariance(self, function: Callable[[Nested], Array]) -> Array:
-        """Return the second moments of a unit's contribution to a sum, with any dependence within a cluster."""
-        if self.clusters is None:
+        """Return the second moments of a unit's contribution to a sum, with any dependence between the units."""
+        if self.is_independent:
             return self.second_moments(function)
         sums = self._contributions(self.map(function))
-        return sums.T @ sums / self.size
+        return sums.T @ self._with_neighbours(sums) / self.size
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
         """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
-        if self.clusters is None:
+        if self.is_independent:
             return self.average(lambda units, weights: weighted_products(weights, *jax.vmap(function)(units)))
         left, right = jax.tree.map(self._contributions, self.map(function))
-        return left.T @ right / self.size
+        return left.T @ self._with_neighbours(right) / self.size
 
     def mean_over_clusters(self, rows: Callable[[Nested], Nested], function: Callable[[Nested], Same]) -> Same:
         """Sum ``rows`` within each cluster, add a ``function`` of those sums up, and divide by the number of units."""
@@ -116,10 +118,30 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.tensordot(copies, leaf, axes=1) / self.size, values)
 
     def cluster_totals(self, values: Array) -> Array:
-        """Give each unit its cluster's total of the values. A cluster that the bootstrap drew twice counts once."""
+        """Give each unit its cluster's total of the values. A cluster that the bootstrap drew twice counts once.
+
+        In a time series, the total is over the neighbouring dates, weighted by the kernel.
+        """
+        if self.kernel is not None:
+            return self._with_neighbours(self._contributions(values)) / jnp.sqrt(linalg.positive(self.weights))
         if self.clusters is None:
             return values
         return (self.cluster_sums(self.weights * values) / linalg.positive(self._cluster_weights))[self.clusters]
+
+    def _with_neighbours(self, rows: Array) -> Array:
+        """Add to each date's row those of its neighbours, weighted by the kernel."""
+        if (kernel := self.kernel) is None:
+            return rows
+        padded = jnp.pad(rows, [(len(kernel) // 2,) * 2] + [(0, 0)] * (rows.ndim - 1))
+
+        def add(total: Array, shift: Array) -> tuple[Array, None]:
+            return total + kernel[shift] * lax.dynamic_slice_in_dim(padded, shift, len(rows)), None
+
+        return lax.scan(add, jnp.zeros_like(rows), jnp.arange(len(kernel)))[0]
+
+    @property
+    def is_independent(self) -> bool:
+        return self.clusters is None and self.kernel is None
 
     @property
     def n_clusters(self) -> Array:
@@ -155,6 +177,11 @@ class Sample(NamedTuple):
             ),
             slices,
         )
+
+
+def bartlett(lags: int) -> Float[Array, " distances"]:
+    """Return the kernel of Newey and West (1987)."""
+    return 1 - jnp.abs(jnp.arange(-lags, lags + 1)) / (lags + 1)
 
 
 class Transformation(NamedTuple):

@@ -58,6 +58,7 @@ def minimise_in_steps(
     anchored: bool,
     schedule: Schedule | None = None,
     given: Given | None = None,
+    resumed: Array | None = None,
 ) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
@@ -66,7 +67,8 @@ def minimise_in_steps(
     second step kept. One loop serves all the steps, so the solver is compiled once. ``schedule`` is the first step's.
 
     The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that
-    start again, and keeps the result if it is much nearer.
+    start again, and keeps the result if it is much nearer. Unless it is NaN, ``resumed`` starts CUE in place of the
+    two-step estimate.
     """
     objective = moments.objective
     if given is not None:
@@ -125,7 +127,9 @@ def minimise_in_steps(
     # The two-step estimates only start this search, so their convergence is beside the point.
     active = _distinct(steps, objective.n_reported) | (jnp.arange(count) == steps.kept)
     problem = objective.normalised(ContinuouslyUpdated(moments), objective.shapes)
-    solutions = multistart.solve_from(minimise, problem, steps.solutions.params, active)
+    points = steps.solutions.params
+    points = points if resumed is None else jnp.where(jnp.isnan(resumed)[None, :], points, resumed[None, :])
+    solutions = multistart.solve_from(minimise, problem, points, active)
     kept = keep(solutions) if given is None else steps.kept
     theta = multistart.take(solutions, kept).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))

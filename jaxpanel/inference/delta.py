@@ -22,22 +22,25 @@ OfCoefficients: TypeAlias = Callable[[Any], Any] | str | Mapping[str, str]
 
 
 class Named(Mapping[str, Array]):
-    """The coefficients as a user's function sees them: by name, by position, or as one of its own arrays."""
+    """The coefficients as a user's function sees them: by name, by position, or as its own arrays and dicts."""
 
     def __init__(self, names: Sequence[str], vector: Array) -> None:
         self._names, self._vector = list(names), vector
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
             return self._vector[key]
         if key in self._names:
             return self._vector[self._names.index(key)]
         entries = [re.fullmatch(rf"{re.escape(key)}\[([\d,]+)\]", name) for name in self._names]
+        if inner := [index for index, name in enumerate(self._names) if name.startswith(f"{key}.")]:
+            return Named([self._names[index][len(key) + 1 :] for index in inner], self._vector[np.array(inner)])
         if not (found := [entry for entry in entries if entry]):
             raise OptionError(f"{key!r} is not a coefficient. {suggestion(key, self._names, 'coefficients')}")
-        return self._vector[np.flatnonzero(list(map(bool, entries)))].reshape(
-            [int(i) + 1 for i in found[-1][1].split(",")]
-        )
+        shape = [int(i) + 1 for i in found[-1][1].split(",")]
+        if len(found) < np.prod(shape):
+            raise OptionError(f"Part of {key!r} was held fixed. Name each coefficient, as in {found[0][0]!r}.")
+        return self._vector[np.flatnonzero(list(map(bool, entries)))].reshape(shape)
 
     def __contains__(self, key: object) -> bool:
         return key in self._names
@@ -77,9 +80,9 @@ def value_and_jacobian(function: OfCoefficients, params: pd.Series) -> tuple[pd.
 
 
 def propagated(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """Return ``J V J'``, with NaN for whatever depends on a coefficient that has no variance."""
-    unknown = (jacobian != 0) @ np.isnan(np.diag(cov))
-    return np.where(unknown[:, None] | unknown[None, :], np.nan, jacobian @ np.nan_to_num(cov) @ jacobian.T)
+    """Return ``J V J'``, with NaN for whatever depends on a variance or a covariance that is not known."""
+    used = jacobian != 0
+    return np.where(used @ np.isnan(cov) @ used.T, np.nan, jacobian @ np.nan_to_num(cov) @ jacobian.T)
 
 
 def _parts(function: OfCoefficients, names: list[str], vector: Array) -> dict[str, Any]:
@@ -107,7 +110,9 @@ def wald_test(
             raise FormulaError(f"{null!r} restricts nothing.")
     variance = propagated(jacobian, cov)
     if not np.isfinite(variance).all():
-        return unavailable_test("Wald test", null, "a coefficient in it has no standard error")
+        return unavailable_test(
+            "Wald test", null, "a coefficient in it has no standard error, or no known covariance with another"
+        )
     keep = rank.independent(variance)
     if not keep.any():
         return unavailable_test("Wald test", null, "the restrictions have no variance at the estimate")

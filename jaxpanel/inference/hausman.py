@@ -1,4 +1,4 @@
-"""Tests of random effects against fixed effects."""
+"""Hausman's tests: of any two estimates, and of random effects against fixed effects."""
 
 import numpy as np
 
@@ -61,6 +61,16 @@ def hausman_tests(
         else unavailable_test(names[key], _NULL, reasons[key], len(tested))
         for key, stat in zip(names, (classical, robust), strict=True)
     }
+
+
+def contrast_test(gaps: np.ndarray, cov: np.ndarray) -> HypothesisTest:
+    """Return Hausman's test, from the difference of two estimates and that of their covariances."""
+    name, null = "Hausman", "both estimators are consistent"
+    if not np.isfinite(cov).all() or not np.diag(cov).all():
+        return unavailable_test(name, null, "the difference of the two covariances is zero or unknown")
+    if (stat := _quadratic_form(gaps, cov)) < 0:
+        return unavailable_test(name, null, "the difference of the two covariances is not positive definite")
+    return chi_squared_test(name, null, stat, rank.rank(cov))
 
 
 def _least_squares(v: AnyArray) -> tuple[np.ndarray, np.ndarray]:

@@ -65,6 +65,8 @@ def inapplicable(problem: "SolvedProblem", kind: TestName, involved: AnyArray) -
     if kind == "LR" and problem.is_clustered:
         return "it assumes independent units, and this fit has clusters; use wald_test"
     objective = problem.program.objective
+    if kind == "LR" and objective.is_serial:
+        return "it assumes independent rows, and this fit has hac_lags; use wald_test"
     if (
         kind == "distance"
         and problem.is_clustered
@@ -97,6 +99,8 @@ def statistics(problem: "SolvedProblem", kind: TestName, held: RestrictedMinimum
     if kind in ("S", "K"):
         return np.asarray(held.criterion if kind == "S" else held.k_stat)
     least, k = problem.criterion, len(problem.names)
+    if problem.n_residuals is not None:  # The ratio of normal likelihoods, each with its own variance.
+        return np.asarray(problem.n_residuals * np.log(held.criterion / least))
     if problem.weighting == "one-step":  # Both sides of the difference need the same efficient weight.
         free = Restriction(np.zeros((1, k)), np.eye(k), np.arange(k))
         least = float(problem.solve_under(free, "efficient").criterion[0])

@@ -1,19 +1,30 @@
 """The cells of a study: a design at one point of the grid, with its estimators set up on it."""
 
 import dataclasses
+import hashlib
 import itertools
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
+from jaxpanel._version import __version__
+from jaxpanel.data.panel import Panel
 from jaxpanel.errors import JaxpanelError, OptionError, warn
 from jaxpanel.estimators.estimator import Estimator, panel_for, prepare
+from jaxpanel.estimators.user.custom import Custom, PythonEstimator, TracedEstimator, own_estimator
 from jaxpanel.montecarlo.chunk import Arguments, Experiment
-from jaxpanel.montecarlo.design import BuiltInDesign, Design, sampler_of
+from jaxpanel.montecarlo.design import BuiltInDesign, Design, Drawing, drawings_of
 from jaxpanel.montecarlo.study import COLUMNS
+from jaxpanel.montecarlo.truth import check_truth
+from jaxpanel.montecarlo.uncompiled import Tests, Uncompiled
+from jaxpanel.montecarlo.workers import Job
+from jaxpanel.programs.plan import Plan, PlanInputs
 from jaxpanel.programs.setup import Setup
+from jaxpanel.tracing.python_code import digest_of_code
 
 Grid: TypeAlias = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
 DesignSource: TypeAlias = Design | Callable[..., Design]
@@ -24,8 +35,7 @@ class GridCell:
     """One design, ready to run."""
 
     design: Design
-    experiment: Experiment
-    arguments: Arguments
+    job: Job
     facts: dict[str, Any]
     """All that turns the cell's records into tables, as plain data that a study folder stores."""
 
@@ -59,30 +69,86 @@ def grid_points(grid: Grid | None) -> list[dict[str, Any]]:
     return points
 
 
-def set_up_cell(
-    source: DesignSource, point: dict[str, Any], estimators: Mapping[str, Estimator], seed: int
+def set_up_cells(
+    source: DesignSource, grid: Grid | None, estimators: Mapping[str, Estimator], tests: Tests, seed: int
+) -> list[GridCell]:
+    """Check every design, and every estimator on it."""
+    points = grid_points(grid)
+    designs = [_design_at(source, point) for point in points]
+    parts = zip(points, designs, drawings_of(designs), strict=True)
+    return [_set_up_cell(*part, estimators, tests, seed) for part in parts]
+
+
+def _set_up_cell(
+    point: dict[str, Any],
+    design: Design,
+    drawing: Drawing,
+    estimators: Mapping[str, Estimator],
+    tests: Tests,
+    seed: int,
 ) -> GridCell:
-    """Check every estimator against the cell's first draw, which fixes the layout, since ranks cannot be traced."""
-    where = f" in the cell {point}" if point else ""
-    design = _design_at(source, point)
-    pilot, setups = design.sample(seed, 0), {}
+    """The cell's first draw fixes the layout, since ranks cannot be traced."""
+    pilot, entrants = drawing.sampler.panel(drawing.numbers, seed, 0), []
     for name, estimator in estimators.items():
         try:
-            setups[name] = prepare(estimator, panel_for(estimator, pilot))
+            entrants.append(_entrant(name, estimator, pilot))
         except JaxpanelError as error:
+            where = f" in the cell {point}" if point else ""
             raise type(error)(f"Estimator {name!r}, on the design's first draw{where}: {error}") from error
-        for message in setups[name].candidates[0].warnings:
-            if all(message in candidate.warnings for candidate in setups[name].candidates):
-                warn(message)
-        if len({candidate.names for candidate in setups[name].candidates}) > 1:
-            raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
-    sampler, numbers = sampler_of(design)
-    return GridCell(
-        design,
-        Experiment(sampler, tuple(setup.plan for setup in setups.values()), batch_size=1),
-        Arguments(numbers, tuple(setup.inputs for setup in setups.values()), np.array(seed, np.int64)),
-        {"point": point, "truth": design.truth, "estimators": [_facts(name, setup) for name, setup in setups.items()]},
+    names = tuple(entrant.facts["parameters"] for entrant in entrants)
+    if not isinstance(design, BuiltInDesign):
+        check_truth(design.truth, point, [name for own in names for name in own])
+    functions = {place: entrant.function for place, entrant in enumerate(entrants) if entrant.function}
+    job = Job(
+        Experiment(drawing.sampler, tuple(entrant.plan for entrant in entrants), batch_size=1, keeps_cov=bool(tests)),
+        Arguments(drawing.numbers, tuple(entrant.inputs for entrant in entrants), np.array(seed, np.int64)),
+        Uncompiled(estimators if tests else {}, names, functions, tests, point, design.truth),
     )
+    digests = [drawing.digest, *(entrant.digest for entrant in entrants), *map(digest_of_code, tests.values())]
+    facts = {
+        "point": point,
+        "truth": design.truth,
+        "estimators": [entrant.facts for entrant in entrants],
+        "tests": list(tests),
+        "code": {
+            "versions": [__version__, jax.__version__, *sys.version_info[:2]],
+            "digest": hashlib.sha256(" ".join(digests).encode()).hexdigest(),
+        },
+    }
+    return GridCell(design, job, facts)
+
+
+class _Entrant(NamedTuple):
+    """One estimator of a cell."""
+
+    facts: dict[str, Any]
+    digest: str
+    plan: Plan | TracedEstimator | None = None
+    inputs: PlanInputs | None = None
+    function: PythonEstimator | None = None
+
+
+def _entrant(name: str, estimator: Estimator, pilot: Panel) -> _Entrant:
+    if isinstance(estimator, Custom):
+        own = own_estimator(estimator, pilot)
+        facts: dict[str, Any] = {
+            "name": name,
+            "parameters": list(own.names),
+            "n_factors": [None],
+            "unit_effects": [None],
+            "j_df": [0],
+        }
+        facts |= {"is_custom": True}
+        if isinstance(own, TracedEstimator):
+            return _Entrant(facts, own.call.digest, plan=own)
+        return _Entrant(facts, digest_of_code(own.function), function=dataclasses.replace(own, first=None))
+    setup = prepare(estimator, panel_for(estimator, pilot))
+    for message in setup.candidates[0].warnings:
+        if all(message in candidate.warnings for candidate in setup.candidates):
+            warn(message)
+    if len({candidate.names for candidate in setup.candidates}) > 1:
+        raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
+    return _Entrant(_facts(name, setup), setup.candidates[0].program.objective.digest, setup.plan, setup.inputs)
 
 
 def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import AnyArray, Nested, namespace
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.mapping import map_first
+from jaxpanel.estimators.user.custom import TracedEstimator
 from jaxpanel.inference.concerns import Critical, weigh
 from jaxpanel.montecarlo.design import Sampler
 from jaxpanel.programs.plan import Plan, PlanInputs, Traced, trace_plan
@@ -27,8 +29,11 @@ class Experiment(NamedTuple):
     """All that a study's compiled program depends on."""
 
     sampler: Sampler
-    plans: tuple[Plan, ...]
+    plans: tuple[Plan | TracedEstimator | None, ...]
+    """One for each estimator; None for one that is not compiled."""
     batch_size: int
+    keeps_cov: bool = False
+    """Whether tests will need each estimate's whole covariance."""
 
     @property
     def most_batches(self) -> int:
@@ -40,7 +45,7 @@ class Arguments(NamedTuple):
     """A study's numbers. Changing them compiles nothing."""
 
     design: Nested
-    plans: tuple[PlanInputs, ...]
+    plans: tuple[PlanInputs | None, ...]
     seed: AnyArray
 
 
@@ -57,24 +62,49 @@ class Record(NamedTuple):
     serial: Float[AnyArray, "*replications orders"] | None = None
     margins: Float[AnyArray, "*replications levels slopes"] | None = None
     j_pval: Float[AnyArray, "*replications"] | None = None
+    cov: Float[AnyArray, "*replications slopes slopes"] | None = None
+    """For the tests alone; it is not stored."""
+
+    @classmethod
+    def of_own(cls, beta: AnyArray, std_error: AnyArray) -> "Record":
+        """Record what a user's own estimator returned."""
+        xp = namespace(beta)
+        failed = ~xp.isfinite(beta).all(axis=-1) | (std_error < 0).any(axis=-1)
+        status, blank = xp.where(failed, Status.FUNCTION_FAILED.value, 0).astype("int32"), xp.full(failed.shape, xp.nan)
+        return cls(beta, std_error, blank, blank, status, xp.zeros_like(status))
 
 
-def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record, ...]:
-    """Draw one panel, and run every estimator on it."""
+class Chunk(NamedTuple):
+    """What a study keeps of some consecutive replications."""
+
+    records: tuple[Record, ...]
+    tests: Float[np.ndarray, "replications tests 2"] | None = None
+    """The statistic and the p-value of each test."""
+
+    @property
+    def size(self) -> int:
+        return len(self.records[0].status)
+
+
+def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record | None, ...]:
+    """Draw one panel, and run every compiled estimator on it."""
     grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
     solved: dict[Hashable, Solved] = {}
-    choices = [trace_plan(*both, grids, solved) for both in zip(experiment.plans, arguments.plans, strict=True)]
-    critical = {
-        key: jax.tree.map(operator.itemgetter(index), inputs.critical)
-        for choice, inputs in zip(choices, arguments.plans, strict=True)
-        for index, key in enumerate(choice.keys)
-    }
+    choices, critical, found = {}, {}, dict[int, Record]()
+    for place, (plan, inputs) in enumerate(zip(experiment.plans, arguments.plans, strict=True)):
+        if isinstance(plan, TracedEstimator):
+            found[place] = Record.of_own(*plan.within_trace(grids))
+        elif plan is not None and inputs is not None:
+            choices[place] = trace_plan(plan, inputs, grids, solved)
+            for index, key in enumerate(choices[place].keys):
+                critical[key] = jax.tree.map(operator.itemgetter(index), inputs.critical)
     records = {}
     for key in critical:
-        wanted = [len(c.keys) == 1 or c.chosen == c.keys.index(key) for c in choices if key in c.keys]
+        wanted = [len(c.keys) == 1 or c.chosen == c.keys.index(key) for c in choices.values() if key in c.keys]
         is_wanted = True if any(w is True for w in wanted) else jnp.stack(wanted).any()
-        records[key] = _record(solved[key], critical[key], is_wanted)
-    return tuple(_chosen(choice, [records[key] for key in choice.keys]) for choice in choices)
+        records[key] = _record(solved[key], critical[key], is_wanted, experiment.keeps_cov)
+    found |= {place: _chosen(choice, [records[key] for key in choice.keys]) for place, choice in choices.items()}
+    return tuple(map(found.get, range(len(experiment.plans))))
 
 
 def _chosen(choice: Traced, records: list[Record]) -> Record:
@@ -85,7 +115,7 @@ def _chosen(choice: Traced, records: list[Record]) -> Record:
     return record._replace(candidate=jnp.int32(choice.chosen), status=status, concern=concern)
 
 
-def _record(candidate: Solved, critical: Critical, wanted: Array | bool) -> Record:
+def _record(candidate: Solved, critical: Critical, wanted: Array | bool, keeps_cov: bool) -> Record:
     """Finish a candidate if some estimator chose it."""
 
     @functools.partial(jax.jit, inline=True)
@@ -93,16 +123,17 @@ def _record(candidate: Solved, critical: Critical, wanted: Array | bool) -> Reco
         e = candidate.finish()
         std_error = jnp.sqrt(linalg.diagonal(e.cov))
         concern = None if e.evidence is None else weigh(e.evidence, std_error, critical).any
-        return Record(
-            e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), concern, e.serial, e.margins, e.j_pval
-        )
+        extras = (concern, e.serial, e.margins, e.j_pval, e.cov if keeps_cov else None)
+        return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), *extras)
 
     if wanted is True:
         return finish()
     return lax.cond(wanted, finish, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(finish)))
 
 
-def run_chunk(experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array) -> tuple[Record, ...]:
+def run_chunk(
+    experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array
+) -> tuple[Record | None, ...]:
     """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
     width = experiment.batch_size
 

@@ -1,7 +1,8 @@
 """A design: a way to draw a panel from a random key, and the true coefficients."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+import hashlib
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,19 @@ from jaxpanel import _options
 from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._runtime import float64, run
 from jaxpanel.data.panel import Panel, panel_of_arrays
-from jaxpanel.engine.fingerprint import Fingerprinted, digest
-from jaxpanel.errors import FunctionError, JaxpanelError, OptionError
+from jaxpanel.engine.model import entry_names
+from jaxpanel.errors import FunctionError, JaxpanelError, OptionError, warn
+from jaxpanel.estimators.user.parameters import by_name
+from jaxpanel.tracing.fingerprint import Fingerprinted
+from jaxpanel.tracing.guards import check_function, failure, has_fixed_noise
+from jaxpanel.tracing.indexing import out_of_range
+from jaxpanel.tracing.sharing import shared
+
+_NOUN = "draw function"
+_FOR_RANDOMNESS = (
+    "Draw with jax.random from the function's key, as in jax.random.t(key, 5, shape). Numbers that are meant to be the "
+    "same in every replication belong outside the function."
+)
 
 
 class Sampler(NamedTuple):
@@ -38,6 +50,13 @@ class Sampler(NamedTuple):
             name: jnp.broadcast_to(array.reshape(len(array), -1), shape) for name, array in (keys | columns).items()
         }
 
+    def panel(self, numbers: Nested, seed: AnyArray | int, replication: int) -> Panel:
+        """Draw one replication for the host."""
+        grids, columns = run(_sample, self, numbers, np.int64(seed), np.int64(replication))
+        return panel_of_arrays(
+            {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
+        )
+
 
 class Design:
     """A data-generating process for a Monte Carlo study.
@@ -45,7 +64,8 @@ class Design:
     Args:
         draw: Takes a JAX random key and returns a dict of columns, written with ``jax.numpy``. Each column has
             shape (units, periods), or (units,) if it is constant over time. NaN marks a missing cell.
-        truth: The true value of each coefficient, under the name that results give it.
+        truth: The true value of each coefficient, under the name that results give it. Arrays and nested
+            dicts are named as in ``start``.
 
     Example:
         >>> def draw(key):
@@ -61,7 +81,11 @@ class Design:
         if not isinstance(truth, Mapping):
             raise OptionError(f'truth must be a dict of true values, such as {{"x": 0.5}}, not {truth!r}.')
         self._draw = draw
-        self._truth = {str(name): _options.number(f"truth[{name!r}]", _scalar(value)) for name, value in truth.items()}
+        self._truth = {
+            entry: _options.number(f"truth[{name!r}]", _scalar(number))
+            for name, value in by_name(truth).items()
+            for entry, number in zip(entry_names(name, np.shape(value)), np.ravel(value), strict=True)
+        }
 
     @property
     def truth(self) -> dict[str, float]:
@@ -76,25 +100,12 @@ class Design:
     def sample(self, seed: int = 0, replication: int = 0) -> Panel:
         """Return the panel that a study with this seed draws in this replication."""
         seed, replication = _options.seed("seed", seed), _options.count("replication", replication, 0)
-        grids, columns = run(_sample, *self._sampler(), np.int64(seed), np.int64(replication))
-        return panel_of_arrays(
-            {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
-        )
+        (drawing,) = drawings_of([self])
+        return drawing.sampler.panel(drawing.numbers, seed, replication)
 
-    def _sampler(self) -> tuple[Sampler, Nested]:
-        draw = self._draw
-        try:
-            with float64():
-                key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-                fingerprint = digest(lambda key: _checked(draw(key)), key)
-        except JaxpanelError:
-            raise
-        except Exception as error:
-            raise FunctionError(
-                f"The draw function failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} It takes "
-                "one JAX random key, and must be written with jax.random and jax.numpy."
-            ) from error
-        return Sampler(Fingerprinted(lambda _, key: draw(key), fingerprint)), ()
+    def _sampler(self) -> tuple[Sampler, Nested] | None:
+        """Return the design's static part and its numbers, unless they must be found by tracing its function."""
+        return None
 
 
 class BuiltInDesign(Design, _options.Options):
@@ -141,6 +152,46 @@ def _checked(columns: object) -> dict[str, Array]:
     return arrays
 
 
-def sampler_of(design: Design) -> tuple[Sampler, Nested]:
-    """Return the static part of a design, and its numbers."""
-    return design._sampler()
+class Drawing(NamedTuple):
+    """How to draw from one design."""
+
+    sampler: Sampler
+    numbers: Nested
+    digest: str
+    """Identifies its draws, whichever designs share its sampler."""
+
+
+def drawings_of(designs: Sequence[Design]) -> list[Drawing]:
+    """Check the designs. Those that differ only in their numbers get the same sampler."""
+    found = {}
+    for index, design in enumerate(designs):
+        if (known := design._sampler()) is not None:
+            numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(known[1]))
+            found[index] = Drawing(*known, known[0].draw.digest + hashlib.sha256(numbers).hexdigest())
+    own = {index: _traced(design._draw) for index, design in enumerate(designs) if index not in found}
+    with float64():
+        key = jax.random.key(0, impl="threefry2x32")
+        for (index, draw), (common, numbers) in zip(own.items(), shared(list(own.values())), strict=True):
+            if out_of_range(common, common.trace(), (numbers, key), None):  # This compiles once for all the cells.
+                check_function(_NOUN, draw, _FOR_RANDOMNESS, (key,))
+            found[index] = Drawing(Sampler(common), numbers, draw.digest)
+    return [found[index] for index in range(len(designs))]
+
+
+def _traced(draw: Callable[[Array], Mapping[str, AnyArray]]) -> Fingerprinted:
+    try:
+        with float64():
+            key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+            function = Fingerprinted.of(lambda key: _checked(draw(key)), key)
+    except JaxpanelError:
+        raise
+    except Exception as error:
+        raise FunctionError(
+            f"{failure(_NOUN, error)} It takes one JAX random key, and must be written with jax.random and jax.numpy."
+        ) from error
+    if has_fixed_noise(draw, check_function(_NOUN, function, _FOR_RANDOMNESS, None)):
+        warn(
+            f"The {_NOUN} makes random numbers from a seed of its own, so every replication gets the same ones. "
+            f"{_FOR_RANDOMNESS}"
+        )
+    return function

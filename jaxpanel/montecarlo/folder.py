@@ -21,9 +21,8 @@ from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.estimators.factor.factor_setup import FactorGMM
 from jaxpanel.estimators.factor.linear_quasi_difference import LinearQuasiDifference
 from jaxpanel.estimators.factor.transformed_ml import TransformedML
-from jaxpanel.montecarlo.chunk import Record
+from jaxpanel.montecarlo.chunk import Chunk, Record
 from jaxpanel.montecarlo.study import Study, build_study
-from jaxpanel.montecarlo.workers import Chunk
 
 FORMAT, VERSION = "jaxpanel study", 3
 _MANIFEST = "study.json"
@@ -63,7 +62,8 @@ class StudyFolder:
 
     def require(self, identity: dict[str, Any]) -> None:
         """Refuse a folder that holds another study."""
-        for key, stored in (self.manifest() or {}).get("study", {}).items():
+        manifest = self.manifest()
+        for key, stored in ({"tests": []} | manifest["study"] if manifest else {}).items():
             given = json.loads(json.dumps(identity.get(key)))
             if key == "estimators" and self.has_old_defaults:
                 given, stored = (_without_old_defaults(estimators) for estimators in (given, stored))
@@ -74,9 +74,14 @@ class StudyFolder:
                 )
 
     def begin(
-        self, identity: dict[str, Any], cells: list[dict[str, Any]], replications: int, config: str | None
+        self,
+        identity: dict[str, Any],
+        cells: list[dict[str, Any]],
+        begun: list[bool],
+        replications: int,
+        config: str | None,
     ) -> None:
-        """Record a run."""
+        """Record a run. The cells that were ``begun`` keep what their chunks were written under."""
         manifest = self.manifest() or {"format": FORMAT, "version": VERSION, "replications": 0, "runs": []}
         versions = {
             "jaxpanel": __version__,
@@ -84,7 +89,11 @@ class StudyFolder:
             "python": platform.python_version(),
         }
         run = {"replications": replications, "versions": versions, "config": config}
-        manifest |= {"study": identity, "cells": manifest.get("cells", cells)}
+        cells = [
+            old | {"code": new["code"]} if is_begun else new
+            for old, new, is_begun in zip(manifest.get("cells", cells), cells, begun, strict=True)
+        ]
+        manifest |= {"study": identity, "cells": cells}
         manifest["replications"] = max(manifest["replications"], replications)
         manifest["runs"] += [run] * (run not in manifest["runs"])
         write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1).encode())
@@ -93,13 +102,15 @@ class StudyFolder:
         """Store a chunk."""
         arrays: dict[str, Any] = {
             f"{index}.{name}": array
-            for index, record in enumerate(chunk)
+            for index, record in enumerate(chunk.records)
             for name, array in record._asdict().items()
             if array is not None
         }
+        if chunk.tests is not None:
+            arrays["tests"] = chunk.tests
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
-        last = first + len(chunk[0].status) - 1
+        last = first + chunk.size - 1
         write_atomically(self.path / f"cell-{cell:03d}" / f"{first:07d}-{last:07d}.npz", buffer.getvalue())
 
     def read(self, cell: int) -> dict[int, Chunk]:
@@ -110,7 +121,8 @@ class StudyFolder:
                 try:
                     with np.load(file, allow_pickle=False) as arrays:
                         count = sum(key.endswith(".status") for key in arrays.files)
-                        chunks[int(name[1])] = tuple(_record(arrays, f"{index}.") for index in range(count))
+                        records = tuple(_record(arrays, f"{index}.") for index in range(count))
+                        chunks[int(name[1])] = Chunk(records, arrays.get("tests"))
                 except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
                     raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
         return chunks

@@ -6,18 +6,20 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from jaxpanel import _options
 from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.estimator import Estimator
-from jaxpanel.montecarlo.cells import DesignSource, Grid, GridCell, grid_points, set_up_cell
-from jaxpanel.montecarlo.chunk import Experiment
+from jaxpanel.montecarlo.cells import DesignSource, Grid, set_up_cells
+from jaxpanel.montecarlo.design import BuiltInDesign
 from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults
+from jaxpanel.montecarlo.resuming import missing_spans, require_same_cell
 from jaxpanel.montecarlo.study import Study, build_study
-from jaxpanel.montecarlo.workers import Chunk, Span, Workers
+from jaxpanel.montecarlo.truth import warn_if_left_behind
+from jaxpanel.montecarlo.uncompiled import Tests
+from jaxpanel.montecarlo.workers import Job, Workers
 
 
 def monte_carlo(
@@ -34,6 +36,7 @@ def monte_carlo(
     batch_size: int | None = None,
     memory_budget: int | None = None,
     executor: Executor | None = None,
+    tests: Tests | None = None,
 ) -> Study:
     """Draw many panels from a design, and fit each estimator to each of them.
 
@@ -53,6 +56,10 @@ def monte_carlo(
         batch_size: How many replications run side by side under ``vmap``. The default is 1 on CPU.
         memory_budget: The bytes of each device from which to size the batch. The default is half an accelerator's.
         executor: Runs the chunks in place of the local threads, as Dask's ``client.get_executor()`` does.
+        tests: Tests to record in each replication, by name, such as
+            ``{"wald": lambda fits: fits["gmm"].wald_test("x = 0.5")}``. Each function is given the results by the
+            estimators' names, with the attributes ``panel``, ``truth``, ``cell`` and ``number``. It returns a test, a
+            p-value, or a tuple of a statistic and its p-value. See ``Study.rejection_rates``.
 
     Example:
         >>> import jaxpanel as jp
@@ -62,7 +69,8 @@ def monte_carlo(
         [('within', 'x1'), ('within', 'x2')]
     """
     workers = Workers.of(device, threads, batch_size, memory_budget, executor)
-    return run_study(design, estimators, replications, seed, grid, out, _options.flag("progress", progress), workers)
+    progress = _options.flag("progress", progress)
+    return run_study(design, estimators, replications, seed, grid, out, progress, workers, tests=tests)
 
 
 def run_study(
@@ -75,11 +83,18 @@ def run_study(
     progress: bool,
     workers: Workers,
     config: str | None = None,
+    tests: Tests | None = None,
 ) -> Study:
     """Check every cell, and then run the replications that are not stored yet. ``config`` is text to record."""
     named = {type(estimators).__name__: estimators} if isinstance(estimators, Estimator) else estimators
     if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
         raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
+    if not isinstance(tests := tests or {}, Mapping) or not all(
+        isinstance(n, str) and callable(t) for n, t in tests.items()
+    ):
+        raise OptionError(
+            'tests must be a dict of functions, such as {"t": lambda fits: fits["gmm"].wald_test("x = 0")}.'
+        )
     replications, seed = _options.count("replications", replications, 1), _options.seed("seed", seed)
     folder = None if out is None else StudyFolder(out)
     if folder is not None and folder.has_old_defaults:
@@ -87,65 +102,52 @@ def run_study(
         if progress and any(named[name] != given[name] for name in named):
             print(f"{out} was begun under the defaults of an earlier release, and goes on under them.", file=sys.stderr)
     with one_blas_thread:
-        cells = [set_up_cell(design, point, named, seed) for point in grid_points(grid)]
+        cells = set_up_cells(design, grid, named, tests, seed)
+    if tests and (taken := {"test", "stat", "pval"} & set(cells[0].facts["point"])):
+        raise OptionError(
+            f"The table of tests has a column {taken.pop()!r}. Give that parameter of the grid another name."
+        )
     facts = [cell.facts for cell in cells]
+    identity = {
+        "seed": seed,
+        "grid": [cell.facts["point"] for cell in cells],
+        "design": [described(cell.design) for cell in cells],
+        "truth": [cell.facts["truth"] for cell in cells],
+        "estimators": [[str(name), described(estimator)] for name, estimator in named.items()],
+        "tests": list(tests),
+    }
     if folder is not None:
-        identity = {
-            "seed": seed,
-            "grid": [cell.facts["point"] for cell in cells],
-            "design": [described(cell.design) for cell in cells],
-            "truth": [cell.facts["truth"] for cell in cells],
-            "estimators": [[str(name), described(estimator)] for name, estimator in named.items()],
-        }
         folder.require(identity)
     done = [folder.read(index) if folder else {} for index in range(len(cells))]
-    missing = [_missing(chunks, replications) for chunks in done]
+    missing = [missing_spans(chunks, replications) for chunks in done]
+
+    def job_of(index: int) -> Job:
+        experiment, arguments, _ = job = cells[index].job
+        return job._replace(
+            experiment=experiment._replace(batch_size=workers.width(experiment, arguments, replications))
+        )
+
+    if folder is not None:
+        for index, stored in enumerate((folder.manifest() or {}).get("cells", ())):
+            job = job_of(index) if missing[index] and done[index] else cells[index].job
+            require_same_cell(job, facts[index], stored, done[index], not missing[index], workers, out)
+    if tests and not done[0]:  # A mistake in a test shows before the folder is begun.
+        list(workers.run(job_of(0), [(0, 1)]))
+    if folder is not None:
+        folder.begin(identity, facts, [bool(chunks) for chunks in done], replications, config)
 
     left = sum(stop - first for spans in missing for first, stop in spans)
     pause = 0.1 if sys.stderr and sys.stderr.isatty() else 5  # A log or a notebook keeps every update.
     with tqdm(
         total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False, mininterval=pause
     ) as bar:
-        for index, cell in enumerate(cells):
-            # Even a finished study checks one cell, since an edited function leaves no other trace.
-            if missing[index] or index == 0:
-                experiment = cell.experiment._replace(
-                    batch_size=workers.width(cell.experiment, cell.arguments, replications)
-                )
-                _require_same_study(cell, experiment, done[index], workers, out)
-            if folder is not None and index == 0:
-                folder.begin(identity, facts, replications, config)
-            for first, chunk in workers.run(experiment, cell.arguments, missing[index]) if missing[index] else ():
+        for index, spans in enumerate(missing):
+            for first, chunk in workers.run(job_of(index), spans) if spans else ():
                 if folder is not None:
                     folder.write(index, first, chunk)
                 done[index][first] = chunk
-                bar.update(len(chunk[0].status))
-    return build_study(facts, done, replications, seed)
-
-
-def _missing(chunks: Mapping[int, Chunk], replications: int) -> list[Span]:
-    """Return the runs of replications that no chunk holds."""
-    spans, reached = [], 0
-    for first in sorted(chunks):
-        spans.append((reached, min(first, replications)))
-        reached = max(reached, first + len(chunks[first][0].status))
-    return [(first, stop) for first, stop in [*spans, (reached, replications)] if first < stop]
-
-
-def _require_same_study(
-    cell: GridCell, experiment: Experiment, chunks: Mapping[int, Chunk], workers: Workers, out: object
-) -> None:
-    """Compute a stored replication again. Names and options cannot show that a user's function has changed."""
-    if not chunks:
-        return
-    first = min(chunks)
-    ((_, again),) = workers.run(experiment, cell.arguments, [(first, first + 1)])
-    for facts, stored, fresh in zip(cell.facts["estimators"], chunks[first], again, strict=True):
-        old, new = (np.concatenate([record.beta[0], record.std_error[0]]) for record in (stored, fresh))
-        if old.shape != new.shape or (
-            stored.status[0] == 0 and not np.allclose(new, old, rtol=1e-4, atol=0, equal_nan=True)
-        ):
-            raise OptionError(
-                f"{out} holds another study: replication {first} of {facts['name']!r} now gives a different "
-                "estimate, so the design or the estimator has changed. Choose a new folder."
-            )
+                bar.update(chunk.size)
+    study = build_study(facts, done, replications, seed)
+    if not isinstance(cells[0].design, BuiltInDesign):
+        warn_if_left_behind(study)
+    return study

@@ -11,10 +11,11 @@ from scipy.special import chdtrc, ndtr
 
 from jaxpanel import _options
 from jaxpanel.engine.estimate import Status
-from jaxpanel.errors import ConvergenceWarning, DataError, warn
+from jaxpanel.errors import ConvergenceWarning, DataError, OptionError, warn
 from jaxpanel.inference.concerns import LEVEL
 from jaxpanel.montecarlo import measures
-from jaxpanel.montecarlo.chunk import Record
+from jaxpanel.montecarlo.chunk import Chunk, Record
+from jaxpanel.montecarlo.study_table import StudyTable, study_table
 
 _ESTIMATES = ["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]
 _SERIAL = ("ar1_pval", "ar2_pval")
@@ -37,6 +38,8 @@ class Study:
         truths: The true coefficients in each cell.
         replications: The number of panels to draw in each cell.
         seed: The seed of the draws.
+        tests: A row for each replication and test, with the columns ``replication``, ``test``, ``stat`` and ``pval``;
+            None if the study recorded no tests.
     """
 
     estimates: pd.DataFrame
@@ -45,6 +48,7 @@ class Study:
     truths: list[dict[str, float]]
     replications: int
     seed: int
+    tests: pd.DataFrame | None = None
 
     def summary(self, level: float = 0.05) -> pd.DataFrame:
         """Return a row for each estimator and parameter. docs/monte-carlo.md explains the columns.
@@ -70,6 +74,51 @@ class Study:
             for shift in [_options.number("each shift", shift) for shift in shifts]
         }
         return self._table(rows, "shift")
+
+    def rejection_rates(self, level: float = 0.05) -> pd.DataFrame:
+        """Return how often each of the tests that ``monte_carlo(tests=...)`` recorded rejects at this level.
+
+        ``failed`` counts the replications without a p-value, which the ``rate`` leaves out.
+        """
+        level = _options.number("level", level, above=0, below=1)
+        if self.tests is None:
+            raise OptionError(
+                "This study recorded no tests. Pass tests= to monte_carlo; summary() has the t and J tests."
+            )
+        keys = [*self.cells[0], "test"]
+        rows = {
+            key: measures.rate("rate", pvalues.dropna() < level) | {"failed": int(pvalues.isna().sum())}
+            for key, pvalues in self.tests.groupby(keys, sort=False)["pval"]
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=keys)
+        return pd.DataFrame(list(rows.values()), index if len(keys) > 1 else index.get_level_values(0))
+
+    def table(
+        self,
+        measures: Sequence[str] | Mapping[str, str] = ("bias", "rmse", "size"),
+        *,
+        parameters: Sequence[str] | Mapping[str, str] | None = None,
+        estimators: Sequence[str] | Mapping[str, str] | None = None,
+        across: str = "estimator",
+        level: float = 0.05,
+        decimals: int = 3,
+    ) -> StudyTable:
+        """Lay the summary out as papers do, with a row for each cell and a group of columns for each estimator.
+
+        The table has the formats of ``compare``: ``to_latex``, ``to_markdown``, ``save`` and so on.
+
+        Args:
+            measures: The columns of ``summary()`` to show, or a dict of their headings.
+            parameters: The coefficients to show, or a dict of their labels. By default, those with a true value.
+            estimators: The estimators to show, or a dict of their labels. By default, all.
+            across: What heads the groups of columns: ``"estimator"``, ``"parameter"``, or a parameter of the grid.
+                The others label the rows.
+            level: That of the tests, and one less that of the intervals.
+            decimals: How many to show.
+        """
+        summary = self.summary(level)
+        note = f"{self.replications:,} replications. Tests at the {100 * level:g}% level."
+        return study_table(summary, measures, parameters, estimators, across, decimals, note)
 
     def factor_counts(self) -> pd.DataFrame:
         """Return how often each factor estimator used each number of factors, among its converged replications."""
@@ -103,17 +152,20 @@ class Study:
     def __repr__(self) -> str:
         columns = ["truth", "mean", "bias", "sd", "rmse", "mean_se", "size", "j_size", "failed"]
         shown = self.summary()[columns + ["flagged", "silent_miss"] * bool(self.diagnostics["n_factors"].notna().any())]
-        return f"Monte Carlo study: {self.replications:,} replications, seed {self.seed}\n{shown.round(4).to_string()}"
+        lines = [f"Monte Carlo study: {self.replications:,} replications, seed {self.seed}", shown.round(4).to_string()]
+        if self.tests is not None:
+            lines += ["", "Rejection rates at the 5% level", self.rejection_rates().round(4).to_string()]
+        return "\n".join(lines)
 
 
 def build_study(
-    cells: Sequence[Mapping[str, Any]], chunks: Sequence[Mapping[int, Sequence[Record]]], replications: int, seed: int
+    cells: Sequence[Mapping[str, Any]], chunks: Sequence[Mapping[int, Chunk]], replications: int, seed: int
 ) -> Study:
     """Turn each cell's chunks into tables, and warn of whatever their summary would leave out."""
     tables = [_tabulate(cell, own, replications) for cell, own in zip(cells, chunks, strict=True) if own]
     if not tables:
         raise DataError("The study has no finished replication yet. Run it again to go on.")
-    estimates, diagnostics = (pd.concat(frames, ignore_index=True) for frames in zip(*tables, strict=True))
+    estimates, diagnostics, tests = (pd.concat(frames, ignore_index=True) for frames in zip(*tables, strict=True))
     total, found = replications * len(cells), len(diagnostics) // len(cells[0]["estimators"])
     if found < total:
         warn(f"The study is unfinished: it has {found:,} of {total:,} replications. Run it again to go on.")
@@ -123,8 +175,16 @@ def build_study(
             f"counts as failed. Most often, {statuses.mode()[0]}.",
             ConvergenceWarning,
         )
-    blank = estimates[estimates["converged"] & estimates["std_error"].isna()]
-    for (name, parameter), rows in blank.groupby(["estimator", "parameter"], sort=False):
+    for name, rows in tests[tests["pval"].isna()].groupby("test", sort=False):
+        warn(
+            f"The test {name!r} has no p-value in {len(rows):,} of {found:,} replications, where it does not apply or "
+            "a fit failed. Its rejection rate describes the others."
+        )
+    good = estimates[estimates["converged"]]
+    own = {facts["name"] for facts in cells[0]["estimators"] if facts.get("is_custom")}
+    for (name, parameter), errors in good.groupby(["estimator", "parameter"], sort=False)["std_error"]:
+        if (rows := errors[errors.isna()]).empty or (name in own and len(rows) == len(errors)):
+            continue
         warn(
             f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {found:,} replications, as "
             "on a bound. The summary's tests and mean_se describe the others."
@@ -136,19 +196,22 @@ def build_study(
         truths=[dict(cell["truth"]) for cell in cells],
         replications=replications,
         seed=seed,
+        tests=tests if len(tests) else None,
     )
 
 
 def _tabulate(
-    cell: Mapping[str, Any], chunks: Mapping[int, Sequence[Record]], replications: int
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return one cell's ``estimates`` and ``diagnostics``, with each replication once and in order."""
-    numbers = np.concatenate([first + np.arange(len(chunk[0].status)) for first, chunk in chunks.items()])
+    cell: Mapping[str, Any], chunks: Mapping[int, Chunk], replications: int
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return one cell's ``estimates``, ``diagnostics`` and ``tests``, with each replication once and in order."""
+    numbers = np.concatenate([first + np.arange(chunk.size) for first, chunk in chunks.items()])
     numbers, order = np.unique(numbers, return_index=True)
     numbers, order = numbers[numbers < replications], order[numbers < replications]
     estimates, diagnostics = [], []
     for index, facts in enumerate(cell["estimators"]):
-        record = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *_alike([c[index] for c in chunks.values()]))
+        record = jax.tree.map(
+            lambda *parts: np.concatenate(parts)[order], *_alike([c.records[index] for c in chunks.values()])
+        )
         names, df = facts["parameters"], np.array(facts["j_df"])[record.candidate]
         j_stat = np.where(df > 0, record.misfit, np.nan)
         j_pval = chdtrc(np.maximum(df, 1), j_stat) if record.j_pval is None else record.j_pval
@@ -187,7 +250,11 @@ def _tabulate(
         )
         estimates.append(each[kept].assign(**{name: half.ravel() for name, half in margins}))
     first, second = (pd.concat(frames).sort_values("replication", kind="stable") for frames in (estimates, diagnostics))
-    return first, second
+    tests = cell.get("tests", [])
+    outcomes = np.concatenate([c.tests for c in chunks.values()])[order] if tests else np.zeros((0, 0, 2))
+    keys = {"replication": np.repeat(numbers, len(tests)), "test": np.tile(np.array(tests, dtype=object), len(numbers))}
+    third = pd.DataFrame(cell["point"] | keys | {"stat": outcomes[..., 0].ravel(), "pval": outcomes[..., 1].ravel()})
+    return first, second, third
 
 
 def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: bool) -> Any:

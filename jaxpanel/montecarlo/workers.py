@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,15 +14,23 @@ import numpy as np
 from jaxpanel import _options
 from jaxpanel._runtime import available_cores, call, compiled, float64, one_blas_thread
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.chunk import Arguments, Experiment, Record, run_chunk
+from jaxpanel.montecarlo.chunk import Arguments, Chunk, Experiment, Record, run_chunk
+from jaxpanel.montecarlo.uncompiled import Uncompiled
 
 Span: TypeAlias = tuple[int, int]
 """Replications from the first up to, and not including, the second."""
-Chunk: TypeAlias = tuple[Record, ...]
 
 _WIDEST = 1024
 _HEADROOM = 2
 """Gathering the unfinished lanes copies part of their data."""
+
+
+class Job(NamedTuple):
+    """All that a worker needs to run any chunk of one cell."""
+
+    experiment: Experiment
+    arguments: Arguments
+    uncompiled: Uncompiled
 
 
 @dataclass(frozen=True)
@@ -77,8 +85,9 @@ class Workers:
         # A power of two lets cells of nearly the same size share a program.
         return min(2 ** int(math.log2(max(lanes, 1))), _WIDEST, replications)
 
-    def run(self, experiment: Experiment, arguments: Arguments, spans: Sequence[Span]) -> Iterator[tuple[int, Chunk]]:
+    def run(self, job: Job, spans: Sequence[Span]) -> Iterator[tuple[int, Chunk]]:
         """Yield the first replication and the records of each chunk, as the chunks finish."""
+        experiment = job.experiment
         # Several chunks for each thread even out their finishing times.
         batches = math.ceil(sum(stop - first for first, stop in spans) / experiment.batch_size / (8 * self.threads))
         size = min(batches, experiment.most_batches) * experiment.batch_size
@@ -86,7 +95,7 @@ class Workers:
         if self.executor is not None:
             import cloudpickle  # A user's functions must travel by value.
 
-            payload = cloudpickle.dumps((experiment, arguments))
+            payload = cloudpickle.dumps(job)
             yield from _finished(
                 {self.executor.submit(_run_remotely, payload, self.platform, *c): c[0] for c in chunks}
             )
@@ -94,32 +103,39 @@ class Workers:
         devices = self.devices[: len(chunks)]
         with one_blas_thread, ThreadPoolExecutor(self.threads) as pool:
             # An empty chunk compiles the program once for each device, before several threads need it.
-            list(pool.map(lambda device: run_on(device, experiment, arguments, 0, 0), devices))
+            list(pool.map(lambda device: _run_compiled(device, job, 0, 0), devices))
             yield from _finished(
-                {
-                    pool.submit(run_on, devices[i % len(devices)], experiment, arguments, *c): c[0]
-                    for i, c in enumerate(chunks)
-                }
+                {pool.submit(run_on, devices[i % len(devices)], job, *c): c[0] for i, c in enumerate(chunks)}
             )
 
 
-def run_on(device: Any, experiment: Experiment, arguments: Arguments, first: int, count: int) -> Chunk:
+def run_on(device: Any, job: Job, first: int, count: int) -> Chunk:
     """Run one chunk on one device."""
+    draw = functools.partial(job.experiment.sampler.panel, job.arguments.design, job.arguments.seed)
+    return job.uncompiled.complete(_run_compiled(device, job, first, count), draw, range(first, first + count))
+
+
+def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Record | None]:
+    if not any(job.experiment.plans):
+        return [None] * len(job.experiment.plans)
     with float64():
-        n_batches = np.int64(math.ceil(count / experiment.batch_size))
-        records = call(run_chunk, "study", experiment, jax.device_put(arguments, device), np.int64(first), n_batches)
+        n_batches, arguments = (
+            np.int64(math.ceil(count / job.experiment.batch_size)),
+            jax.device_put(job.arguments, device),
+        )
+        records = call(run_chunk, "study", job.experiment, arguments, np.int64(first), n_batches)
         return tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), records))
 
 
 def _run_remotely(payload: bytes, platform: str | None, first: int, count: int) -> Chunk:
     with one_blas_thread:
-        return run_on(_devices(platform)[0], *_unpickled(payload), first, count)
+        return run_on(_devices(platform)[0], _unpickled(payload), first, count)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> tuple[Experiment, Arguments]:
-    experiment, arguments = pickle.loads(payload)
-    return experiment, arguments
+def _unpickled(payload: bytes) -> Job:
+    job: Job = pickle.loads(payload)
+    return job
 
 
 def _finished(futures: dict[Future[Chunk], int]) -> Iterator[tuple[int, Chunk]]:

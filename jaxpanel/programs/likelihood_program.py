@@ -16,6 +16,7 @@ from jaxpanel.inference.evidence import of_likelihood
 from jaxpanel.programs.program import Program, Solved
 from jaxpanel.solvers.implicit import as_root, find_gauge
 from jaxpanel.solvers.multistart import Schedule, lowest, search, take
+from jaxpanel.solvers.problems import Expansion
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class LikelihoodProgram(Program):
         # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.
         free = self.interior(best.params, inputs)
         both = free[:, None] & free[None, :]
-        here = problem.problem.expand(best.params)
+        here = self._curvature(problem.problem.expand(best.params))
         hessian = jnp.where(both, problem.stiffened(here, best.params).hessian, jnp.eye(len(free)))
         response = jnp.where(free[:k, None], inverse_hessian(hessian, self.loose)[:k], 0.0)
         cov = likelihood_covariance(self.cov, likelihood, best.params, response)
@@ -53,6 +54,10 @@ class LikelihoodProgram(Program):
                 best.params[:k], cov, status, sample.size * best.value, misfit, optimum, minima, byproducts, evidence
             )
         )
+
+    def _curvature(self, here: Expansion) -> Expansion:
+        """Return the expansion whose Hessian the covariance inverts."""
+        return here
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         theta = jnp.asarray(optimum.theta)

@@ -19,9 +19,10 @@ from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.starts import WideSearch, trial_slopes
 from jaxpanel.inference.covariances import Covariance
-from jaxpanel.solvers.damped import Newton
+from jaxpanel.solvers.damped import GaussNewton, Newton
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.multistart import Minimiser, Schedule, Solver, minimiser_of, representatives
+from jaxpanel.solvers.persistence import persevere
 from jaxpanel.solvers.problems import Solution
 
 
@@ -57,6 +58,8 @@ class Program(abc.ABC):
     can_idle: bool = False
     """Whether it can stand for those with fewer effects. Each block of parameters must then list what belongs to the
     unit effects first, and what belongs to each factor last and in order."""
+    persistent: bool = False
+    """Whether the starts may be poor, so that a solve which does not go smoothly is tried again in other ways."""
 
     @abc.abstractmethod
     def solve(self, raw: Sample, inputs: Inputs) -> Solved:
@@ -102,9 +105,11 @@ class Program(abc.ABC):
 
     def minimiser(self, inputs: Inputs) -> Minimiser:
         """Return the solver, within any bounds."""
-        if inputs.bounds is None:
-            return minimiser_of(self.solver)
-        return functools.partial(minimise_within, jax.tree.map(jnp.asarray, inputs.bounds), self.solver)
+        if inputs.bounds is not None:
+            return functools.partial(minimise_within, jax.tree.map(jnp.asarray, inputs.bounds), self.solver)
+        if self.persistent and isinstance(self.solver, Newton | GaussNewton):
+            return functools.partial(persevere, self.solver)
+        return minimiser_of(self.solver)
 
     def interior(self, theta: Array, inputs: Inputs) -> Array:
         """Mark the parameters that are not on a bound."""

@@ -22,7 +22,7 @@ from jaxpanel.inference.restriction_tests import kleibergen
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
 from jaxpanel.programs.program import Program
-from jaxpanel.solvers.multistart import lowest, representatives, solve_from, take
+from jaxpanel.solvers.multistart import Schedule, lowest, representatives, solve_from, take
 
 
 def restricted_solver(
@@ -34,7 +34,10 @@ def restricted_solver(
     basis: Array,
     free: Array,
 ) -> Callable[[Array], RestrictedMinimum]:
-    """Return the function from a restriction's origin to the minimum under it."""
+    """Return the function from a restriction's origin to the minimum under it.
+
+    The origin is followed by every parameter of a point that is to be the only start, or by NaN for the usual starts.
+    """
     program, weight = static
     assert isinstance(program, GMMProgram | LikelihoodProgram)
     raw, (fitted, weighted_at) = equally_weighted(arrays, inputs.sigma), map(jnp.asarray, optimum)
@@ -45,27 +48,35 @@ def restricted_solver(
     solver = dataclasses.replace(program.solver, max_steps=-(-program.solver.max_steps // 4))
     minimise = dataclasses.replace(program, solver=solver).minimiser(narrowed)
 
-    def starts(objective: Objective, statistics: Nested) -> Array:
-        """Start from the estimate and its rivals, and afresh from its slopes and those of the fit's own starts."""
+    def starts(objective: Objective, statistics: Nested, warm: Array) -> tuple[Array, Array]:
+        """Start from the estimate and its rivals, and afresh from its slopes and those of the fit's own starts.
+
+        Return the starts, and which of them run.
+        """
         if size_of(searched := objective.searched) == 0:
-            return jnp.zeros((1, 0))
-        minima = [unflatten(theta, program.objective.shapes) for theta in jnp.vstack([fitted, rival])]
+            return jnp.zeros((1, 0)), jnp.ones(1, dtype=bool)
+        is_cold = jnp.isnan(warm[0])
+        minima = [
+            unflatten(at, program.objective.shapes) for at in jnp.vstack([jnp.where(is_cold, fitted, warm), rival])
+        ]
         betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(statistics, inputs)])[:, free]
         fresh = jax.vmap(lambda beta: flatten(objective.model.start(beta, statistics), searched))(betas)
-        return jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
+        points = jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
+        return points, is_cold | (jnp.arange(len(points)) == 0)
 
     if isinstance(program, LikelihoodProgram):
         likelihood = Likelihood.of(program.objective, raw)
         size = likelihood.sample.size
 
-        def maximise(origin: Array) -> RestrictedMinimum:
+        def maximise(item: Array) -> RestrictedMinimum:
+            origin, warm = jnp.split(item, [len(basis)])
             model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
             held = restriction.restrict_likelihood(likelihood, model)
-            points = starts(held.objective, held.statistics)
+            points, active = starts(held.objective, held.statistics, warm)
             problem = held.objective.normalised(held.problem(), model.shapes)
-            solutions = solve_from(minimise, problem, points, jnp.ones(len(points), dtype=bool))
+            solutions = solve_from(minimise, problem, points, active)
             best = take(solutions, lowest(solutions))
-            beta = model.lift_vector(best.params)[: len(origin)]
+            theta = model.lift_vector(best.params)
             criterion = size * best.value
             if weight == "scaled":
                 ratio = program.objective.discrepancy(
@@ -73,7 +84,7 @@ def restricted_solver(
                 )
                 fall = 2 * (best.value + likelihood.mean(fitted))
                 criterion = size * (ratio + fall) / inflation(likelihood, fitted)
-            return RestrictedMinimum(criterion, jnp.full((), jnp.nan), beta, best.status)
+            return RestrictedMinimum(criterion, jnp.full((), jnp.nan), theta[: len(origin)], best.status, theta)
 
         return maximise
 
@@ -88,11 +99,15 @@ def restricted_solver(
         "cue" if weight == "robust" or (program.weighting == "cue" and weight != "scaled") else "one-step"
     )
 
-    def solve(origin: Array) -> RestrictedMinimum:
+    def solve(item: Array) -> RestrictedMinimum:
+        origin, warm = jnp.split(item, [len(basis)])
         model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
         held = restriction.restrict_moments(moments, model)
-        points = starts(held.objective, held.statistics)
-        steps = minimise_in_steps(held, weighting, root, points, minimise, anchored=False)
+        points, active = starts(held.objective, held.statistics, warm)
+        resumed = jnp.concatenate([warm[free], warm[len(origin) :]])
+        steps = minimise_in_steps(
+            held, weighting, root, points, minimise, False, Schedule.plain(active), resumed=resumed
+        )
         theta, k_stat = model.lift_vector(steps.best.params), jnp.full((), jnp.nan)
         if weight == "robust":
             movable = program.interior(theta, inputs) | ~jnp.isin(jnp.arange(len(theta)), free)
@@ -105,6 +120,6 @@ def restricted_solver(
             distinct = representatives(steps.solutions, len(free), steps.kept) == jnp.arange(len(reached))
             at = judge(moments, program.loose)
             criterion = jnp.nanmin(map_where(lambda point: at(point, movable).misfit, (reached,), distinct))
-        return RestrictedMinimum(criterion, size * k_stat, theta[: len(origin)], steps.status)
+        return RestrictedMinimum(criterion, size * k_stat, theta[: len(origin)], steps.status, theta)
 
     return solve

@@ -17,6 +17,7 @@ from jaxpanel.engine.sample import InClusters, equally_weighted
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
+from jaxpanel.programs.continuation import followed
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe
@@ -47,6 +48,8 @@ class SolvedProblem:
     """Only a factor model has them."""
     contenders: tuple["SolvedProblem", ...] = ()
     """The rungs that a ladder nearly chose."""
+    n_residuals: int | None = None
+    """Only a sum of squares has them."""
 
     @property
     def weighting(self) -> Weighting | None:
@@ -78,17 +81,25 @@ class SolvedProblem:
         return np.where(self.program.loose[: len(self.names)], np.nan, influence)
 
     def solve_under(self, restrictions: Restriction, weight: Weight) -> RestrictedMinimum:
-        """Minimise under a restriction for each row of ``restrictions.origin``."""
+        """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line."""
         self.program.objective.require_unchanged()
-        arguments = (self.arrays, self.inputs, self.optimum, self.rival, restrictions.basis, restrictions.free)
+        (origins, basis, free), theta = map(np.asarray, restrictions), np.asarray(self.optimum.theta)
+        arguments = (self.arrays, self.inputs, self.optimum, self.rival, basis, free)
+        is_updated = weight == "robust" or self.weighting == "cue"
         # A search over factors under a moving weight runs long enough to repay the slower compiler.
-        mode: Mode | None = (
-            "study" if self.program.loose.any() and (weight == "robust" or self.weighting == "cue") else None
-        )
+        mode: Mode | None = "study" if self.program.loose.any() and is_updated else None
+
+        def solve(items: np.ndarray) -> RestrictedMinimum:
+            return RestrictedMinimum(*run_each(restricted_solver, (self.program, weight), arguments, items, mode))
+
+        def solve_from(origin: np.ndarray, start: np.ndarray) -> RestrictedMinimum:
+            return RestrictedMinimum(*(field[0] for field in solve(np.append(origin, start)[None, :])))
+
         with one_blas_thread:
-            return RestrictedMinimum(
-                *run_each(restricted_solver, (self.program, weight), arguments, restrictions.origin, mode)
-            )
+            found = solve(np.hstack([origins, np.full((len(origins), len(theta)), np.nan)]))
+            if not (self.program.objective.searched or is_updated) or len(theta) == len(basis) - len(free):
+                return found
+            return followed(solve_from, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
 
     def solve_along(self, index: int, values: np.ndarray, weight: Weight) -> RestrictedMinimum:
         """Minimise with one coefficient held at each of the values."""

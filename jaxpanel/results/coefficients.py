@@ -9,7 +9,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxpanel import _options
+from jaxpanel._arrays import AnyArray
+from jaxpanel.errors import OptionError, listing
+from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.inference.delta import OfCoefficients, propagated, value_and_jacobian, wald_test
+from jaxpanel.inference.hausman import contrast_test
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
 
@@ -77,6 +81,20 @@ class Coefficients:
         """Test restrictions such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``, or that a function is zero."""
         return wald_test(self.params, self.cov.to_numpy(), restrictions)
 
+    def hausman_test(self, efficient: "Coefficients", coefficients: Sequence[str] | None = None) -> HypothesisTest:
+        """Test that this estimate and one that is efficient under the null differ only by chance (Hausman 1978).
+
+        Args:
+            efficient: The other fit. Without efficiency, as under heteroskedasticity, the test is not valid.
+            coefficients: Those to compare. By default, all that both fits have, apart from the constant.
+        """
+        common = [name for name in self.params.index if name in efficient.params.index]
+        names = list(_options.names("coefficients", coefficients)) or [name for name in common if name != CONSTANT.name]
+        if not names or not set(names) <= set(common):
+            raise OptionError(f"Compare coefficients that both fits have. Those are: {listing(common, 30) or 'none'}.")
+        gaps, cov = (self.params - efficient.params)[names], (self.cov - efficient.cov).loc[names, names]
+        return contrast_test(gaps.to_numpy(), cov.to_numpy())
+
     def summary(self) -> text.Text:
         """Return the estimates as text."""
         letter = "z" if self.df_inference is None else "t"
@@ -89,3 +107,10 @@ class Coefficients:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def of_errors(names: Sequence[str], beta: AnyArray, std_error: AnyArray, cov: Any = None) -> Coefficients:
+    """Label estimates. Without ``cov``, their covariances with each other are unknown."""
+    index = pd.Index(names)
+    cov = np.where(np.eye(len(index), dtype=bool), np.diag(std_error**2), np.nan) if cov is None else cov
+    return Coefficients(params=pd.Series(beta, index, name="parameter"), cov=pd.DataFrame(cov, index, index))

@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxpanel.results import text
@@ -21,6 +21,8 @@ class Table(NamedTuple):
 
     sections: list[list[list[Entry]]]
     notes: list[str]
+    groups: Sequence[tuple[str, int]] = ()
+    """Headings above the header, each with the number of columns that it spans."""
 
     def rendered(self, escape: Callable[[str], str], number: Callable[[str, int], str]) -> list[list[list[str]]]:
         def show(cell: Entry) -> str:
@@ -43,7 +45,8 @@ def as_text(table: Table) -> str:
         return (value + "*" * stars).ljust(len(value.rstrip(")")) + 3)
 
     sections = table.rendered(lambda name: name + "   ", number)  # room for the stars
-    return "\n".join([*text.table(sections), *table.note_lines(100)])
+    groups = [(one_line(heading), span) for heading, span in table.groups]
+    return "\n".join([*text.table(sections, groups), *table.note_lines(100)])
 
 
 def as_markdown(table: Table) -> str:
@@ -51,6 +54,9 @@ def as_markdown(table: Table) -> str:
         return re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", html.escape(name, quote=False))
 
     (header,), *body = table.rendered(escape, lambda value, stars: value + r"\*" * stars)
+    if table.groups:  # Markdown has one row of headings.
+        above = [escape(one_line(heading)) for heading, span in table.groups for _ in range(span)]
+        header = [": ".join(filter(None, pair)) for pair in zip(above, header, strict=True)]
     rows = [header, [":---", *[":---:"] * (len(header) - 1)], *(row for section in body for row in section)]
     notes = "\n\n".join(escape(one_line(note)) for note in table.notes)
     return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", notes])
@@ -62,6 +68,8 @@ def as_html(table: Table) -> str:
 
     (header,), *body = table.rendered(escape, lambda value, stars: value + f"<sup>{'*' * stars}</sup>" * (stars > 0))
     lines = ['<table class="jaxpanel" style="border-collapse: collapse; text-align: center">', "<thead>"]
+    above = [f'<th scope="colgroup" colspan="{span}">{escape(one_line(name))}</th>' for name, span in table.groups]
+    lines += [f"<tr>{''.join(above)}</tr>"] * bool(above)
     lines += ["<tr>" + "".join(f'<th scope="col">{cell}</th>' for cell in header) + "</tr>", "</thead>"]
     for section in body:
         lines.append('<tbody style="border-top: 1px solid">')
@@ -111,6 +119,8 @@ def as_latex(table: Table) -> str:
     sections = table.rendered(escape, number)
     width = len(sections[0][0])
     lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", r"\hline"]
+    above = [rf"\multicolumn{{{span}}}{{c}}{{{escape(one_line(heading))}}}" for heading, span in table.groups]
+    lines += [" & ".join(above) + r" \\"] * bool(above)
     for section in sections:
         lines += [*(" & ".join(row) + r" \\" for row in section), r"\hline"]
     lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(line)}}} \\" for line in table.note_lines(80)]

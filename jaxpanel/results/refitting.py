@@ -40,6 +40,8 @@ class Refitting(Coefficients):
     def _solved(self) -> SolvedProblem:
         problem = self._problem
         message = "This result was stored without its data, or by another release. Fit the model again to get this."
+        if getattr(self, "estimator", None) == "Custom":
+            message = "Custom has no objective to solve again. Write the estimator as GMM to get this."
         if isinstance(problem, bytes):
             try:
                 problem = self.__dict__["_problem"] = pickle.loads(problem)

@@ -67,7 +67,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         selection=selection,
         concerns=concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))),
         criterion=float(estimate.criterion),
-        loglik=None if gmm else -float(estimate.criterion),
+        loglik=None if gmm or estimate.byproducts.residuals is not None else -float(estimate.criterion),
         converged=status == Status.CONVERGED,
         status=status.message,
         minima=minima,
@@ -81,6 +81,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
 
 def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> SolvedProblem:
     candidate, estimate = setup.candidates[index], outcome.estimates[index]
+    residuals = estimate.byproducts.residuals
     return SolvedProblem(
         program=candidate.program,
         recipe=candidate.recipe,
@@ -96,6 +97,7 @@ def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> Solved
         n_moments=candidate.n_moments,
         n_identified=candidate.n_identified,
         roots=_roots(estimate, candidate.df),
+        n_residuals=None if residuals is None else int(np.isfinite(residuals).sum()),
     )
 
 

@@ -33,12 +33,21 @@ def wrapped(remark: str, width: int) -> list[str]:
     return [line.replace("\0", " ") for line in lines]
 
 
-def table(sections: Sequence[Sequence[Sequence[str]]]) -> list[str]:
-    """Lay sections of rows out between rules, with the first column to the left and the rest to the right."""
+def table(sections: Sequence[Sequence[Sequence[str]]], groups: Sequence[tuple[str, int]] = ()) -> list[str]:
+    """Lay sections of rows out between rules, with the first column to the left and the rest to the right.
+
+    ``groups`` are headings above them, each with the number of columns that it spans.
+    """
     rows = [row for section in sections for row in section]
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    above, first_column = [], 0
+    for heading, span in groups:
+        room = sum(widths[first_column : first_column + span]) + 2 * (span - 1)
+        widths[first_column] += max(len(heading) - room, 0)
+        above.append(heading.center(room))
+        first_column += span
     rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
-    lines = [rule]
+    lines = [rule, *["  ".join(above).rstrip()] * bool(above)]
     for section in sections:
         for first, *rest in section:
             cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]

@@ -18,11 +18,14 @@ from jaxpanel.solvers import linalg
 from jaxpanel.solvers.lanes import while_running
 from jaxpanel.solvers.multistart import Solver
 from jaxpanel.solvers.problems import Earlier, Expansion, Problem, Solution, Stop
+from jaxpanel.solvers.tactics import Tactics
 
 Bounds: TypeAlias = tuple[Array, Array]
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
 _SADDLE_MARGIN = 1e-4
+_VANISHING = 1e-150
+"""A curvature that falls below this marks a parameter on its way to infinity."""
 _NEAR = 0.02
 _HOPELESS = ((8, 4.0), (20, 0.5), (50, 0.0))
 """After so many steps, a solve is dropped if it will stay above the best so far by this share of the criterion."""
@@ -35,10 +38,11 @@ class Newton(Solver):
     """Damped Newton steps with the exact Hessian: the default solver.
 
     Where the Hessian is not positive definite, the step uses the Gauss-Newton matrix instead, or for a
-    likelihood the outer product of the scores.
+    likelihood the Hessian with its eigenvalues made positive. For a user's own function, a solve that does not go
+    smoothly is repeated with other kinds of damping, and the best is kept.
 
     Args:
-        max_steps: The most steps from each start.
+        max_steps: The most steps in each solve.
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
@@ -51,7 +55,7 @@ class GaussNewton(Solver):
     """Damped Gauss-Newton steps. They need first derivatives alone, but more of them are needed.
 
     Args:
-        max_steps: The most steps from each start.
+        max_steps: The most steps in each solve.
         tol: The precision sought in the parameters, relative to the square root of the criterion.
     """
 
@@ -73,6 +77,16 @@ class _State(NamedTuple):
     """The largest scale that each coordinate has had."""
     steps: Array
     status: Array
+    trail: "_Trail | None"
+
+
+class _Trail(NamedTuple):
+    """What a solve with tactics remembers besides."""
+
+    metric: Array
+    recent: Array
+    """A moving average of the criteria so far."""
+    detours: Array
 
 
 def descend(
@@ -84,12 +98,15 @@ def descend(
     newton: bool = True,
     bounds: Bounds | None = None,
     known: Earlier | None = None,
+    tactics: Tactics | None = None,
 ) -> Solution:
     """Take damped steps until the criterion and the watched parameters settle.
 
-    A solve also ends when it comes to a ``known`` minimum, or has no hope of rivalling the best of them.
+    A solve also ends when it comes to a ``known`` minimum, or has no hope of rivalling the best of them. With
+    ``tactics``, nothing is assumed of the start or of the criterion's shape, which costs more in each step.
     """
     known = known if problem.watched else None
+    least_damping = _LEAST_DAMPING if tactics is None else 1e-40  # Its metric may be far above the curvature.
     # Traced once, and evaluated in the loop alone, so that it is compiled once: step zero has no length.
     expand = jax.jit(problem.expand, inline=True)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(expand, start))
@@ -100,17 +117,30 @@ def descend(
         there = expand(trial)
         finite = jnp.isfinite(there.value + there.gradient.sum() + there.outer.sum())
         fell = state.here.value - there.value
-        hidden = 1e-13 * state.here.size
-        accepted = finite & (first | (fell >= -hidden))
+        allowed = hidden = 1e-13 * state.here.size
+        if tactics is not None and state.trail is not None:
+            hidden += 1e-2 * jnp.sqrt(state.here.size * state.here.floor)  # Small residuals have few exact digits.
+            allowed = hidden + tactics.allowed_rise(state.here, there, state.trail.recent)
+        accepted = finite & (first | (fell >= -allowed))
         ratio = jnp.where(state.fall > hidden, fell / state.fall, 1.0)
         change = jnp.where(accepted, jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2.0), state.growth)
-        damping = jnp.where(first, state.damping, jnp.maximum(state.damping * change, _LEAST_DAMPING))
+        if tactics is not None:
+            change = jnp.where(accepted & tactics.climbs, jnp.minimum(change, 0.5), change)
+        damping = jnp.where(first, state.damping, jnp.maximum(state.damping * change, least_damping))
         x, here = jax.tree.map(
             lambda new, old: jnp.where(accepted | first, new, old), (trial, there), (state.x, state.here)
         )
         # While the criterion falls fast, the residuals' curvature misleads (Fletcher and Xu 1987).
         near = ~(problem.is_sum_of_squares & (fell > 0.1 * here.value))
-        step, fall = _propose(_on_free(here, x, bounds), damping, near if newton else None)
+        free, exact, trail = _on_free(here, x, bounds), near if newton else None, state.trail
+        if tactics is not None and trail is not None:
+            recent = jnp.where(accepted, (trail.recent + state.here.value) / 2, trail.recent)
+            trail = _Trail(
+                metric=tactics.metric(here, x, start, trail.metric),
+                recent=jnp.where(first, here.value, jnp.maximum(recent, here.value)),
+                detours=trail.detours + (~accepted | ~_is_convex(free)),
+            )
+        step, fall = _propose(free if trail is None else free._replace(scale=trail.metric), damping, exact)
 
         watched, before = here.params[: problem.watched], state.here.params[: problem.watched]
         at_rest = jnp.all(jnp.abs(watched - before) <= 10 * tol * jnp.abs(watched))
@@ -124,6 +154,11 @@ def descend(
             # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
             creeping = (step**2 * peak > tol * here.size + 1e4 * here.floor) & (jnp.abs(step) > 1e3 * tol * jnp.abs(x))
             settled &= ~jnp.any(creeping[: problem.watched])
+        if tactics is not None:
+            # A small step may be small for its damping alone, and a plateau's curvature keeps on fading.
+            steady = jnp.all(jnp.abs(here.scale - state.here.scale) <= 0.1 * here.scale) | (here.size <= here.floor)
+            leeway = jnp.where(damping < 1e-6, 1e5, 1.0) * tol**2 * here.size + 10 * here.floor
+            settled &= steady & (_propose(free, 1e-12, exact)[1] <= leeway)
         status = jnp.select(
             [
                 first & ~finite,
@@ -134,41 +169,50 @@ def descend(
             [_code(s) for s in (Stop.NOT_FINITE, Stop.CONVERGED, Stop.STALLED, Stop.MAX_STEPS)],
             _code(Stop.RUNNING),
         )
+        if tactics is not None:  # Underflow would pass for convergence.
+            status = jnp.where(
+                jnp.any((here.scale > 0) & (here.scale < jnp.minimum(peak, _VANISHING))), _code(Stop.MAX_STEPS), status
+            )
         if known is not None:
             hopeless = (status == _code(Stop.RUNNING)) & _is_hopeless(known, here, fall, state.steps)
             arrived = _arrivals(known.solutions, here, fall, problem.watched).any()
             status = jnp.where(hopeless | arrived, _code(Stop.SKIPPED), status)
         growth = jnp.where(accepted, 4.0, 2 * state.growth)
-        return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status)
+        return _State(x, here, step, fall, damping, growth, peak, state.steps + 1, status, trail)
 
     initial = _State(
         x=start,
         here=blank._replace(value=jnp.full((), jnp.inf, dtype=float)),
         step=jnp.zeros_like(start),
         fall=jnp.zeros(()),
-        damping=jnp.full((), _FIRST_DAMPING, dtype=float),
+        damping=jnp.full((), _FIRST_DAMPING if tactics is None else tactics.first_damping, dtype=float),
         growth=jnp.full((), 4.0, dtype=float),
         peak=jnp.zeros_like(start),
         steps=_code(-1),
         status=jnp.where(active, _code(Stop.RUNNING), _code(Stop.SKIPPED)),
+        trail=None if tactics is None else _Trail(jnp.zeros_like(start), jnp.zeros(()), _code(0)),
     )
     end = while_running(lambda state: state.status == _code(Stop.RUNNING), advance, initial)
     status = end.status
     if newton:
         here = _on_free(end.here, end.x, bounds)
-        margin = _SADDLE_MARGIN * linalg.positive(here.scale)
-        convex = jnp.isfinite(linalg.cholesky(linalg.add_diagonal(here.hessian, margin)).sum())
-        saddle = (status == _code(Stop.CONVERGED)) & ~convex & jnp.isfinite(here.hessian.sum())
+        saddle = (status == _code(Stop.CONVERGED)) & ~_is_convex(here) & jnp.isfinite(here.hessian.sum())
         status = jnp.where(saddle, _code(Stop.SADDLE), status)
     here = end.here
     own = Solution(end.x, here.params, here.value, here.size, here.floor, status, jnp.maximum(end.steps, 0))
+    detours = None if end.trail is None else end.trail.detours
     if known is None:
-        return own
+        return own._replace(detours=detours)
     own = own._replace(value=jnp.where(status == _code(Stop.SKIPPED), jnp.inf, own.value))
     arrivals = _arrivals(known.solutions, here, end.fall, problem.watched)
     return jax.tree.map(
         lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known.solutions, own
-    )
+    )._replace(detours=detours)
+
+
+def _is_convex(here: Expansion) -> Array:
+    margin = _SADDLE_MARGIN * linalg.positive(here.scale)
+    return jnp.isfinite(linalg.cholesky(linalg.add_diagonal(here.hessian, margin)).sum())
 
 
 def _is_hopeless(known: Earlier, here: Expansion, fall: Array, steps: Array) -> Array:
@@ -186,7 +230,7 @@ def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Ar
     return (known.status == _code(Stop.CONVERGED)) & near & predicted
 
 
-def _propose(here: Expansion, damping: Array, newton: Array | None) -> tuple[Array, Array]:
+def _propose(here: Expansion, damping: Array | float, newton: Array | None) -> tuple[Array, Array]:
     """Return the damped step and its predicted fall. ``newton`` says whether to try the exact Hessian."""
     ridge = damping * linalg.positive(here.scale)
     factor = linalg.cholesky(linalg.add_diagonal(here.outer, ridge))

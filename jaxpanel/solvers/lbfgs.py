@@ -13,6 +13,7 @@ from jaxpanel._options import checked
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import Bounds, descend
 from jaxpanel.solvers.multistart import Solver
+from jaxpanel.solvers.persistence import persevere
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 
 _FINISHING_STEPS = 20
@@ -71,7 +72,7 @@ def minimise_within(
     z = search.run(jnp.zeros_like(start), bounds=(lower, upper)).params
     # Its line search can step onto a bound where the criterion is undefined.
     z = jnp.where(function(z) <= function(jnp.zeros_like(z)), z, 0.0)
-    return descend(problem, jnp.clip(start + unit * z, *bounds), active, solver.max_steps, solver.tol, bounds=bounds)
+    return persevere(solver, problem, jnp.clip(start + unit * z, *bounds), active, bounds=bounds)
 
 
 def _rescaled(problem: Problem, start: Array) -> tuple[Any, Array]:

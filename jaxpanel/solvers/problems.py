@@ -55,6 +55,8 @@ class Solution(NamedTuple):
     floor: Array
     status: Array
     steps: Array
+    detours: Array | None = None
+    """With tactics: how many steps were rejected, or ended where the criterion is not convex."""
 
 
 class Earlier(NamedTuple):
@@ -113,7 +115,7 @@ class Smooth:
             outer = lax.cond(
                 definite, lambda: hessian, lambda: _absolute(hessian, jnp.sqrt(linalg.positive(curvature)))
             )
-        scale = jnp.where(curvature > 0, curvature, linalg.diagonal(outer))
+        scale = linalg.diagonal(outer)
         size = jnp.abs(value) if self.size is None else self.size(x)
         return Expansion(value, slope, hessian, outer, scale, size, ROUNDING * (scale @ x**2), x)
 
@@ -125,7 +127,7 @@ def _absolute(hessian: Array, unit: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class LeastSquares:
+class SumOfSquares:
     """The sum of squares of ``residual(x, c)``, where the residual is affine in ``c``.
 
     The solver moves ``x`` alone, and ``c`` is solved exactly at each point: the variable projection of Golub

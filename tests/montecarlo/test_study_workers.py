@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxpanel as jp
-from jaxpanel.montecarlo.cells import set_up_cell
+from jaxpanel.montecarlo.cells import set_up_cells
 from jaxpanel.montecarlo.workers import Workers
 from jaxpanel.solvers.lanes import while_running
 
@@ -66,7 +66,7 @@ print(len(used))
 
 
 def test_the_batch_follows_the_memory_budget():
-    cell = set_up_cell(DESIGN, {}, {"within": MODEL}, seed=0)
+    cell = set_up_cells(DESIGN, None, {"within": MODEL}, {}, seed=0)[0].job
     widths = [
         Workers.of("cpu", 1, None, b, None).width(cell.experiment, cell.arguments, 10**6) for b in (1, 2**20, 2**22)
     ]

@@ -7,7 +7,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.estimators.estimator import Estimator
-from jaxpanel.montecarlo.cells import set_up_cell
+from jaxpanel.montecarlo.cells import set_up_cells
 from jaxpanel.montecarlo.chunk import run_chunk
 
 DYNAMIC, STATIC = jp.designs.Hayakawa(n_units=250), jp.designs.ImAhnSchmidtWooldridge()
@@ -38,11 +38,13 @@ ESTIMATORS = [
     ),
     (STATIC, jp.GMM(moments, start={"a": 0.0}, bounds={"a": (-9.0, 9.0)})),
     (STATIC, jp.MaximumLikelihood(loglik, start={"a": 0.0}, solver=jp.LBFGS())),
+    (STATIC, jp.LeastSquares(moments, start={"a": 0.0})),
+    (STATIC, jp.Custom(lambda columns: {"a": columns["y"].mean()})),
 ]
 
 
 def export_for_cuda(design, estimator):
-    cell = set_up_cell(design, {}, {"estimator": estimator}, seed=0)
+    cell = set_up_cells(design, None, {"estimator": estimator}, {}, seed=0)[0].job
     with jax.enable_x64(True):
         export = jax.export.export(jax.jit(run_chunk, static_argnums=0), platforms=["cuda"])
         return export(cell.experiment._replace(batch_size=32), cell.arguments, np.int64(0), np.int64(1))

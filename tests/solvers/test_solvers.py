@@ -10,7 +10,7 @@ from jaxpanel.formulas.rows import SLICE
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import lowest, minimiser_of, representatives, solve_from
-from jaxpanel.solvers.problems import LeastSquares, Smooth, Stop
+from jaxpanel.solvers.problems import Smooth, Stop, SumOfSquares
 
 TIMES = np.linspace(0, 4, 30)
 DECAY = 2 * np.exp(-0.4 * TIMES) + 3 * np.exp(-2.5 * TIMES) + 0.05 * np.random.default_rng(0).normal(size=30)
@@ -27,11 +27,11 @@ def decay_residual(rates, amounts, data=DECAY):
 
 
 def separable(data=DECAY):
-    return LeastSquares(lambda x, c: decay_residual(x, c, data), 2, lambda x, c: jnp.concatenate([x, c]), watched=4)
+    return SumOfSquares(lambda x, c: decay_residual(x, c, data), 2, lambda x, c: jnp.concatenate([x, c]), watched=4)
 
 
 def joint():
-    return LeastSquares(lambda x, c: decay_residual(x[:2], x[2:]), 0, lambda x, c: x, watched=4)
+    return SumOfSquares(lambda x, c: decay_residual(x[:2], x[2:]), 0, lambda x, c: x, watched=4)
 
 
 def solve(solver, problem, start):

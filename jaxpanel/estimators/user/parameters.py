@@ -1,12 +1,15 @@
-"""The parameters of a user's function: names and shapes, starting values and bounds."""
+"""The parameters of a user's function: names and shapes, starting values, bounds, and those that are held fixed."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxpanel.engine.model import Shapes, entry_names, size_of
+from jaxpanel.engine.model import Shapes, entry_names, unflatten
 from jaxpanel.errors import OptionError, suggestion
 
 
@@ -34,18 +37,31 @@ class FrozenMapping(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class Parameters:
-    """Checked and hashable forms of ``start`` and ``bounds``."""
+    """Checked and hashable forms of ``start``, ``bounds`` and ``fixed``.
+
+    An array in a nested dict has a dotted name, such as ``cost.b``, and each of its numbers a name such as
+    ``cost.b[0]``. The estimated numbers, which are those of ``start`` that are not fixed, make up one vector.
+    """
 
     frozen_start: FrozenMapping | tuple[FrozenMapping, ...]
     frozen_bounds: FrozenMapping | None
+    frozen_fixed: FrozenMapping | None
 
     @classmethod
-    def of(cls, start: object, bounds: object) -> Self:
-        starts = tuple(map(_freeze_start, start)) if isinstance(start, list | tuple) and start else _freeze_start(start)
-        parameters = cls(starts, None if bounds is None else _freeze_bounds(bounds))
+    def of(cls, start: object, bounds: object, fixed: object) -> Self:
+        several = isinstance(start, list | tuple) and start
+        parameters = cls(
+            tuple(_freeze_values("start", each) for each in several) if several else _freeze_values("start", start),
+            None if bounds is None else _freeze_bounds(bounds),
+            None if fixed is None or (isinstance(fixed, Mapping) and not fixed) else _freeze_values("fixed", fixed),
+        )
         for other in parameters._all_starts:
-            if {name: np.shape(value) for name, value in other.items()} != parameters.shapes:
+            if {name: np.shape(value) for name, value in by_name(other).items()} != parameters._shapes:
                 raise OptionError("Every dict in start must have the same names and shapes.")
+        if len(set(parameters._entries)) < len(parameters._entries) or len(parameters._shapes) < len(parameters._paths):
+            raise OptionError("Two parameters in start have the same name once their dicts' names are joined by dots.")
+        if not parameters.size:
+            raise OptionError("fixed holds every parameter, so there is nothing to estimate. Free at least one.")
         lower, upper = parameters.limits
         for index in np.flatnonzero(((parameters.starts < lower) | (parameters.starts > upper)).any(axis=0)):
             raise OptionError(
@@ -57,74 +73,152 @@ class Parameters:
     def _all_starts(self) -> tuple[FrozenMapping, ...]:
         return self.frozen_start if isinstance(self.frozen_start, tuple) else (self.frozen_start,)
 
+    @functools.cached_property
+    def _paths(self) -> list[tuple[str, ...]]:
+        return [path for path, _ in _leaves(self._all_starts[0])]
+
+    @functools.cached_property
+    def _shapes(self) -> Shapes:
+        return {name: np.shape(value) for name, value in by_name(self._all_starts[0]).items()}
+
+    @functools.cached_property
+    def _entries(self) -> list[str]:
+        return [entry for name, shape in self._shapes.items() for entry in entry_names(name, shape)]
+
+    @functools.cached_property
+    def _held(self) -> np.ndarray:
+        """The value of each number in ``start`` that is fixed, and NaN for the others."""
+        given = {name: value for name, value in by_name(self.frozen_fixed or {}).items() if name not in self.added}
+        return self._spread("fixed", given, np.nan)
+
     @property
-    def shapes(self) -> Shapes:
-        return {name: np.shape(value) for name, value in self._all_starts[0].items()}
+    def arrays(self) -> list[str]:
+        """The name of each array, or single number, that the function is given."""
+        return [*self._shapes, *self.added]
+
+    @property
+    def added(self) -> list[str]:
+        """The names in ``fixed`` that ``start`` does not have."""
+        return [
+            name
+            for name in by_name(self.frozen_fixed or {})
+            if name not in self._shapes and name not in self._entries and name.partition("[")[0] not in self._shapes
+        ]
 
     @property
     def size(self) -> int:
-        return size_of(self.shapes)
+        return len(self.names)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """A name for each number."""
-        return tuple(entry for name, shape in self.shapes.items() for entry in entry_names(name, shape))
+        """A name for each estimated number."""
+        return tuple(name for name, held in zip(self._entries, self._held, strict=True) if np.isnan(held))
 
     @property
     def starts(self) -> np.ndarray:
         """A row for each start."""
-        return np.array([np.concatenate([np.ravel(start[name]) for name in self.shapes]) for start in self._all_starts])
+        return np.array([self._spread("start", by_name(start), 0.0) for start in self._all_starts])[:, self._free]
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the upper bound of each number."""
-        bounds, shapes = dict(self.frozen_bounds or {}), self.shapes
-        for name in bounds:
-            if name not in shapes:
-                raise OptionError(
-                    f"bounds names {name!r}, which is not in start. {suggestion(name, shapes, 'parameters')}"
-                )
-        try:
-            lower, upper = (
-                np.concatenate(
-                    [
-                        np.broadcast_to(bounds.get(name, (-np.inf, np.inf))[side], shape).ravel()
-                        for name, shape in shapes.items()
-                    ]
-                )
-                for side in (0, 1)
-            )
-        except ValueError as error:
-            raise OptionError("Each bound must be one number, or have the shape of its parameter.") from error
+        """The lower and the upper bound of each estimated number."""
+        bounds = by_name(self.frozen_bounds or {})
+        lower, upper = (
+            self._spread("bounds", {name: pair[side] for name, pair in bounds.items()}, default)[self._free]
+            for side, default in enumerate((-np.inf, np.inf))
+        )
         if not (lower < upper).all():
             raise OptionError(
-                f"The lower bound of {self.names[np.argmin(lower < upper)]} must be below its upper bound."
+                f"The lower bound of {self.names[np.argmin(lower < upper)]} must be below its upper bound. To hold it "
+                "at one value, use fixed=."
             )
         return lower, upper
 
+    @property
+    def _free(self) -> np.ndarray:
+        return np.isnan(self._held)
 
-def _freeze_start(start: object) -> FrozenMapping:
-    if not isinstance(start, Mapping) or not start or not all(isinstance(name, str) for name in start):
-        raise OptionError(f'start must be a dict of starting values, such as {{"a": 0.0}}, not {start!r}.')
-    frozen = FrozenMapping({name: _freeze(f"start[{name!r}]", value) for name, value in start.items()})
-    for name, value in frozen.items():
-        if not np.size(value) or not np.isfinite(value).all():
-            raise OptionError(f"start[{name!r}] must be finite, not {start[name]!r}.")
-    return frozen
+    def _spread(self, option: str, values: Mapping[str, Any], default: float) -> np.ndarray:
+        """Return a value for each number in ``start``, given some by the name of an array or of one number."""
+        spread = np.full(len(self._entries), default)
+        places = unflatten(np.arange(len(spread)), self._shapes) | dict(
+            zip(self._entries, range(len(spread)), strict=True)
+        )
+        for name, value in values.items():
+            if name not in places:
+                raise OptionError(
+                    f"{option} names {name!r}, which is not in start. {suggestion(name, places, 'parameters')}"
+                )
+            try:
+                spread[places[name]] = np.broadcast_to(value, np.shape(places[name]))
+            except ValueError as error:
+                raise OptionError(
+                    f"{option}[{name!r}] must be one number, or have the shape of its parameter."
+                ) from error
+        return spread
+
+    def for_function(self, theta: Array, without: str | None = None) -> dict[str, Any]:
+        """Return the nested dict that the function is given, from the vector of the estimated numbers."""
+        if not self._free.all():
+            places = np.cumsum(self._free) - 1
+            theta = jnp.stack(
+                [theta[at] if np.isnan(held) else held for at, held in zip(places.tolist(), self._held, strict=True)]
+            )
+        leaves = list(zip(self._paths, unflatten(theta, self._shapes).values(), strict=True))
+        added = [name for name in self.added if name != without]
+        leaves += [(path, jnp.array(x)) for path, x in _leaves(self.frozen_fixed or {}) if ".".join(path) in added]
+        params: dict[str, Any] = {}
+        for path, value in leaves:
+            functools.reduce(lambda level, key: level.setdefault(key, {}), path[:-1], params)[path[-1]] = value
+        return params
+
+
+def by_name(nested: Mapping[str, Any]) -> dict[str, Any]:
+    """Flatten nested dicts, joining their names by dots."""
+    return {".".join(map(str, path)): value for path, value in _leaves(nested)}
+
+
+def _leaves(nested: Mapping[str, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for name, value in nested.items():
+        yield from (
+            (((name, *path), x) for path, x in _leaves(value)) if isinstance(value, Mapping) else [((name,), value)]
+        )
+
+
+def _freeze_nested(option: str, nested: object, example: str, freeze: Callable[[str, Any], Any]) -> FrozenMapping:
+    if not isinstance(nested, Mapping) or not nested or not all(isinstance(name, str) for name in nested):
+        raise OptionError(f"{option} must be a dict of {example}, not {nested!r}.")
+    return FrozenMapping(
+        {
+            name: _freeze_nested(f"{option}[{name!r}]", value, example, freeze)
+            if isinstance(value, Mapping)
+            else freeze(f"{option}[{name!r}]", value)
+            for name, value in nested.items()
+        }
+    )
+
+
+def _freeze_values(option: str, values: object) -> FrozenMapping:
+    def finite(label: str, value: object) -> Any:
+        if not np.size(frozen := _freeze(label, value)) or not np.isfinite(frozen).all():
+            raise OptionError(f"{label} must be finite, not {value!r}.")
+        return frozen
+
+    return _freeze_nested(option, values, f'{"starting " * (option == "start")}values, such as {{"a": 0.0}}', finite)
 
 
 def _freeze_bounds(bounds: object) -> FrozenMapping:
-    if not isinstance(bounds, Mapping) or not all(isinstance(p, tuple | list) and len(p) == 2 for p in bounds.values()):
-        raise OptionError(f'bounds must be a dict of (lower, upper) pairs, such as {{"s": (0, None)}}, not {bounds!r}.')
-    return FrozenMapping(
-        {
-            name: tuple(
-                _freeze(f"bounds[{name!r}]", default if side is None else side)
-                for side, default in zip(pair, (-np.inf, np.inf), strict=True)
-            )
-            for name, pair in bounds.items()
-        }
-    )
+    example = '(lower, upper) pairs, such as {"s": (0, None)}'
+
+    def pair(label: str, sides: object) -> Any:
+        if not isinstance(sides, tuple | list) or len(sides) != 2:
+            raise OptionError(f"bounds must be a dict of {example}, not {bounds!r}.")
+        return tuple(
+            _freeze(label, default if side is None else side)
+            for side, default in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+
+    return FrozenMapping({}) if bounds == {} else _freeze_nested("bounds", bounds, example, pair)
 
 
 def _freeze(option: str, value: object) -> Any:

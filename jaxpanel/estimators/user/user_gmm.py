@@ -9,7 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import solve_triangular
 
 from jaxpanel._arrays import Nested
 from jaxpanel._options import checked
@@ -22,30 +21,28 @@ from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.estimator import GMMCovariance
 from jaxpanel.estimators.gmm_options import FirstStep
-from jaxpanel.estimators.user.user_setup import Unit, UserEstimator, UserFunction, bind
+from jaxpanel.estimators.user import first_weight
+from jaxpanel.estimators.user.first_weight import MomentRanks
+from jaxpanel.estimators.user.user_function import Unit, UserObjective
+from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
+from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.setup import Setup
 from jaxpanel.solvers import rank
+from jaxpanel.solvers.multistart import Solver
 
 
 @dataclass(frozen=True)
-class UserMoments(MomentObjective):
+class UserMoments(UserObjective, MomentObjective):
     """The user's moments, flattened, less the redundant ones."""
 
-    function: UserFunction
     kept: tuple[int, ...] | None = None
 
     def unit_moments(self, params: Params, unit: Nested) -> Array:
-        moments = jnp.ravel(self.function.call.function(params["beta"], unit))
+        moments = jnp.ravel(self.function(params, unit))
         return moments if self.kept is None else moments[np.array(self.kept)]
 
     def squared_terms(self, params: Params, statistics: Sample) -> Array:
         return statistics.mean(lambda unit: self.unit_moments(params, unit) ** 2)
-
-    def prepare(self, raw: Sample) -> Sample:
-        return self.function.prepare(raw)
-
-    def require_unchanged(self) -> None:
-        self.function.require_unchanged()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +51,17 @@ class GMM(UserEstimator):
 
     ``moments`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns an
     array of any shape. docs/own-functions.md is the guide.
+
+    Args:
+        moments: The function.
+        start: The parameters' starting values, by name. A value may be an array, or a dict of further parameters. A
+            list of such dicts gives several starts, and the best result is kept.
+        bounds: A (lower, upper) pair for some parameters, with None for no bound.
+        fixed: Values at which to hold some parameters, such as ``{"a": 4.0}`` or ``{"b[0]": 1.0}``. The function gets
+            them with the others, but they are not estimated, and are not among the result's ``params``.
+        missing: What to do with a unit that has missing cells: ``"error"``, ``"drop"`` it, or ``"mask"`` them as zeros.
+        hac_lags: For a time series with a row for each date, in order: how many lags of serial correlation the
+            covariance and any efficient weight allow for, with the weights of Newey and West (1987).
 
     Example:
         >>> import jax.numpy as jnp
@@ -66,7 +74,7 @@ class GMM(UserEstimator):
         {'union': 0.043, 'growth': 0.068}
     """
 
-    moments: Callable[[Params, Unit], Any] = field(kw_only=False)
+    moments: Callable[[Any, Unit], Any] = field(kw_only=False)
     weighting: Weighting = "two-step"
     first_step: FirstStep = checked("identity", gmm_options.weight_matrix)
     centered: bool = False
@@ -94,32 +102,39 @@ class GMM(UserEstimator):
         assert whitener is not None
         if size > n_units:
             gmm_options.check_moment_count(self, size, n_units)
-        probes = bound.probes(UserMoments(Slopes(parameters.size), bound.function))
-        # A moment is redundant only if the same combination of the others gives it at every point.
-        gram = np.sum([probe.covariance for probe in probes], axis=0)
-        keep = rank.independent(gram)
-        root = np.linalg.cholesky(gram[np.ix_(keep, keep)])
-        jacobian = max((solve_triangular(root, p.jacobian[keep], lower=True) for p in probes), key=rank.rank)
-        unidentified = _unidentified(jacobian, np.array(parameters.names))
-        n_moments, n_identified = int(keep.sum()), rank.rank(jacobian)
+        ranks = _ranks(bound, solver_of(self))
+        unidentified = _unidentified(ranks.jacobian, np.array(parameters.names))
+        keep, n_moments, n_identified = ranks.keep, *ranks.counts
         if size <= n_units:
             gmm_options.check_moment_count(self, n_moments, n_units)
 
         if n_moments == n_identified or (self.weighting in ("iterated", "cue") and self.first_step == "identity"):
-            # The first weight cannot affect the estimate, so take one that suits the moments' units.
-            whitener = solve_triangular(root, np.eye(n_moments), lower=True)
-        elif self.first_step == "identity":
-            whitener = np.eye(n_moments)
+            whitener = ranks.whitener  # The first weight cannot affect the estimate, so take one that suits the units.
         else:
-            spanning = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep]).T if not keep.all() else np.eye(size)
-            whitener = np.linalg.qr(whitener @ spanning).R
+            whitener = first_weight.restricted(whitener, ranks, self.first_step == "identity")
 
         kept = None if keep.all() else tuple(np.flatnonzero(keep).tolist())
-        spare = tuple(j for j in unidentified if rank.rank(jacobian[:, : j + 1]) == rank.rank(jacobian[:, :j]))
+        columns = [rank.rank(ranks.jacobian[:, :j]) for j in range(parameters.size + 1)] if unidentified else []
+        spare = tuple(j for j in unidentified if columns[j + 1] == columns[j])
         objective = UserMoments(Slopes(parameters.size, spare=spare), bound.function, kept)
         program = gmm_options.gmm_program(self, objective, unidentified=unidentified, refresh_weight=True)
+        program = dataclasses.replace(program, solver=solver_of(self), persistent=True)
         moments = dict(zip(entry_names("moment", bound.shape or (1,)), keep.tolist(), strict=True))
         return dataclasses.replace(bound, moments=moments).set_up(program, n_identified, whitener)
+
+
+def _ranks(bound: BoundFunction, solver: Solver) -> MomentRanks:
+    """Find the redundant moments and the identified parameters. A poor start must not be the cause of either."""
+    objective = UserMoments(Slopes(bound.parameters.size), bound.function)
+    at_start = bound.probes(objective)
+    found = MomentRanks.of(at_start)
+    if found.counts == (len(found.keep), bound.parameters.size) and not found.is_uneven:
+        return found
+    spread = np.sqrt(np.diag(found.gram))
+    pilot = GMMProgram(objective, solver=solver, persistent=True)
+    elsewhere = bound.probes_elsewhere(pilot, np.diag(1 / np.where(spread > 0, spread, 1.0)))
+    groups = [*elsewhere[:1], at_start, *elsewhere[1:], *(at_start + group for group in elsewhere)]
+    return max(map(MomentRanks.of, groups), key=lambda ranks: ranks.counts)
 
 
 def _unidentified(jacobian: np.ndarray, names: np.ndarray) -> tuple[int, ...]:

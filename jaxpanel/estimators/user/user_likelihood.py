@@ -5,37 +5,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import Nested
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import Params, Slopes
 from jaxpanel.engine.objective import LikelihoodObjective
-from jaxpanel.engine.sample import Sample
-from jaxpanel.errors import FunctionError, IdentificationError, OptionError, listing
+from jaxpanel.errors import FunctionError, OptionError
 from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
-from jaxpanel.estimators.user.user_setup import Unit, UserEstimator, UserFunction, bind
+from jaxpanel.estimators.user.user_function import Unit, UserObjective
+from jaxpanel.estimators.user.user_setup import UserEstimator, bind, solver_of
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
 from jaxpanel.programs.setup import Setup
-from jaxpanel.solvers import rank
-from jaxpanel.solvers.damped import Newton
 
 
 @dataclass(frozen=True)
-class UserLikelihood(LikelihoodObjective):
+class UserLikelihood(UserObjective, LikelihoodObjective):
     """The user's log-likelihood, summed over a unit's periods."""
 
-    function: UserFunction
-
     def unit_loglik(self, params: Params, unit: Nested) -> Array:
-        return jnp.sum(self.function.call.function(params["beta"], unit))
-
-    def prepare(self, raw: Sample) -> Sample:
-        return self.function.prepare(raw)
-
-    def require_unchanged(self) -> None:
-        self.function.require_unchanged()
+        return jnp.sum(self.function(params, unit))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +33,8 @@ class MaximumLikelihood(UserEstimator):
 
     ``loglik`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns the
     unit's log-likelihood: one number, or one for each period. The default covariance is the sandwich of White
-    (1982), and ``cov="classical"`` is the inverse Hessian. docs/own-functions.md is the guide.
+    (1982), and ``cov="classical"`` is the inverse Hessian. ``start``, ``bounds``, ``fixed``, ``missing`` and
+    ``hac_lags`` are as in ``GMM``. docs/own-functions.md is the guide.
 
     Example:
         >>> import jaxpanel as jp
@@ -56,7 +46,7 @@ class MaximumLikelihood(UserEstimator):
         {'mean': 1.649, 'sd': 0.533}
     """
 
-    loglik: Callable[[Params, Unit], Any] = field(kw_only=False)
+    loglik: Callable[[Any, Unit], Any] = field(kw_only=False)
     cov: AnyCovariance = "auto"
 
     def __post_init__(self) -> None:
@@ -72,12 +62,6 @@ class MaximumLikelihood(UserEstimator):
                 "for each period; check for an unintended broadcast."
             )
         objective = UserLikelihood(Slopes(bound.parameters.size), bound.function)
-        informative = max((rank.independent(p.covariance) for p in bound.probes(objective)), key=np.sum)
-        if not informative.all():
-            names = np.array(bound.parameters.names)
-            raise IdentificationError(
-                f"The log-likelihood does not identify {listing(list(names[~informative]))}: "
-                "it has no effect that the parameters before it could not have. Remove it, or fix its value."
-            )
-        program = LikelihoodProgram(objective, analytic_cov(self), self.solver or Newton())
+        program = LikelihoodProgram(objective, analytic_cov(self), solver_of(self), persistent=True)
+        bound.require_identified(program)
         return bound.set_up(program, bound.parameters.size)

@@ -1,115 +1,77 @@
-"""What the estimators of a user's own function share: its parameters, the columns it reads, and its checks."""
+"""What the estimators of a user's own function share: their options, and the steps of their set-up."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
 
-from jaxpanel._arrays import ByUnit, Nested
-from jaxpanel._runtime import float64
+from jaxpanel import _options
+from jaxpanel._arrays import ByUnit
+from jaxpanel._options import checked
+from jaxpanel._runtime import run
 from jaxpanel.data.dropped import Dropped
-from jaxpanel.data.panel import Panel, empty_units, is_cross_section, locate
-from jaxpanel.engine.estimate import Estimate, Inputs
-from jaxpanel.engine.fingerprint import Fingerprinted, digest
-from jaxpanel.engine.model import Params, unflatten
+from jaxpanel.data.panel import Panel, empty_units, locate
+from jaxpanel.engine.estimate import Estimate, Inputs, Status
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.probes import Probe, generic_point, probe
-from jaxpanel.engine.sample import Sample
-from jaxpanel.errors import DataError, FunctionError, JaxpanelError, OptionError, listing, warn
-from jaxpanel.estimators.estimator import Estimator
-from jaxpanel.estimators.user.parameters import Parameters
-from jaxpanel.formulas.expressions import Grids
+from jaxpanel.errors import DataError, FunctionError, IdentificationError, OptionError, listing, warn
+from jaxpanel.estimators.estimator import Estimator, has_unrestricted_weight
+from jaxpanel.estimators.user import soundness
+from jaxpanel.estimators.user.parameters import Parameters, by_name
+from jaxpanel.estimators.user.user_function import ColumnRecipe, Masking, Unit, UserFunction, trace_function
+from jaxpanel.programs.plan import estimate_once
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.solvers import rank
 from jaxpanel.solvers.damped import Newton
+from jaxpanel.solvers.multistart import Solver
+from jaxpanel.tracing.derivatives import may_mislead
+from jaxpanel.tracing.guards import check_function
 
-Masking: TypeAlias = Literal["error", "drop", "mask"]
-
-
-class Unit:
-    """One unit's data, as a moment function or a log-likelihood sees them.
-
-    ``unit["y"]`` is a column: an array with an entry for each period, or a scalar in a cross-section.
-    """
-
-    def __init__(self, read: Callable[[str], tuple[Array, Array]]) -> None:
-        self._read = read
-
-    def __getitem__(self, name: str) -> Array:
-        return self._read(name)[0]
-
-    def observed(self, name: str) -> Array:
-        """Mark where a column has a value. With ``missing="mask"``, the column holds zeros elsewhere."""
-        return self._read(name)[1]
-
-
-@dataclass(frozen=True)
-class ColumnRecipe:
-    """Hands the columns over as they are."""
-
-    columns: tuple[str, ...]
-    cross_section: bool
-
-    def arrays(self, grids: Grids) -> ByUnit:
-        return tuple(grids[name][:, 0] if self.cross_section else grids[name] for name in self.columns)
-
-
-@dataclass(frozen=True)
-class UserFunction:
-    """A user's function of the parameters and one unit, and how it is given the data."""
-
-    call: Fingerprinted
-    """Takes the vector of parameters and a unit's (values, observed) pair for each column."""
-    missing: Masking
-
-    def require_unchanged(self) -> None:
-        with float64():
-            if self.call.has_changed:
-                raise FunctionError(
-                    "Your function, or a variable that it reads, has changed since this fit. Fit again."
-                )
-
-    def prepare(self, raw: Sample) -> Sample:
-        seen = jnp.stack([~jnp.isnan(column).reshape(len(column), -1) for column in raw.units], axis=1)
-        used = {
-            "error": jnp.ones(len(seen), dtype=bool),
-            "drop": seen.all(axis=(1, 2)),
-            "mask": seen.any(axis=(1, 2)),
-        }
-        # A unit without weight borrows another's data, since zero times NaN would still be NaN.
-        rows = jnp.where(used[self.missing], jnp.arange(len(seen)), jnp.argmax(used[self.missing]))
-        columns = raw.units if self.missing == "error" else [column[rows] for column in raw.units]
-        fill = 0.0 if self.missing == "mask" else jnp.nan
-        units = tuple((jnp.where(jnp.isnan(column), fill, column), ~jnp.isnan(column)) for column in columns)
-        return raw._replace(units=units, weights=jnp.where(used[self.missing], raw.weights, 0.0))
+_FOR_RANDOMNESS = (
+    "To simulate, draw the numbers beforehand, with different ones for each unit, and put them in the data as columns."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class UserEstimator(Estimator):
-    """The options of an estimator that is built on a user's function."""
+    """The options of an estimator that is built on a user's function. ``GMM`` explains them."""
 
-    start: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]]
-    bounds: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]] | None = None
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]]
+    bounds: Mapping[str, Any] | None = None
     missing: Masking = "error"
+    fixed: Mapping[str, Any] | None = None
+    hac_lags: int | None = checked(None, _options.count, 0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        parameters = Parameters.of(self.start, self.bounds)
-        vars(self).update(start=parameters.frozen_start, bounds=parameters.frozen_bounds)
+        parameters = Parameters.of(self.start, self.bounds, self.fixed)
+        vars(self).update(start=parameters.frozen_start, bounds=parameters.frozen_bounds, fixed=parameters.frozen_fixed)
         if self.bounds is not None and not isinstance(self.solver, Newton | None):
             raise OptionError("bounds are served by L-BFGS-B and Newton steps. Leave solver out, or use jp.Newton().")
+        if self.hac_lags is not None:
+            for option, is_set in {
+                "cluster": self.cluster is not None,
+                'cov="bootstrap"': self.cov == "bootstrap",
+                'cov="classical"': self.cov == "classical" and not has_unrestricted_weight(self),
+            }.items():
+                if is_set:
+                    raise OptionError(f"{option} would ignore the serial correlation of hac_lags. Leave one out.")
+
+
+def solver_of(options: UserEstimator) -> Solver:
+    """Return the solver. A user's start may lie at the far end of a long valley, so the default has many steps."""
+    return options.solver or Newton(max_steps=2000)
 
 
 @dataclass(frozen=True, eq=False)
 class BoundFunction:
     """A user's function, traced and checked against a panel."""
 
+    options: UserEstimator
     noun: str
     """What messages call it."""
     function: UserFunction
@@ -121,50 +83,108 @@ class BoundFunction:
     data: ByUnit
     used: np.ndarray
     nobs: int
+    is_rough: bool
+    """Whether it compares, rounds or loops on its parameters, so that its derivatives need checking."""
     moments: Mapping[str, bool] = field(default_factory=dict)
     """Whether each is kept, by its name."""
+    notes: tuple[str, ...] = ()
 
-    def probes(self, objective: Objective) -> list[Probe]:
-        """Evaluate the function at the first start and at generic points near it, where it is finite."""
-        start = self.parameters.starts[0]
-        first = probe(objective, self.data, start)
-        if not first.finite.all():
-            units = list(self.panel.units[~first.finite & self.used])
-            raise FunctionError(
-                f"The {self.noun} is not finite at the start for {self.panel.unit or 'row'} {listing(units)}. Look for "
-                "overflow, a division by zero or the log of zero, and choose another start."
-            )
-        # A step that moves the moments by about their spread is generic, yet too short to overflow.
-        with np.errstate(all="ignore"):
-            reach = np.nansum(first.jacobian**2 / np.diag(first.covariance)[:, None], axis=0) ** -0.5
-        step = 0.3 * np.fmin(reach, np.maximum(np.abs(start), 1.0))
-        lower, upper = self.parameters.limits
-        points = [start + step * generic_point(len(start), seed) for seed in range(3)]
-        points = [np.clip(point, (lower + start) / 2, (upper + start) / 2) for point in points]
-        probes = [first, *(probe(objective, self.data, point) for point in points)]
+    def probes(self, objective: Objective, centre: np.ndarray | None = None) -> list[Probe]:
+        """Evaluate the function at a point, by default the first start, and at generic points near it."""
+        point = self.parameters.starts[0] if centre is None else centre
+        first = probe(objective, self.data, point)
+        step, (lower, upper) = 0.3 * np.fmin(first.reach, np.maximum(np.abs(point), 1.0)), self.parameters.limits
+        points = [point + step * generic_point(len(point), seed) for seed in range(3)]
+        points = [np.clip(near, (lower + point) / 2, (upper + point) / 2) for near in points]
+        probes = [first, *(probe(objective, self.data, near) for near in points)]
         probes = [p for p in probes if np.isfinite(p.covariance).all() and np.isfinite(p.jacobian).all()]
-        if not probes:
-            raise FunctionError(
-                f"The derivatives of the {self.noun} are not finite near the start. Choose another start."
-            )
+        if not probes and centre is None:
+            raise FunctionError(f"The {self.noun} or its derivatives overflow near the start. Choose another start.")
         return probes
+
+    def probes_elsewhere(self, program: Program, whitener: np.ndarray | None = None) -> list[list[Probe]]:
+        """Probe near the program's estimate, and near smaller starts, in case the start lowered a rank."""
+        start, (lower, upper) = self.parameters.starts[0], self.parameters.limits
+        smaller = [np.clip(share * start, (lower + start) / 2, (upper + start) / 2) for share in (0.1, 0.001)]
+        centres = [np.asarray(self.solve(program, whitener).beta), *smaller]
+        return list(filter(None, (self.probes(program.objective, centre) for centre in centres)))
+
+    def inputs(self, whitener: np.ndarray | None) -> Inputs:
+        parameters = self.parameters
+        return Inputs(parameters.starts, whitener, None if parameters.frozen_bounds is None else parameters.limits)
+
+    def solve(self, program: Program, whitener: np.ndarray | None = None) -> Estimate:
+        """Estimate, in order to judge the function where it matters and not only at the start."""
+        estimate: Estimate = run(estimate_once, program, self.data, self.inputs(whitener), np.ones(len(self.used)))
+        return estimate
+
+    def require_identified(self, program: Program) -> None:
+        """Refuse a parameter of a likelihood or a sum of squares that has no effect of its own, wherever it starts."""
+        found = [rank.independent(p.covariance) for p in self.probes(program.objective)]
+        if not np.all(found, axis=1).any():
+            found += [rank.independent(p.covariance) for group in self.probes_elsewhere(program) for p in group]
+        if not (best := max(found, key=np.sum)).all():
+            raise IdentificationError(
+                f"The {self.noun} does not identify {listing(list(np.array(self.parameters.names)[~best]))}: it has no "
+                "effect that the parameters before it could not have. Remove it, or hold it with fixed=. If it enters "
+                "through a step, which has no gradient, smooth that with jax.nn.sigmoid."
+            )
 
     def set_up(self, program: Program, n_identified: int, whitener: np.ndarray | None = None) -> Setup:
         """Return the one candidate."""
-        parameters = self.parameters
+        notes = list(self.notes)
+        if self.is_rough:
+            program, estimate = self._settled(program, whitener)
+            notes += self._check_smoothness(program.objective, np.asarray(estimate.beta))
         candidate = Candidate(
             recipe=self.recipe,
             data=self.data,
             program=program,
-            inputs=Inputs(parameters.starts, whitener, None if parameters.frozen_bounds is None else parameters.limits),
-            names=parameters.names,
+            inputs=self.inputs(whitener),
+            names=self.parameters.names,
             used=self.used,
             n_identified=n_identified,
             n_moments=sum(self.moments.values()) or None,
             description=self,
             refuses_gaps=self.function.missing == "error",
+            notes=tuple(notes),
+            warnings=tuple(notes[len(self.notes) :]),
         )
         return Setup((candidate,))
+
+    def _settled(self, program: Program, whitener: np.ndarray | None) -> tuple[Program, Estimate]:
+        """Solve. An unused branch of ``where`` may turn NaN only on the way, so after a failure try forward mode."""
+        estimate = self.solve(program, whitener)
+        if estimate.status != Status.CONVERGED and self.function.differentiation == "any":
+            objective: Any = program.objective
+            function = dataclasses.replace(self.function, differentiation="forward")
+            forward = dataclasses.replace(program, objective=dataclasses.replace(objective, function=function))
+            if (again := self.solve(forward, whitener)).status == Status.CONVERGED:
+                return forward, again
+        return program, estimate
+
+    def _check_smoothness(self, objective: Any, theta: np.ndarray) -> list[str]:
+        """Refuse a function whose derivative misses its changes. Return a warning where that may do no harm."""
+        reach, (lower, upper) = probe(objective, self.data, theta).reach, self.parameters.limits
+        reach = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1.0))
+        steps = [np.clip(side * 0.3 * reach, (lower - theta) / 2, (upper - theta) / 2) for side in (-1, 1)]
+        found = soundness.jump(objective.function, self.data, theta, np.array(steps), per_moment=bool(self.moments))
+        if found is None:
+            return []
+        subject = list(self.moments)[found.output] if len(self.moments) > 1 else f"the {self.noun}"
+        facts = (
+            f"As {self.parameters.names[found.parameter]} moves, {subject} changes in a way that its derivative "
+            "misses. A step such as y < m does that, and so does an inner loop that only compares, as bisection does."
+        )
+        remedy = (
+            "Smooth a step, as in jax.nn.sigmoid((m - y) / h) with a small bandwidth h, or put an inner solver in "
+            "jax.lax.custom_root."
+        )
+        if self.moments and not found.is_systematic:
+            return [f"{facts} The standard errors hold only if those changes average zero over the units. {remedy}"]
+        if self.moments and self.options.cov == "bootstrap":
+            return [f"{facts} The solver may stop short of the minimum. {remedy}"]
+        raise FunctionError(f"{facts} The estimate and its standard errors would be wrong. {remedy}")
 
     def details(self, estimate: Estimate) -> Details:
         (lower, upper), beta, notes = self.parameters.limits, estimate.beta, []
@@ -173,6 +193,11 @@ class BoundFunction:
                 f"The estimate of {listing(held)} is on its bound, where the usual standard errors and tests fail."
             ]
             warn(notes[0])
+        if fixed := by_name(self.parameters.frozen_fixed or {}):
+            values = [f"{name} = {np.asarray(value).tolist()}" for name, value in fixed.items()]
+            notes.append(f"Held fixed: {listing(values, 10)}.")
+        if lags := self.function.hac_lags:
+            notes.append(f"Serial correlation is allowed for up to lag {lags}, with Newey-West weights.")
         units = dict.fromkeys(self.panel.units[~self.used], "missing values")
         units |= dict.fromkeys(empty_units(self.panel), "no data")
         removed = {
@@ -182,57 +207,40 @@ class BoundFunction:
         return Details(nobs=self.nobs, dropped=Dropped(units, removed), instruments=kept, notes=tuple(notes))
 
 
-def bind(options: UserEstimator, noun: str, function: Callable[[Params, Unit], Any], panel: Panel) -> BoundFunction:
-    """Trace the function to learn which columns it reads, and check those."""
-    parameters = Parameters.of(options.start, options.bounds)
-    shapes, shape = parameters.shapes, () if is_cross_section(panel) else (panel.n_periods,)
-    columns: list[str] = []
-
-    def call(theta: Array, unit: Nested, discover: bool = False) -> Array:
-        def read(name: str) -> tuple[Array, Array]:
-            if discover and name not in columns:
-                panel[name]
-                columns.append(name)
-            return unit[0 if discover else columns.index(name)]
-
-        return _as_array(noun, function(unflatten(theta, shapes), Unit(read)))
-
-    with float64():
-        theta = jax.ShapeDtypeStruct((parameters.size,), jnp.float64)
-        pair = (jax.ShapeDtypeStruct(shape, jnp.float64), jax.ShapeDtypeStruct(shape, jnp.bool_))
-        try:
-            returned = jax.eval_shape(lambda theta, unit: call(theta, unit, True), theta, (pair,))
-        except JaxpanelError:
-            raise
-        except Exception as error:
-            raise FunctionError(_explain(noun, parameters, error, shape)) from error
-        if not columns:
-            raise FunctionError(f'The {noun} reads no data. Take columns from its second argument: unit["y"].')
-        arguments = (theta, (pair,) * len(columns))
-        fingerprint = Fingerprinted(call, digest(call, *arguments), arguments)
-    recipe = ColumnRecipe(tuple(columns), is_cross_section(panel))
-    used, nobs = _usable_units(options.missing, columns, panel)
-    call_on_units, data = UserFunction(fingerprint, options.missing), recipe.arrays({c: panel[c] for c in columns})
-    return BoundFunction(noun, call_on_units, parameters, panel, returned.shape, recipe, data, used, nobs)
+def bind(options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any], panel: Panel) -> BoundFunction:
+    """Trace the function to learn which columns it reads, and check those and the function itself."""
+    parameters = Parameters.of(options.start, options.bounds, options.fixed)
+    _check_series(options.hac_lags, panel)
+    call, recipe = trace_function(noun, function, parameters, panel)
+    used, nobs = _usable_units(options.missing, list(recipe.columns), panel)
+    data = recipe.arrays({name: panel[name] for name in recipe.columns})
+    fill = [(np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data]
+    traced = check_function(noun, call, _FOR_RANDOMNESS, (parameters.starts[0], tuple(fill)), (None, 0))
+    plain = UserFunction(call, options.missing, options.hac_lags or 0)
+    labels = panel.units.rename(panel.unit or "row")
+    return BoundFunction(
+        options=options,
+        noun=noun,
+        function=soundness.differentiable(noun, plain, data, parameters.starts[0], labels, used),
+        parameters=parameters,
+        panel=panel,
+        shape=traced.out_avals[0].shape,
+        recipe=recipe,
+        data=data,
+        used=used,
+        nobs=nobs,
+        is_rough=may_mislead(traced, [True, *[False] * (len(traced.in_avals) - 1)]),
+    )
 
 
-def _as_array(noun: str, value: object) -> Array:
-    parts = list(value) if isinstance(value, list | tuple) else [value]
-    arrays = [jnp.asarray(part) for part in parts if isinstance(part, jax.Array | np.ndarray | int | float)]
-    if len(arrays) < len(parts) or not sum(array.size for array in arrays) or any(map(jnp.iscomplexobj, arrays)):
-        found = f"an array of shape {arrays[0].shape}" if len(arrays) == 1 else f"a {type(value).__name__}"
-        raise FunctionError(f"The {noun} must return an array of real numbers, but it returned {found}.")
-    arrays = [array.astype(float) for array in arrays]
-    return jnp.concatenate([array.ravel() for array in arrays]) if isinstance(value, list | tuple) else arrays[0]
-
-
-def _explain(noun: str, parameters: Parameters, error: Exception, shape: tuple[int, ...]) -> str:
-    hint = f"It is called as f(params, unit) for one unit, and each column has shape {shape}."
-    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-        hint = "Write it with jax.numpy, not numpy or math, and with jnp.where in place of if or a boolean index."
-    elif isinstance(error, KeyError):
-        hint = f"The parameters in start are: {listing(list(parameters.shapes), 30)}."
-    return f"The {noun} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} {hint}"
+def _check_series(hac_lags: int | None, panel: Panel) -> None:
+    if hac_lags is not None and panel.n_periods > 1:
+        raise OptionError(
+            "hac_lags is for one time series: pass a frame with a row for each date, in order, and leave out unit= "
+            "and time=. In a panel, the standard errors allow for any serial correlation within a unit already."
+        )
+    if (hac_lags or 0) >= panel.n_units:
+        raise OptionError(f"hac_lags={hac_lags} is too many for {panel.n_units} rows. A few percent of them is usual.")
 
 
 def _usable_units(missing: Masking, columns: list[str], panel: Panel) -> tuple[np.ndarray, int]:

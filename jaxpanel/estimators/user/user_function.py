@@ -1,0 +1,179 @@
+"""A user's function of the parameters and one unit: how it is given the data, and how it is traced."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel._arrays import ByUnit, Nested
+from jaxpanel._runtime import float64
+from jaxpanel.data.panel import Panel, is_cross_section
+from jaxpanel.engine.model import Params
+from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.sample import Sample, bartlett
+from jaxpanel.errors import FunctionError, JaxpanelError, OptionError, listing, suggestion
+from jaxpanel.estimators.user.parameters import Parameters
+from jaxpanel.formulas.expressions import Grids
+from jaxpanel.tracing.derivatives import Differentiation, differentiated
+from jaxpanel.tracing.fingerprint import Fingerprinted
+from jaxpanel.tracing.guards import failure
+
+Masking: TypeAlias = Literal["error", "drop", "mask"]
+
+
+class Unit:
+    """One unit's data, as a user's function sees them.
+
+    ``unit["y"]`` is a column: an array with an entry for each period, or a scalar in a cross-section.
+    ``unit[["a", "b"]]`` holds several side by side, along a last axis.
+    """
+
+    def __init__(self, read: Callable[[str], tuple[Array, Array]]) -> None:
+        self._read = read
+
+    def __getitem__(self, names: str | Sequence[str]) -> Array:
+        return self._columns(names, 0)
+
+    def observed(self, name: str | Sequence[str]) -> Array:
+        """Mark where a column has a value. With ``missing="mask"``, the column holds zeros elsewhere."""
+        return self._columns(name, 1)
+
+    def _columns(self, names: Any, part: int) -> Array:
+        if isinstance(names, str) or not np.iterable(names):
+            return self._read(names)[part]
+        return jnp.stack([self._read(name)[part] for name in names], axis=-1)
+
+
+@dataclass(frozen=True)
+class ColumnRecipe:
+    """Hands the columns over as they are."""
+
+    columns: tuple[str, ...]
+    cross_section: bool
+
+    def arrays(self, grids: Grids) -> ByUnit:
+        return tuple(grids[name][:, 0] if self.cross_section else grids[name] for name in self.columns)
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A user's function of the parameters and one unit, and how it is given the data."""
+
+    call: Fingerprinted
+    """Takes the vector of parameters and a unit's (values, observed) pair for each column."""
+    missing: Masking
+    hac_lags: int = 0
+    differentiation: Differentiation = "any"
+
+    def __call__(self, params: Params, unit: Nested) -> Array:
+        return differentiated(self.differentiation, self.call.function, params["beta"], unit)
+
+    def require_unchanged(self) -> None:
+        with float64():
+            if self.call.has_changed:
+                raise FunctionError(
+                    "Your function, or a variable that it reads, has changed since this fit. Fit again."
+                )
+
+    def prepare(self, raw: Sample) -> Sample:
+        seen = jnp.stack([~jnp.isnan(column).reshape(len(column), -1) for column in raw.units], axis=1)
+        used = {
+            "error": jnp.ones(len(seen), dtype=bool),
+            "drop": seen.all(axis=(1, 2)),
+            "mask": seen.any(axis=(1, 2)),
+        }
+        # A unit without weight borrows another's data, since zero times NaN would still be NaN.
+        rows = jnp.where(used[self.missing], jnp.arange(len(seen)), jnp.argmax(used[self.missing]))
+        columns = raw.units if self.missing == "error" else [column[rows] for column in raw.units]
+        fill = 0.0 if self.missing == "mask" else jnp.nan
+        units = tuple((jnp.where(jnp.isnan(column), fill, column), ~jnp.isnan(column)) for column in columns)
+        sample = raw._replace(units=units, weights=jnp.where(used[self.missing], raw.weights, 0.0))
+        return sample._replace(kernel=bartlett(self.hac_lags)) if self.hac_lags else sample
+
+
+@dataclass(frozen=True)
+class UserObjective(Objective):
+    """What the objectives that are built on a user's function share."""
+
+    function: UserFunction
+
+    @property
+    def digest(self) -> str:
+        return self.function.call.digest
+
+    @property
+    def is_serial(self) -> bool:
+        return self.function.hac_lags > 0
+
+    def prepare(self, raw: Sample) -> Sample:
+        return self.function.prepare(raw)
+
+    def require_unchanged(self) -> None:
+        self.function.require_unchanged()
+
+
+def trace_function(
+    noun: str, function: Callable[[Any, Unit], Any], parameters: Parameters, panel: Panel
+) -> tuple[Fingerprinted, ColumnRecipe]:
+    """Return the function as one of a vector and a unit's arrays, and the columns that it reads."""
+    shape, columns = () if is_cross_section(panel) else (panel.n_periods,), list[str]()
+
+    def call(theta: Array, unit: Nested, discover: bool = False, without: str | None = None) -> Array:
+        def read(name: str) -> tuple[Array, Array]:
+            if discover and name not in columns:
+                panel[name]
+                columns.append(name)
+            return unit[0 if discover else columns.index(name)]
+
+        return _as_array(noun, function(parameters.for_function(theta, without), Unit(read)))
+
+    with float64():
+        theta = jax.ShapeDtypeStruct((parameters.size,), jnp.float64)
+        pair = (jax.ShapeDtypeStruct(shape, jnp.float64), jax.ShapeDtypeStruct(shape, jnp.bool_))
+        try:
+            jax.eval_shape(lambda theta, unit: call(theta, unit, True), theta, (pair,))
+        except JaxpanelError:
+            raise
+        except Exception as error:
+            raise FunctionError(f"{failure(noun, error)} {_hint(parameters, error, shape)}") from error
+        if not columns:
+            raise FunctionError(f'The {noun} reads no data. Take columns from its second argument: unit["y"].')
+        traced = Fingerprinted.of(call, theta, (pair,) * len(columns))
+        for name in parameters.added:  # A mistyped name would leave free the parameter that was meant.
+            with contextlib.suppress(KeyError, TypeError, ValueError):
+                if not dataclasses.replace(traced, function=functools.partial(call, without=name)).has_changed:
+                    break
+        else:
+            return traced, ColumnRecipe(tuple(columns), is_cross_section(panel))
+    raise OptionError(
+        f"fixed names {name!r}, which is not in start, and which the {noun} does not use. "
+        f"{suggestion(name, parameters.names, 'parameters')}"
+    )
+
+
+def _as_array(noun: str, value: object) -> Array:
+    parts = list(value) if isinstance(value, list | tuple) else [value]
+    arrays = [jnp.asarray(part) for part in parts if isinstance(part, jax.Array | np.ndarray | int | float)]
+    if len(arrays) < len(parts) or not sum(array.size for array in arrays) or any(map(jnp.iscomplexobj, arrays)):
+        found = f"an array of shape {arrays[0].shape}" if len(arrays) == 1 else f"a {type(value).__name__}"
+        raise FunctionError(f"The {noun} must return an array of real numbers, but it returned {found}.")
+    arrays = [array.astype(float) for array in arrays]
+    return jnp.concatenate([array.ravel() for array in arrays]) if isinstance(value, list | tuple) else arrays[0]
+
+
+def _hint(parameters: Parameters, error: Exception, shape: tuple[int, ...]) -> str:
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return (
+            "Write it with jax.numpy, not numpy, scipy or math, with jnp.where in place of if or a boolean index, and "
+            "with jax.lax.while_loop in place of while."
+        )
+    if isinstance(error, KeyError):
+        return f"The parameters in start are: {listing(parameters.arrays, 30)}."
+    return f"It is called as f(params, unit) for one unit, and each column has shape {shape}."

@@ -1,0 +1,86 @@
+"""Nonlinear least squares for a user's own residuals."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel._arrays import Nested
+from jaxpanel.data.panel import Panel, is_cross_section
+from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.model import Params, Slopes
+from jaxpanel.engine.objective import ResidualObjective
+from jaxpanel.errors import FunctionError, OptionError
+from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
+from jaxpanel.estimators.user.user_function import Unit, UserObjective
+from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
+from jaxpanel.programs.least_squares_program import LeastSquaresProgram
+from jaxpanel.programs.setup import Details, Setup
+
+
+@dataclass(frozen=True)
+class UserResiduals(UserObjective, ResidualObjective):
+    """The user's residuals, flattened."""
+
+    def unit_residuals(self, params: Params, unit: Nested) -> Array:
+        return jnp.ravel(self.function(params, unit))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(UserEstimator):
+    """Minimise the sum of the squares of any ``residuals(params, unit)``.
+
+    ``residuals`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns one
+    residual or an array of them. The default covariance is robust to heteroskedasticity, and to correlation within a
+    unit. ``cov="classical"`` is ``s^2 inverse(J'J)``, and ``cov="doubly-corrected"`` also allows for a wrong
+    regression function. ``start``, ``bounds``, ``fixed``, ``missing`` and ``hac_lags`` are as in ``GMM``. The
+    result's ``criterion`` is the sum of squares. docs/own-functions.md is the guide.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxpanel as jp
+        >>> def residuals(params, unit):
+        ...     return jnp.exp(unit["lwage"]) - params["level"] * jnp.exp(params["union"] * unit["union"])
+        >>> model = jp.LeastSquares(residuals, start={"level": 1.0, "union": 0.0})
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'level': 5.689, 'union': 0.153}
+    """
+
+    residuals: Callable[[Any, Unit], Any] = field(kw_only=False)
+    cov: AnyCovariance = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.residuals):
+            raise OptionError(f"LeastSquares takes a function residuals(params, unit), not {self.residuals!r}.")
+
+    def _set_up(self, panel: Panel) -> Setup:
+        bound = bind(self, "residual function", self.residuals, panel)
+        if panel.n_periods > 1 and bound.shape == (panel.n_periods,) * 2:
+            raise FunctionError(
+                f"The residual function returns shape {bound.shape}, as an unintended broadcast would. Return one "
+                "residual for each period, or if you meant all of them, apply jnp.ravel."
+            )
+        objective = UserResiduals(Slopes(bound.parameters.size), bound.function)
+        program = LeastSquaresProgram(objective, analytic_cov(self), solver_of(self), persistent=True)
+        bound.require_identified(program)
+        (candidate,) = bound.set_up(program, bound.parameters.size).candidates
+        return Setup((dataclasses.replace(candidate, description=_WithResiduals(bound)),))
+
+
+@dataclass(frozen=True, eq=False)
+class _WithResiduals:
+    bound: BoundFunction
+
+    def details(self, estimate: Estimate) -> Details:
+        panel, values, resids = self.bound.panel, np.asarray(estimate.byproducts.residuals), None
+        if values.shape[1] == panel.n_periods:
+            index = panel.units if is_cross_section(panel) else pd.MultiIndex.from_product([panel.units, panel.periods])
+            resids = pd.Series(values.ravel(), index, name="residual").dropna()
+        df = int(np.isfinite(values).sum()) - len(estimate.beta)
+        return dataclasses.replace(self.bound.details(estimate), method="least squares", resids=resids, df_resid=df)
