@@ -1,4 +1,4 @@
-"""How often the default starts find the best of 50 random starts: python benchmarks/starts.py
+"""How often five starts find the best of 50 random starts: python benchmarks/starts.py
 
 The design is the hardest of Robertson and Sarafidis (2015): rho = 0.95, SNR = 3 and a factor share of 3/4.
 """
@@ -34,7 +34,7 @@ def main():
                 first_step=first_step,
             )
             best = np.nanmin([criteria(dataclasses.replace(model, start=start)) for start in starts], axis=0)
-            share = (criteria(model) <= best * (1 + 1e-6)).mean()
+            share = (criteria(dataclasses.replace(model, n_starts=5)) <= best * (1 + 1e-6)).mean()
             print(f"{kind.__name__}, first_step={first_step!r}: {100 * share:.1f}% of {REPLICATIONS} draws", flush=True)
 
 

@@ -147,6 +147,7 @@ class BoundFunction:
             n_moments=sum(self.moments.values()) or None,
             description=self,
             refuses_gaps=self.function.missing == "error",
+            remedy="Some moment does not hold. Check each instrument, and the form of the model.",
             notes=tuple(notes),
             warnings=tuple(notes[len(self.notes) :]),
         )
