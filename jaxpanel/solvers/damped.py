@@ -123,7 +123,7 @@ def descend(
             allowed = hidden + tactics.allowed_rise(state.here, there, state.trail.recent)
         accepted = finite & (first | (fell >= -allowed))
         ratio = jnp.where(state.fall > hidden, fell / state.fall, 1.0)
-        change = jnp.where(accepted, jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1 if tactics is None else 0.02, 2.0), state.growth)
+        change = jnp.where(accepted, jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2.0), state.growth)
         if tactics is not None:
             change = jnp.where(accepted & tactics.climbs, jnp.minimum(change, 0.5), change)
         damping = jnp.where(first, state.damping, jnp.maximum(state.damping * change, least_damping))
