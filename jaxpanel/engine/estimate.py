@@ -156,7 +156,7 @@ _MESSAGES = {
     Status.SINGULAR_WEIGHT: "the moments' covariance is singular; use fewer moments",
     Status.SINGULAR_CURVATURE: (
         "the criterion is flat in some direction at the estimate, so there are no standard errors; "
-        "a coefficient may be unidentified or drifting to infinity. Try fewer factors or regressors, or more periods"
+        "a coefficient may be unidentified or drifting to infinity. Try fewer factors or coefficients, or more data"
     ),
     Status.SKIPPED: "this start repeats another",
     Status.RUNNING: "the solve is unfinished",

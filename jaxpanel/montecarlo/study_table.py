@@ -36,7 +36,10 @@ class StudyTable(Printable):
         blocks = itertools.groupby(zip(keys, rows, strict=True), lambda pair: pair[0][0] if len(pair[0]) > 1 else None)
         header = [*map(Entry, frame.index.names), *map(Entry, frame.columns.get_level_values(1))]
         groups = [
-            (str(heading) if across in ("estimator", "parameter") else f"{across} = {heading}", len(list(columns)))
+            (
+                str(heading) if across in ("estimator", "parameter") else f"{across} = {_label(heading).text}",
+                len(list(columns)),
+            )
             for heading, columns in itertools.groupby(frame.columns.get_level_values(0))
         ]
         sections = [[header], *([row for _, row in block] for _, block in blocks)]

@@ -150,15 +150,18 @@ def descend(
         flat = (fall <= 1e4 * tol**2 * here.size) & (fall <= state.fall)
         settled = (fall <= here.floor) | (~first & (abrupt | (flat & at_rest)))
         peak = jnp.maximum(state.peak, here.scale)
-        if len(x) == len(here.params):
-            # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
-            creeping = (step**2 * peak > tol * here.size + 1e4 * here.floor) & (jnp.abs(step) > 1e3 * tol * jnp.abs(x))
-            settled &= ~jnp.any(creeping[: problem.watched])
+        stride = step
         if tactics is not None:
             # A small step may be small for its damping alone, and a plateau's curvature keeps on fading.
+            stride, undamped_fall = _propose(free, 1e-12, exact)
             steady = jnp.all(jnp.abs(here.scale - state.here.scale) <= 0.1 * here.scale) | (here.size <= here.floor)
             leeway = jnp.where(damping < 1e-6, 1e5, 1.0) * tol**2 * here.size + 10 * here.floor
-            settled &= steady & (_propose(free, 1e-12, exact)[1] <= leeway)
+            settled &= steady & (undamped_fall <= leeway)
+        if len(x) == len(here.params):
+            # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
+            is_long = jnp.abs(stride) > 1e3 * tol * jnp.abs(x)
+            creeping = (stride**2 * peak > tol * here.size + 1e4 * here.floor) & is_long
+            settled &= ~jnp.any(creeping[: problem.watched])
         status = jnp.select(
             [
                 first & ~finite,

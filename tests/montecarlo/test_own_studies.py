@@ -196,3 +196,16 @@ def test_sound_uses_of_keys_pass():
         return fixed, rows[0] - rows[1] + normal(key) + jax.random.poisson(jax.random.fold_in(key, 9), 2.0, SHAPE)
 
     assert sample(draw)["y"].std() == pytest.approx(5**0.5, rel=0.2)
+
+
+def test_an_edit_to_what_plain_python_reads_is_refused(tmp_path):
+    class Trimmer:
+        limits = {"y": 100.0}  # noqa: RUF012
+
+        def __call__(self, panel):
+            return {"x": panel["y"].clip(max=self.limits["y"]).mean()}
+
+    run(None, jp.Custom(Trimmer(), traced=False), out=tmp_path)
+    Trimmer.limits["y"] = design().sample()["y"].max()
+    with pytest.raises(jp.OptionError, match=r"replication [1-9]\d* of 'Custom' now gives a different"):
+        run(None, jp.Custom(Trimmer(), traced=False), out=tmp_path)

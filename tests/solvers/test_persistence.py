@@ -54,3 +54,15 @@ def test_a_start_at_a_saddle_point_is_left():
 
     result = jp.LeastSquares(residuals, start={"a": 0.0, "b": 0.0}).fit(pd.DataFrame({"y": np.linspace(3, 5, 90)}))
     np.testing.assert_allclose(result.params.abs(), [2, 2])
+
+
+def test_a_probit_from_a_start_that_defeats_its_derivatives_and_a_dummy_with_no_estimate():
+    def loglik(params, unit):
+        return norm.logcdf((2 * unit["y"] - 1) * (params["a"] + params["b"] * unit["x"]))
+
+    model, group = jp.MaximumLikelihood(loglik, start={"a": 1.0, "b": 1.0}), np.arange(90) < 30
+    shares = norm.ppf(np.array([1 / 3, 1 / 2], dtype=float))
+    result = model.fit(pd.DataFrame({"x": 1e9 * group, "y": np.arange(90) % np.where(group, 2, 3) == 0}))
+    np.testing.assert_allclose(result.params, [shares[0], (shares[1] - shares[0]) / 1e9], rtol=1e-6)
+    with pytest.warns(jp.ConvergenceWarning):
+        model.fit(pd.DataFrame({"x": 1.0 * group, "y": group | (np.arange(90) % 3 == 0)}))

@@ -72,6 +72,8 @@ class Custom(Estimator):
                 f"The {_NOUN} gives no finite estimate of {listing(list(np.array(own.names)[~np.isfinite(beta)]))}. "
                 "Look for missing cells, which it gets as NaN, or a division by zero."
             )
+        if (std_error < 0).any():
+            raise FunctionError(f"The {_NOUN} gives {own.names[np.nanargmin(std_error)]} a negative standard error.")
         fit, read = of_errors(own.names, beta, std_error), own.columns if isinstance(own, TracedEstimator) else ()
         present = np.any([~np.isnan(panel[name]) for name in read], axis=0) if read else has_row(panel)
         return Result(

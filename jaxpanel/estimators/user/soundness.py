@@ -40,7 +40,7 @@ def differentiable(
         if (undefined := ~has_value & used).any():
             raise FunctionError(
                 f"The {noun} is not finite at the start for {labels.name} {listing(list(labels[undefined]))}. Look for "
-                "overflow, a division by zero or the log of zero, and choose another start."
+                "overflow, a division by zero, the log of zero or an index past the end, and choose another start."
             )
         if not (broken := ~has_slopes & used).any():
             return tried
@@ -52,8 +52,9 @@ def differentiable(
         ) from errors[0]
     raise FunctionError(
         f"The derivatives of the {noun} are not finite at the start for {labels.name} {listing(list(labels[broken]))}. "
-        "Look for the root or a power of zero, and choose another start. If jnp.where guards such a case, guard its "
-        "input too: jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)."
+        "Look for an infinity, such as an outermost cutpoint, and put a large number in its place. Or look for the "
+        "root or a power of zero, and choose another start. If jnp.where guards such a case, guard its input too: "
+        "jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)."
     )
 
 
@@ -77,6 +78,8 @@ class Jump(NamedTuple):
     output: int
     is_systematic: bool
     """Whether its mean over the units differs from zero by more than chance."""
+    is_step: bool
+    """Whether the derivative accounts for too little of the change, and not for too much."""
 
 
 def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndarray, per_moment: bool) -> Jump | None:
@@ -91,7 +94,8 @@ def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndar
         move, output = np.unravel_index(
             np.argmax(is_missed * size / (size + change + 1e-300) + is_systematic), size.shape
         )
-    return Jump(int(move) % len(theta), int(output), bool(is_systematic.any())) if is_missed.any() else None
+    is_step = bool(size[move, output] <= 1.01 * change[move, output])
+    return Jump(int(move) % len(theta), int(output), bool(is_systematic.any()), is_step) if is_missed.any() else None
 
 
 def _missed(static: tuple[UserFunction, bool], data: ByUnit, theta: Array, moves: Array) -> tuple[Array, ...]:

@@ -174,6 +174,8 @@ def _hint(parameters: Parameters, error: Exception, shape: tuple[int, ...]) -> s
             "Write it with jax.numpy, not numpy, scipy or math, with jnp.where in place of if or a boolean index, and "
             "with jax.lax.while_loop in place of while."
         )
+    if "ndexer must have integer" in str(error):
+        return 'Every column holds floats, so index with unit["group"].astype(int).'
     if isinstance(error, KeyError):
         return f"The parameters in start are: {listing(parameters.arrays, 30)}."
     return f"It is called as f(params, unit) for one unit, and each column has shape {shape}."

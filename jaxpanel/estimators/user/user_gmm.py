@@ -102,7 +102,7 @@ class GMM(UserEstimator):
         assert whitener is not None
         if size > n_units:
             gmm_options.check_moment_count(self, size, n_units)
-        ranks = _ranks(bound, solver_of(self))
+        ranks, pilot = _ranks(bound, solver_of(self))
         unidentified = _unidentified(ranks.jacobian, np.array(parameters.names))
         keep, n_moments, n_identified = ranks.keep, *ranks.counts
         if size <= n_units:
@@ -112,6 +112,10 @@ class GMM(UserEstimator):
             whitener = ranks.whitener  # The first weight cannot affect the estimate, so take one that suits the units.
         else:
             whitener = first_weight.restricted(whitener, ranks, self.first_step == "identity")
+            if (
+                ranks.is_uneven
+            ):  # Under such a weight the criterion is a narrow valley, which is best entered near its end.
+                bound = dataclasses.replace(bound, further_start=pilot)
 
         kept = None if keep.all() else tuple(np.flatnonzero(keep).tolist())
         columns = [rank.rank(ranks.jacobian[:, :j]) for j in range(parameters.size + 1)] if unidentified else []
@@ -123,18 +127,22 @@ class GMM(UserEstimator):
         return dataclasses.replace(bound, moments=moments).set_up(program, n_identified, whitener)
 
 
-def _ranks(bound: BoundFunction, solver: Solver) -> MomentRanks:
-    """Find the redundant moments and the identified parameters. A poor start must not be the cause of either."""
+def _ranks(bound: BoundFunction, solver: Solver) -> tuple[MomentRanks, np.ndarray | None]:
+    """Find the redundant moments and the identified parameters. A poor start must not be the cause of either.
+
+    If that took an estimate under an even weight, return it too.
+    """
     objective = UserMoments(Slopes(bound.parameters.size), bound.function)
     at_start = bound.probes(objective)
     found = MomentRanks.of(at_start)
     if found.counts == (len(found.keep), bound.parameters.size) and not found.is_uneven:
-        return found
+        return found, None
     spread = np.sqrt(np.diag(found.gram))
     pilot = GMMProgram(objective, solver=solver, persistent=True)
-    elsewhere = bound.probes_elsewhere(pilot, np.diag(1 / np.where(spread > 0, spread, 1.0)))
+    estimate = bound.solve(pilot, np.diag(1 / np.where(spread > 0, spread, 1.0)))
+    elsewhere = bound.probes_elsewhere(objective, estimate)
     groups = [*elsewhere[:1], at_start, *elsewhere[1:], *(at_start + group for group in elsewhere)]
-    return max(map(MomentRanks.of, groups), key=lambda ranks: ranks.counts)
+    return max(map(MomentRanks.of, groups), key=lambda ranks: ranks.counts), np.asarray(estimate.beta)
 
 
 def _unidentified(jacobian: np.ndarray, names: np.ndarray) -> tuple[int, ...]:

@@ -87,7 +87,7 @@ class BoundFunction:
     """Whether it compares, rounds or loops on its parameters, so that its derivatives need checking."""
     moments: Mapping[str, bool] = field(default_factory=dict)
     """Whether each is kept, by its name."""
-    notes: tuple[str, ...] = ()
+    further_start: np.ndarray | None = None
 
     def probes(self, objective: Objective, centre: np.ndarray | None = None) -> list[Probe]:
         """Evaluate the function at a point, by default the first start, and at generic points near it."""
@@ -102,16 +102,17 @@ class BoundFunction:
             raise FunctionError(f"The {self.noun} or its derivatives overflow near the start. Choose another start.")
         return probes
 
-    def probes_elsewhere(self, program: Program, whitener: np.ndarray | None = None) -> list[list[Probe]]:
-        """Probe near the program's estimate, and near smaller starts, in case the start lowered a rank."""
+    def probes_elsewhere(self, objective: Objective, estimate: Estimate) -> list[list[Probe]]:
+        """Probe near an estimate, and near smaller starts, in case the start lowered a rank."""
         start, (lower, upper) = self.parameters.starts[0], self.parameters.limits
-        smaller = [np.clip(share * start, (lower + start) / 2, (upper + start) / 2) for share in (0.1, 0.001)]
-        centres = [np.asarray(self.solve(program, whitener).beta), *smaller]
-        return list(filter(None, (self.probes(program.objective, centre) for centre in centres)))
+        smaller = [np.clip(share * start, (lower + start) / 2, (upper + start) / 2) for share in (0.1, 1e-3, 1e-9)]
+        centres = [np.asarray(estimate.beta), *smaller]
+        return list(filter(None, (self.probes(objective, centre) for centre in centres)))
 
     def inputs(self, whitener: np.ndarray | None) -> Inputs:
         parameters = self.parameters
-        return Inputs(parameters.starts, whitener, None if parameters.frozen_bounds is None else parameters.limits)
+        starts = parameters.starts if self.further_start is None else np.vstack([self.further_start, parameters.starts])
+        return Inputs(starts, whitener, None if parameters.frozen_bounds is None else parameters.limits)
 
     def solve(self, program: Program, whitener: np.ndarray | None = None) -> Estimate:
         """Estimate, in order to judge the function where it matters and not only at the start."""
@@ -122,20 +123,22 @@ class BoundFunction:
         """Refuse a parameter of a likelihood or a sum of squares that has no effect of its own, wherever it starts."""
         found = [rank.independent(p.covariance) for p in self.probes(program.objective)]
         if not np.all(found, axis=1).any():
-            found += [rank.independent(p.covariance) for group in self.probes_elsewhere(program) for p in group]
+            elsewhere = self.probes_elsewhere(program.objective, self.solve(program))
+            found += [rank.independent(p.covariance) for group in elsewhere for p in group]
         if not (best := max(found, key=np.sum)).all():
             raise IdentificationError(
                 f"The {self.noun} does not identify {listing(list(np.array(self.parameters.names)[~best]))}: it has no "
                 "effect that the parameters before it could not have. Remove it, or hold it with fixed=. If it enters "
-                "through a step, which has no gradient, smooth that with jax.nn.sigmoid."
+                "through a step, which has no gradient, smooth that with jax.nn.sigmoid. A start that is far too large "
+                "can also hide an effect."
             )
 
     def set_up(self, program: Program, n_identified: int, whitener: np.ndarray | None = None) -> Setup:
         """Return the one candidate."""
-        notes = list(self.notes)
+        notes = []
         if self.is_rough:
             program, estimate = self._settled(program, whitener)
-            notes += self._check_smoothness(program.objective, np.asarray(estimate.beta))
+            notes += self._check_smoothness(program.objective, estimate)
         candidate = Candidate(
             recipe=self.recipe,
             data=self.data,
@@ -149,7 +152,7 @@ class BoundFunction:
             refuses_gaps=self.function.missing == "error",
             remedy="Some moment does not hold. Check each instrument, and the form of the model.",
             notes=tuple(notes),
-            warnings=tuple(notes[len(self.notes) :]),
+            warnings=tuple(notes),
         )
         return Setup((candidate,))
 
@@ -164,8 +167,9 @@ class BoundFunction:
                 return forward, again
         return program, estimate
 
-    def _check_smoothness(self, objective: Any, theta: np.ndarray) -> list[str]:
+    def _check_smoothness(self, objective: Any, estimate: Estimate) -> list[str]:
         """Refuse a function whose derivative misses its changes. Return a warning where that may do no harm."""
+        theta = np.asarray(estimate.beta)
         reach, (lower, upper) = probe(objective, self.data, theta).reach, self.parameters.limits
         reach = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1.0))
         steps = [np.clip(side * 0.3 * reach, (lower - theta) / 2, (upper - theta) / 2) for side in (-1, 1)]
@@ -181,6 +185,8 @@ class BoundFunction:
             "Smooth a step, as in jax.nn.sigmoid((m - y) / h) with a small bandwidth h, or put an inner solver in "
             "jax.lax.custom_root."
         )
+        if estimate.status != Status.CONVERGED and not found.is_step:
+            return []  # Where a solve has run off, a smooth function can be too steep to follow.
         if self.moments and not found.is_systematic:
             return [f"{facts} The standard errors hold only if those changes average zero over the units. {remedy}"]
         if self.moments and self.options.cov == "bootstrap":
