@@ -45,7 +45,7 @@ def check_fields(options: Any) -> None:
         words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
         if value is None and type(None) in kinds:
             continue
-        if words and (isinstance(value, str) or not field.metadata):
+        if words and (isinstance(value, str) or not (field.metadata or bool in kinds)):
             one_of(field.name, value, words)
             continue
         for check, arguments in ({flag: ()} if bool in kinds else field.metadata).items():

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from jaxpanel import _options
 from jaxpanel.data.panel import Panel, encoded, has_row
 from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.montecarlo.measures import margins_of
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.results.comparison import Fits, chosen_rows, labelled
+from jaxpanel.results.refitting import factor_errors
 from jaxpanel.results.result import Result
 
 if TYPE_CHECKING:
@@ -31,9 +33,14 @@ def coefficients(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot coefficients and their intervals across fits. ``results`` and ``names`` are as in ``compare``."""
+    """Plot coefficients and their intervals across fits. ``results`` and ``names`` are as in ``compare``.
+
+    The constant would flatten the rest, so it shows only if it is named.
+    """
     fits, handles = labelled(results), {}
     rows, ax = chosen_rows(fits, names), _axes(ax)
+    if names is None and len(rows) > 1:
+        rows.pop("const", None)
     for index, (label, fit) in enumerate(fits.items()):
         table = fit.tidy(level).reindex(list(rows))
         heights = np.arange(len(rows)) + 0.6 * ((index + 0.5) / len(fits) - 0.5)
@@ -45,16 +52,33 @@ def coefficients(
     return _with_legend(ax, handles)
 
 
-def factors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the estimated factors over time."""
+def factors(result: Result, *, level: float | None = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Plot the estimated factors over time, with pointwise confidence bands unless ``level`` is None.
+
+    A factor's scale and rotation are a convention, which the bands take as given. A stored result has no bands.
+    """
     _require(result, Result)
-    if result.factors is None or not result.n_factors:
+    if result.factors is None or result.factors.empty:
         raise OptionError(f"This {result.estimator} fit has no factors to plot.")
-    ax = _axes(ax)
-    lines = ax.plot(result.factors.to_numpy(), marker="o")
-    ax.axhline(0, **_GUIDE)
+    critical = 0.0 if level is None else ndtri(0.5 + _options.number("level", level, above=0, below=1) / 2)
+    errors = None if level is None else factor_errors(result, result.factors, bool(result.unit_effects))
+    ax, values = _axes(ax), result.factors.to_numpy()
+    lines = ax.plot(values, marker="o")
+    for line, own, error in zip(lines, values.T, () if errors is None else errors.to_numpy().T, strict=False):
+        ax.fill_between(
+            range(len(own)),
+            own - critical * error,
+            own + critical * error,
+            color=line.get_color(),
+            alpha=0.2,
+            linewidth=0,
+        )
+    if np.prod(ax.get_ylim()) < 0:  # Zero is not forced into view, since a factor near one would then look flat.
+        ax.axhline(0, **_GUIDE)
     _label_periods(ax, result.factors.index)
-    ax.set_ylabel("Factor (mean square one)")
+    ax.set_ylabel(
+        "Factor (mean square one)" + ("" if errors is None or level is None else f", with {100 * level:g}% band")
+    )
     return _with_legend(ax, dict(zip(result.factors.columns, lines, strict=True)))
 
 
@@ -75,7 +99,11 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     if not table["converged"].all():
         handles["not converged"] = ax.plot(table[column][~table["converged"]], "kx", markersize=11)[0]
     ax.set_xticks(table.index, ticks)
-    ax.set(xlabel="Number of factors", ylabel="Criterion" if column == "criterion" else column.upper())
+    statistic = "Likelihood ratio" if "lr" in table else "Scaled J" if "unit_effects" in table else "Hansen J"
+    ax.set(
+        xlabel="Number of factors",
+        ylabel=statistic + " less the penalty times its degrees of freedom" * (column == "criterion"),
+    )
     return _with_legend(ax, handles)
 
 
@@ -86,12 +114,13 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
     curve, converged = table.iloc[:, 0], table.iloc[:, 1]
     ax.plot(curve)
     handles = {"estimate": ax.plot(result.params[name], result.criterion, "o", color="C3")[0]}
-    if result.method in ("two-step", "iterated", "cue", "maximum likelihood"):
+    if result.method in ("two-step", "iterated", "cue", "maximum likelihood") and result.sample.weights is None:
         rise = chdtri(1, 0.05) / (1 if result.loglik is None else 2)
         handles["5% critical rise"] = ax.axhline(result.criterion + rise, **_GUIDE)
     if not converged.all():
         handles["not converged"] = ax.plot(curve[~converged], "kx")[0]
-    ax.set(xlabel=_plain(name), ylabel="Criterion" if result.loglik is None else "Minus the log-likelihood")
+    criterion = "Sum of squares" if result.n_moments is None else f"GMM criterion, {result.method} (N g'Wg)"
+    ax.set(xlabel=_plain(name), ylabel=criterion if result.loglik is None else "Minus the log-likelihood")
     return _with_legend(ax, handles)
 
 
@@ -119,30 +148,57 @@ def distribution(study: Study, parameter: str, *, ax: "Axes | None" = None, **ce
     handles: dict[str, Any] = {}
     if estimates.nunique() < 2:
         raise OptionError(f"The study has too few converged estimates of {parameter} to plot. Run more replications.")
-    points = np.linspace(estimates.quantile(0.005), estimates.quantile(0.995), 200)
+    ends = np.array([_reach(own) for _, own in estimates.groupby(draws["estimator"])])
+    points = np.linspace(ends.min(), ends.max(), 600)
     for name, own in draws.groupby("estimator", sort=False):
         values, failed = own["estimate"][own["converged"]], (~own["converged"]).sum()
         label = f"{name} ({failed:,} failed)" if failed else str(name)
         handles[label] = ax.plot(points, _density(values, points))[0]
     if truth is not None:
         handles["true value"] = ax.axvline(truth, **_GUIDE)
-    ax.set(xlabel=f"Estimate of {_plain(parameter)} (the middle 99%)", ylabel="Density")
+    beyond = int(((estimates < points[0]) | (estimates > points[-1])).sum())
+    ax.set(
+        xlabel=f"Estimate of {_plain(parameter)}" + f" ({beyond:,} outliers not shown)" * bool(beyond), ylabel="Density"
+    )
+    ax.set_ylim(bottom=0)
     return _with_legend(ax, handles)
 
 
 def power(
     study: Study, parameter: str, shifts: Any = None, *, level: float = 0.05, ax: "Axes | None" = None, **cell: Any
 ) -> "Axes":
-    """Plot how often each estimator's t test rejects the true value plus each shift. Name the cell of a grid."""
+    """Plot how often each estimator's t test rejects the true value plus each shift. Name the cell of a grid.
+
+    Given ``shifts``, it plots ``study.power``. Otherwise it smooths the draws, over the range in which power rises.
+    """
     draws, truth = _draws(study, parameter, cell)
     if truth is None:
         raise OptionError(f"The design gives no true value for {parameter!r}, so there is no power curve.")
-    errors = (draws["estimate"] - truth).abs()[draws["converged"]].groupby(draws["estimator"]).median()
-    shifts = np.linspace(-1, 1, 41) * max(6 * errors.median(), 2 * errors.max()) if shifts is None else shifts
-    only = Study(**vars(study) | {"estimates": draws})
     ax, handles = _axes(ax), {}
-    for name, curve in only.power(shifts, level).reset_index().groupby("estimator", sort=False):
-        handles[str(name)] = ax.plot(truth + curve["shift"], curve["power"])[0]
+    if shifts is None:
+        level, good = _options.number("level", level, above=0, below=1), draws[draws["converged"]]
+        tests = {
+            str(name): (own["estimate"], margins_of(own, level)) for name, own in good.groupby("estimator", sort=False)
+        }
+        tests = {
+            name: (x[half > 0].to_numpy(), half[half > 0].to_numpy())
+            for name, (x, half) in tests.items()
+            if (half > 0).any()
+        }
+        if not tests:
+            raise OptionError(f"No estimator has standard errors for {parameter!r}, so there is no power curve.")
+        # Each estimator's power is high beyond these values. One that is far less precise than the rest is cut short.
+        ends = (
+            np.array([[np.quantile(x - half, 0.03), np.quantile(x + half, 0.97)] for x, half in tests.values()]) - truth
+        )
+        limit = 3 * np.median(np.abs(ends).max(axis=1))
+        low, high = np.clip([min(ends.min(), 0), max(ends.max(), 0)], -limit, limit)
+        nulls = truth + np.linspace(low, high, 201)
+        handles = {name: ax.plot(nulls, _smooth_power(*test, nulls))[0] for name, test in tests.items()}
+    else:
+        only = Study(**vars(study) | {"estimates": draws})
+        for name, curve in only.power(shifts, level).reset_index().groupby("estimator", sort=False):
+            handles[str(name)] = ax.plot(truth + curve["shift"], curve["power"])[0]
     handles["true value and level"] = ax.axvline(truth, **_GUIDE)
     ax.axhline(level, **_GUIDE)
     ax.set(xlabel=f"Value of {_plain(parameter)} under the null", ylabel="Share rejected", ylim=(0, 1.02))
@@ -166,11 +222,34 @@ def _draws(study: Study, parameter: str, cell: Mapping[str, Any]) -> tuple[pd.Da
     return draws[draws["parameter"] == parameter], study.truths[found[0]].get(parameter)
 
 
+def _smooth_power(estimates: np.ndarray, margins: np.ndarray, nulls: np.ndarray) -> np.ndarray:
+    """Smooth the ends of the intervals with a normal kernel, shrunk so that it adds nothing to their spread."""
+
+    def share_below(ends: np.ndarray) -> np.ndarray:
+        share, (low, centre, high) = min(len(ends) ** -0.2, 0.5), np.quantile(ends, [0.25, 0.5, 0.75])
+        shrunk, width = centre + (ends - centre) * np.sqrt(1 - share**2), max(share * (high - low) / 1.349, 1e-300)
+        return np.array([ndtr((null - shrunk) / width).mean() for null in nulls])
+
+    return np.clip(share_below(estimates + margins) + 1 - share_below(estimates - margins), 0, 1)
+
+
+def _bandwidth(values: pd.Series) -> float:
+    """Follow the interquartile range, so that outliers do not blur the density."""
+    return float(0.8 * (values.quantile(0.75) - values.quantile(0.25)) * len(values) ** -0.2)
+
+
+def _reach(values: pd.Series) -> tuple[float, float]:
+    """Return where a density has fallen to nothing, apart from far outliers."""
+    low, high = values.quantile([0.25, 0.75])
+    near = values[values.between(low - 6 * (high - low), high + 6 * (high - low))] if high > low else values
+    return near.min() - 3 * _bandwidth(values), near.max() + 3 * _bandwidth(values)
+
+
 def _density(values: pd.Series, points: np.ndarray) -> np.ndarray:
-    """Smooth with a normal kernel, whose width follows the interquartile range so that outliers do not blur it."""
+    """Smooth with a normal kernel."""
     if values.nunique() < 2:
         return np.full(len(points), np.nan)
-    width = max(0.8 * (values.quantile(0.75) - values.quantile(0.25)) * len(values) ** -0.2, points[1] - points[0])
+    width = max(_bandwidth(values), points[1] - points[0])
     kernels = [np.exp(-(((point - values.to_numpy()) / width) ** 2) / 2).mean() for point in points]
     return np.asarray(np.array(kernels) / width / np.sqrt(2 * np.pi))
 

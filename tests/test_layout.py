@@ -25,14 +25,14 @@ def test_no_estimator_has_more_than_its_family_and_the_base_above_it():
 
 
 def test_no_module_reaches_into_the_private_names_of_another():
-    of_named_tuples, found = {"_replace", "_asdict"}, []
+    of_libraries, found = {"_replace", "_asdict", "_tc"}, []
     for path, tree in TREES.items():
         nodes = list(ast.walk(tree))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-        used = {node.attr for node in attributes} - own - of_named_tuples
+        used = {node.attr for node in attributes} - own - of_libraries
         imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module != "jaxpanel"]
         used |= {alias.name for node in imports for alias in node.names}
         found += [(path.name, name) for name in used if name.startswith("_") and not name.startswith("__")]

@@ -84,8 +84,10 @@ Estimators, in any case and with any hyphens: """
 )
 @click.argument("path", metavar="FILE", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.argument("formula")
-@click.option("--unit", required=True, help="The column that names the unit.")
+@click.option("--unit", required=True, multiple=True, help="The column that names the unit. Repeat it if two do.")
 @click.option("--time", required=True, help="The column that names the period.")
+@click.option("--where", help='Picks the equations, after lags are built, as in "year >= 1986".')
+@click.option("--weights", help="A column of sampling weights, constant within units.")
 @click.option("--estimator", default="fivu", show_default=True, callback=_estimator, help="See the list below.")
 @click.option("--factors", callback=_count_or_rule, help="A count, or auto, bic, aic or sequential. [default: auto]")
 @click.option("--max-factors", type=int, help="The most factors that a rule tries.")
@@ -94,6 +96,11 @@ Estimators, in any case and with any hyphens: """
 @click.option("--correlated", multiple=True, help="Hausman-Taylor: regressors correlated with the unit effect.")
 @click.option("--period-specific", multiple=True, help="Time-invariant regressors with a coefficient for each period.")
 @click.option("--instruments", help='In place of those that the roles imply, as in "gmm(y, 2:4) + iv(x)".')
+@click.option("--missing-instruments", help="zero, or drop for xtabond2's default. [default: zero]")
+@click.option(
+    "--time-instruments", help="System GMM: both, level or diff, the equations that period dummies instrument."
+)
+@click.option("--h", type=int, help="xtabond2's first-step matrix: 1, 2 or 3. [default: 3]")
 @click.option("--proxies", multiple=True, help="FactorProxyGMM: the variables that load on the factors.")
 @click.option("--adjusted-means", is_flag=True, default=None, help="CCE: period means net of the units' own levels.")
 @click.option("--instrument-set", help="Hausman-Taylor: ht, am, bms, small or big.")
@@ -112,11 +119,16 @@ Estimators, in any case and with any hyphens: """
 @click.option("--n-starts", type=int, help="A number of plain starts, in place of a factor model's wider search.")
 @click.option("--missing", help="error or drop, where an estimator needs complete units. [default: error]")
 @click.option("--cov", help="auto, classical, robust, windmeijer, doubly-corrected, bootstrap, or an estimator's own.")
-@click.option("--cluster", help="A column that groups whole units.")
-@click.option("--small-sample", is_flag=True, default=None, help="Scale the robust covariance as Stata does.")
+@click.option("--cluster", multiple=True, help="A column that groups whole units. Repeat it for two-way clustering.")
+@click.option("--small-sample", is_flag=True, default=None, help="Scale the robust covariance for the sample's size.")
+@click.option("--small-sample-stata", is_flag=True, help="The same with Stata's counts, and its t distribution.")
 @click.option("--bootstrap-draws", type=int, help="[default: 999]")
 @click.option("--bootstrap-seed", type=int, help="[default: 0]")
 @click.option("--scaled-set", multiple=True, help="A coefficient whose scaled confidence set a concern calls for.")
+@click.option("--joint-test", multiple=True, help="A term whose coefficients to test together, such as C(region).")
+@click.option("--predict", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for x'b and the effects.")
+@click.option("--series", help="The column that names the variable, in a file whose columns are periods.")
+@click.option("--na-category/--na-missing", default=None, help="What NA means in a column of categories.")
 @click.option("--encoding", help="That of a text file, if it is neither Unicode nor Windows-1252.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the numbers do not show it.")
 @click.option("--sheet", help="A workbook's sheet, if several have these columns.")
@@ -126,10 +138,13 @@ Estimators, in any case and with any hyphens: """
 )
 @click.option(
     "--format",
-    type=click.Choice(["text", "csv", "json", "latex", "markdown", "html"], case_sensitive=False),
+    type=click.Choice(["text", "csv", "json", "latex", "markdown", "html", "word", "excel"], case_sensitive=False),
     help="[default: by the suffix of --out, or text]",
 )
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="A file to write, in place of printing.")
+@click.option("--statistics", help="A table's rows below the coefficients, with commas between, as in nobs,rsquared.")
+@click.option("--caption", help="A table's title.")
+@click.option("--booktabs", is_flag=True, help="Use that package's rules in a LaTeX table.")
 @click.option("--quiet", is_flag=True, help="No progress on standard error.")
 def fit(**options: Any) -> None:
     """Fit a formula to a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period."""

@@ -1,13 +1,14 @@
 """Turn one column of a table into numbers."""
 
+import collections
 import unicodedata
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, warn
 
 SPACERS = " '\u00a0\u202f\u2009\u2019"
 """What may stand between thousands, besides a point or a comma."""
@@ -70,7 +71,41 @@ def _encode_labels(column: pd.Series, locate: Callable[[np.ndarray], str]) -> En
                 "numbers, or to a pandas Categorical if its values are categories. In a file, if only a comma is "
                 'in doubt, say what it is: decimal="," or, where it marks thousands, decimal=".".'
             )
+    warn_of_twins(column.name, labels)
     return Encoded(spread(np.arange(len(labels))), tuple(labels))
+
+
+def exact_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return ``sorted_codes`` of a column of labels, unless they are numbers that have lost their last digits."""
+    if pd.api.types.is_float_dtype(column.dtype) and column.abs().max() > 2**53:
+        raise DataError(
+            f"The codes in column {column.name!r} are too long to be held as decimal numbers, which merges some. Read "
+            "them as text or as whole numbers; in a file, fill in or remove the rows in which they are missing."
+        )
+    return sorted_codes(column)
+
+
+def spellings(labels: pd.Index) -> list[list[int]]:
+    """Return the positions of each group of labels that differ only in case, spacing or Unicode form."""
+    groups = collections.defaultdict(list)
+    for position, label in enumerate(() if pd.api.types.is_numeric_dtype(labels.dtype) else labels):
+        if isinstance(label, str):
+            groups[folded(label)].append(position)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def warn_of_twins(name: object, labels: pd.Index) -> None:
+    """Warn of one category that is typed in two ways. Codes such as a and A, which many labels may be, pass."""
+    twins = spellings(labels)
+    if twins and len(twins) <= max(len(labels) // 4, 1) and len(str(labels[twins[0][0]])) > 1:
+        shown = " and ".join(map(ascii, labels[twins[0]]))
+        warn(f"Column {name!r} holds {shown}, which count as different values. If they are one, spell it one way.")
+
+
+def holds_categories(labels: Sequence[object]) -> bool:
+    """Whether most of some distinct labels are words, other than yes and no."""
+    words = [label.strip() for label in labels if isinstance(label, str) and label.strip().lower() not in _YES_NO]
+    return 2 * sum(np.isnan(_to_number(word)) and not _looks_numeric(word) for word in words) > len(labels)
 
 
 def _to_number(word: str) -> float:
@@ -98,3 +133,12 @@ def sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     except TypeError:
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
     return np.append(np.argsort(order), -1)[codes], labels[order]
+
+
+class Reading(NamedTuple):
+    """What a file says of its columns beyond their values, by their names."""
+
+    numbers: Mapping[str, Mapping[Any, float]] = {}
+    """The number behind each date, as Stata keeps one."""
+    cautions: Mapping[str, str] = {}
+    """What to warn of once the column is used."""

@@ -1,12 +1,17 @@
 """Accept a data frame, and check the columns that identify its rows."""
 
+import unicodedata
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import DataError, listing, suggestion
+from jaxpanel.data.columns import spellings
+from jaxpanel.errors import DataError, listing, suggestion, warn
+
+UnitKey: TypeAlias = Hashable | list[Hashable]
+"""The column that names the unit, or several that do so together."""
 
 
 def as_frame(frame: Any) -> pd.DataFrame:
@@ -26,7 +31,7 @@ def as_frame(frame: Any) -> pd.DataFrame:
     return frame
 
 
-def with_key_columns(frame: pd.DataFrame, unit: Hashable, time: Hashable) -> tuple[pd.DataFrame, Hashable, Hashable]:
+def with_key_columns(frame: pd.DataFrame, unit: UnitKey, time: Hashable) -> tuple[pd.DataFrame, Hashable, Hashable]:
     """Return the frame with the unit and the period as columns, and their names."""
     if unit is None and time is None and frame.index.nlevels == 2:
         unit, time = (
@@ -39,9 +44,66 @@ def with_key_columns(frame: pd.DataFrame, unit: Hashable, time: Hashable) -> tup
             'Name the unit and time columns, as in unit="firm", time="year", or give the frame a '
             "(unit, time) MultiIndex."
         )
+    if isinstance(time, list):
+        raise DataError(f"time must name one column. Combine {listing(time)} into labels such as 2001Q1 first.")
+    frame, unit = with_one_unit_column(frame, unit)
     if unit == time:
         raise DataError(f"unit and time are both {unit!r}. They must be different columns.")
     return key_as_column(key_as_column(frame, unit, "unit"), time, "time"), unit, time
+
+
+def unit_name(unit: UnitKey) -> Hashable:
+    """Return the name that a panel gives its unit."""
+    return unit if not isinstance(unit, list) else unit[0] if len(unit) == 1 else " / ".join(map(str, unit))
+
+
+def with_one_unit_column(frame: pd.DataFrame, unit: UnitKey) -> tuple[pd.DataFrame, Hashable]:
+    """If several columns name the unit together, add one with labels such as ``Ohio / Adams``."""
+    if isinstance(unit, tuple) and unit not in frame.columns:
+        unit = list(unit)
+    if not isinstance(unit, list) or len(unit) == 1:
+        return frame, unit_name(unit)
+    if not unit:
+        raise DataError("unit must name at least one column.")
+    for key in unit:
+        frame = key_as_column(frame, key, "unit")
+        require_labels(frame[key], frame.notna().to_numpy().any(axis=1))
+    codes = frame.groupby([frame[key] for key in unit], sort=False, observed=True, dropna=False).ngroup().to_numpy()
+    firsts = frame[unit].iloc[np.unique(codes, return_index=True)[1]]
+    labels = pd.Series([" / ".join(map(str, row)) for row in firsts.itertuples(index=False)])
+    if labels.duplicated().any():
+        raise DataError(f"Two units would both be called {labels[labels.duplicated()].iloc[0]!r}. Give each a code.")
+    frame = frame.copy(deep=False)
+    frame[unit_name(unit)] = labels.mask(firsts.isna().any(axis=1).to_numpy()).to_numpy()[codes]
+    return frame, unit_name(unit)
+
+
+def merged_spellings(codes: np.ndarray, units: pd.Index, periods: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Join the units whose labels differ only in case, spacing or Unicode form, under the commonest spelling.
+
+    If any two such units share a period, the labels are codes in which case matters, and all stay apart.
+    """
+    if not (groups := spellings(units)):
+        return codes, units
+    counts, target = np.bincount(codes), np.arange(len(units))
+    for group in groups:
+        target[group] = group[counts[group].argmax()]
+    if pd.MultiIndex.from_arrays([target[codes], periods]).has_duplicates:
+        return codes, units
+    # Spellings that look the same are shown by their code points.
+    looks = [[unicodedata.normalize("NFC", str(unit)) for unit in units[group]] for group in groups[:3]]
+    shown = "; ".join(
+        " and ".join(map(repr, own))
+        if len(set(own)) == len(own)
+        else f"{own[0]}, as {' and '.join(map(ascii, units[group]))}"
+        for group, own in zip(groups, looks, strict=False)
+    )
+    warn(
+        f"Column {units.name!r} spells {len(groups):,} unit(s) in more than one way: {shown}. Each was taken as one "
+        "unit. If they are different units, rename one."
+    )
+    kept, target = np.unique(target, return_inverse=True)
+    return target[codes], units[kept]
 
 
 def key_as_column(frame: pd.DataFrame, key: Hashable, role: str) -> pd.DataFrame:

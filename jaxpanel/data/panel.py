@@ -1,5 +1,6 @@
 """A table of units observed over periods."""
 
+import copy
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
@@ -8,11 +9,21 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel.data.columns import Encoded, encode, folded, sorted_codes
-from jaxpanel.data.frames import as_frame, key_as_column, require_labels, require_unique_keys, with_key_columns
+from jaxpanel.data.columns import Encoded, Reading, encode, exact_codes, folded, sorted_codes
+from jaxpanel.data.frames import (
+    UnitKey,
+    as_frame,
+    key_as_column,
+    merged_spellings,
+    require_labels,
+    require_unique_keys,
+    unit_name,
+    with_key_columns,
+    with_one_unit_column,
+)
 from jaxpanel.data.periods import calendar
-from jaxpanel.data.wide import long_form
-from jaxpanel.errors import DataError, listing, suggestion
+from jaxpanel.data.wide import long_form, series_as_columns
+from jaxpanel.errors import DataError, listing, suggestion, warn
 
 
 class Panel:
@@ -23,7 +34,7 @@ class Panel:
 
     Args:
         frame: The data in long form: a pandas or Polars frame, or an Arrow table.
-        unit: The column, or index level, that names the unit.
+        unit: The column, or index level, that names the unit; or a list of those that do so together.
         time: The column, or index level, that names the period. Leave out both ``unit`` and ``time`` if the
             frame has a (unit, time) MultiIndex.
         date_format: How the periods are written, such as ``"%d/%m/%Y"``, if they do not show it.
@@ -35,12 +46,16 @@ class Panel:
         <Panel: 2 units (firm), 2 periods (year 2001 to 2002), unbalanced; columns: y>
     """
 
+    # A panel that an earlier release pickled lacks these.
     _ignores_case = False
+    _reading: Reading = Reading()
+    _selected: np.ndarray | None = None
+    _weights: np.ndarray | None = None
 
     def __init__(
         self,
         frame: Any,
-        unit: Hashable = None,
+        unit: UnitKey = None,
         time: Hashable = None,
         *,
         date_format: str | None = None,
@@ -58,7 +73,12 @@ class Panel:
             frame = frame[has_values]
         unit_codes, units = sorted_codes(frame[unit])
         period_codes, periods = calendar(frame[time], date_format, _options.flag("consecutive", consecutive))
-        self._fill(frame, unit_codes, units.rename(unit), period_codes, periods)
+        typed = len(units)
+        unit_codes, units = merged_spellings(unit_codes, units.rename(unit), period_codes)
+        if len(units) < typed:
+            frame = frame.copy(deep=False)
+            frame[unit] = units[unit_codes]
+        self._fill(frame, unit_codes, units, period_codes, periods)
         if self._has_row.sum() < len(frame):
             require_unique_keys(frame[[unit, time]])
         self._empty_units = tuple(sorted_codes(empty[~empty.isin(units)])[1])
@@ -67,11 +87,12 @@ class Panel:
     def from_wide(
         cls,
         frame: Any,
-        unit: Hashable,
-        stubs: Sequence[str] | str,
+        unit: UnitKey,
+        stubs: Sequence[str] | str | None = None,
         time: Hashable = "time",
         *,
         consecutive: bool = False,
+        series: Hashable = None,
     ) -> Self:
         """Make a panel from a table with one row for each unit, and columns such as ``y2001`` or ``y_2001Q1``.
 
@@ -81,8 +102,18 @@ class Panel:
             stubs: The variables that change over time. If there is one, its columns may be bare periods.
             time: The name to give the period.
             consecutive: As in ``Panel``.
+            series: In place of ``stubs``, for a table with a row for each unit and variable and a column for each
+                period, as the World Bank's are: the column that names the variable.
         """
-        frame = long_form(key_as_column(as_frame(frame), unit, "unit"), unit, _options.names("stubs", stubs), time)
+        frame, unit = with_one_unit_column(as_frame(frame), unit)
+        frame = key_as_column(frame, unit, "unit")
+        if series is None:
+            return cls(
+                long_form(frame, unit, _options.names("stubs", stubs), time), unit, time, consecutive=consecutive
+            )
+        if stubs is not None:
+            raise DataError("series names the variables, so there is no use for stubs. Leave one of them out.")
+        frame = series_as_columns(key_as_column(frame, series, "series"), unit, series, time)
         return cls(frame, unit, time, consecutive=consecutive)
 
     def _fill(
@@ -174,10 +205,10 @@ class Panel:
         return marks
 
 
-def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: bool) -> Panel:
+def as_panel(data: object, unit: UnitKey, time: Hashable, allow_cross_section: bool) -> Panel:
     """Return what was passed to ``fit`` as a panel."""
     if isinstance(data, Panel):
-        if unit not in (None, data.unit) or time not in (None, data.time):
+        if unit_name(unit) not in (None, data.unit) or time not in (None, data.time):
             raise DataError(
                 f"This Panel already has unit={data.unit!r} and time={data.time!r}. Leave out unit= and time=."
             )
@@ -186,7 +217,7 @@ def as_panel(data: object, unit: Hashable, time: Hashable, allow_cross_section: 
         return data
     frame = as_frame(data)
     if allow_cross_section and time is None and (unit is not None or frame.index.nlevels != 2):
-        return _from_cross_section(frame, unit)
+        return _from_cross_section(*with_one_unit_column(frame, unit))
     return Panel(frame, unit, time)
 
 
@@ -219,12 +250,27 @@ def panel_of_arrays(arrays: Mapping[str, np.ndarray], cross_section: bool) -> Pa
 def encoded(panel: Panel, name: str) -> Encoded:
     """Return any column on the (units, periods) grid, with its levels if it holds categories."""
     if name not in panel._encoded:
-        values, levels = encode(series_of(panel, name), functools.partial(_locate_rows, panel))
-        grid = np.full((panel.n_units, panel.n_periods), np.nan, order="F")
-        grid[panel._unit_codes, panel._period_codes] = values
-        grid.flags.writeable = False
-        panel._encoded[name] = Encoded(grid, levels)
+        series, numbers = series_of(panel, name), panel._reading.numbers.get(spelling(panel, name))
+        series = series if numbers is None else series.map(numbers).astype(float)
+        values, levels = encode(series, functools.partial(_locate_rows, panel))
+        panel._encoded[name] = Encoded(on_grid(panel, values), levels)
     return panel._encoded[name]
+
+
+def on_grid(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """Spread a number for each row over the (units, periods) grid."""
+    grid = np.full((panel.n_units, panel.n_periods), np.nan, order="F")
+    grid[panel._unit_codes, panel._period_codes] = values
+    grid.flags.writeable = False
+    return grid
+
+
+def as_categories(panel: Panel, name: str) -> str:
+    """Encode a column by its distinct values, as long whole numbers need, and return the name to read it by."""
+    if (key := f"{name} (as categories)") not in panel._encoded:
+        codes, levels = exact_codes(series_of(panel, name))
+        panel._encoded[key] = Encoded(on_grid(panel, np.where(codes < 0, np.nan, codes)), tuple(levels))
+    return key
 
 
 def spelling(panel: Panel, name: str) -> str:
@@ -239,6 +285,8 @@ def series_of(panel: Panel, name: str) -> pd.Series:
     matches = [column for column in panel._frame.columns if str(column) == name]
     if len(matches) > 1:
         raise DataError(f"The data have {len(matches)} columns called {name!r}. Rename or drop all but one.")
+    if caution := panel._reading.cautions.get(name):
+        warn(caution)
     if matches:
         return panel._frame[matches[0]]
     for labels, codes in ((panel._units, panel._unit_codes), (panel._periods, panel._period_codes)):
@@ -287,7 +335,47 @@ def is_cross_section(panel: Panel) -> bool:
     return panel._cross_section
 
 
-def ignoring_case(panel: Panel) -> Panel:
-    """Let the columns answer to any spelling that differs in case and padding alone."""
-    panel._ignores_case = True
+def as_read(panel: Panel, reading: Reading) -> Panel:
+    """Record what a file said beyond its values, and let its columns answer to any case and padding."""
+    panel._ignores_case, panel._reading = True, reading
     return panel
+
+
+def row_labels(panel: Panel) -> pd.Index:
+    """Return the label that each row had in the data."""
+    return panel._frame.index
+
+
+SELECTED = "(selected)"
+"""A column that is one in the cells that ``where`` selects, and missing elsewhere."""
+
+
+def narrowed(panel: Panel, cells: np.ndarray, weights: np.ndarray | None = None) -> Panel:
+    """Keep the units that have one of the marked cells, with all their rows, and record the marks and the weights."""
+    units, own = np.asarray(cells.any(axis=1)), copy.copy(panel)
+    own._encoded = dict(panel._encoded)
+    if not units.all():
+        rows, own._empty_units = units[panel._unit_codes], ()
+        own._frame, own._units, own._encoded = panel._frame[rows], panel._units[units], {}
+        own._unit_codes = (np.cumsum(units, dtype=np.int32) - 1)[panel._unit_codes[rows]]
+        own._period_codes = panel._period_codes[rows]
+        vars(own).pop("_has_row", None)
+    own._weights = None if weights is None else weights[units] / weights[units].mean()
+    own._selected = cells[units] if (own._has_row & ~cells[units]).any() else None
+    if own._selected is not None:
+        own._encoded[SELECTED] = Encoded(np.asfortranarray(np.where(own._selected, 1.0, np.nan)))
+    return own
+
+
+def selected_cells(panel: Panel) -> np.ndarray | None:
+    """Mark the cells whose equations are wanted, unless all are."""
+    return panel._selected
+
+
+def is_weighted(panel: Panel) -> bool:
+    return panel._weights is not None
+
+
+def unit_weights(panel: Panel) -> np.ndarray:
+    """Return each unit's sampling weight. Their mean is one."""
+    return np.ones(panel.n_units) if panel._weights is None else panel._weights

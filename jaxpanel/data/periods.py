@@ -10,9 +10,10 @@ from jaxpanel.errors import DataError, listing
 
 MAX_PERIODS = 1000
 
-_DATED = re.compile(r"(?P<year>\d{4})[-:/_ ]?(?P<kind>[hqm])(?P<part>\d{1,2})", re.IGNORECASE)
-_DATED_BACKWARDS = re.compile(r"(?P<kind>[hq])(?P<part>\d)[-:/_ ]?(?P<year>\d{4})", re.IGNORECASE)
-_PER_YEAR = {"h": 2, "q": 4, "m": 12}
+_DATED = re.compile(r"(?P<year>\d{4})[-:/_. ]?(?P<kind>[hsqmw])(?P<part>\d{1,2})", re.IGNORECASE)
+_DATED_BACKWARDS = re.compile(r"(?P<kind>[hsq])(?P<part>\d)[-:/_. ]?(?P<year>\d{4})", re.IGNORECASE)
+_PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
+_YEARS = re.compile(r"[^\d]{0,4}(\d{4}) ?(?:[-/_\u2013\u2014]|to) ?(\d{4}|\d\d)")
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})")
 _DECIMAL = re.compile(r"\d{4}([.,]\d+)?")
 _DATE_FORMATS = [
@@ -73,14 +74,39 @@ def _ticks(labels: pd.Index, name: object) -> np.ndarray:
         ticks = _date_ticks(pd.DatetimeIndex(labels))
     elif labels.inferred_type == "string":
         ticks = _text_ticks([label.strip() for label in labels], name)
+    elif labels.inferred_type == "interval":
+        intervals = pd.IntervalIndex(labels)
+        ticks = _span_ticks(intervals.left, intervals.right, name)
     elif pd.api.types.is_numeric_dtype(labels.dtype):
         ticks = _number_ticks(labels.to_numpy(dtype=float))
     if ticks is None:
         raise DataError(
             f"Cannot put the periods in column {name!r} in order: {listing(list(labels))}. Use whole numbers, "
-            "dates, labels such as 2001Q1, 2001m3 or w1, or an ordered pandas Categorical; or set date_format=."
+            "dates, labels such as 2001Q1, 1990-1994 or w1, or an ordered pandas Categorical; or set date_format=."
         )
     return ticks
+
+
+def _span_ticks(starts: pd.Index, ends: pd.Index, name: object) -> np.ndarray:
+    """Count spans by their starts. Those that meet end to end are consecutive, whatever their lengths."""
+    order = starts.argsort()
+    joints = starts[order][1:] - ends[order][:-1]
+    if (joints == joints * 0).all() or (pd.api.types.is_integer_dtype(joints.dtype) and (joints == 1).all()):
+        return np.argsort(order)
+    return _ticks(starts, name)
+
+
+def _ranges_of_years(labels: list[str]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Read 1990-1994 or 2010-11 as first and last years, unless the labels are months."""
+    found = [match for match in map(_YEARS.fullmatch, labels) if match]
+    if len(found) < len(labels):
+        return None
+    first, last = np.array([match.groups() for match in found], dtype=int).T
+    could_be_months = ((last >= 1) & (last <= 12)).all()
+    last = np.where(last < 100, first + (last - first) % 100, last)
+    if (last < first).any() or (could_be_months and np.ptp(last - first)) or (last - first).max() > 30:
+        return None
+    return first, last
 
 
 def _number_ticks(values: np.ndarray) -> np.ndarray | None:
@@ -142,8 +168,13 @@ def _text_ticks(labels: list[str], name: object) -> np.ndarray | None:
     dated = [match for label in labels if (match := _DATED.fullmatch(label) or _DATED_BACKWARDS.fullmatch(label))]
     if len(dated) == len(labels) and len({match["kind"].lower() for match in dated}) == 1:
         per_year = _PER_YEAR[dated[0]["kind"].lower()]
+        if per_year == 52 and any(match["kind"] == "W" or match["part"] == "53" for match in dated):
+            weeks = _dates([f"{match['year']} {match['part']} 1" for match in dated], "%G %V %u")
+            return None if weeks is None else weeks.to_numpy().astype("datetime64[D]").astype(np.int64) // 7
         if all(1 <= int(match["part"]) <= per_year for match in dated):
             return np.array([int(match["year"]) * per_year + int(match["part"]) for match in dated])
+    if (years := _ranges_of_years(labels)) is not None:
+        return _span_ticks(pd.Index(years[0]), pd.Index(years[1]), name)
     numbered = [match for match in map(_NUMBERED.fullmatch, labels) if match]
     if len(numbered) == len(labels) and len({match[1].lower() for match in numbered}) == 1:
         return _number_ticks(np.array([float(match[2]) for match in numbered]))

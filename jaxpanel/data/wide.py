@@ -48,6 +48,25 @@ def long_form(frame: pd.DataFrame, unit: Hashable, stubs: tuple[str, ...], time:
     return pd.concat(parts)
 
 
+def series_as_columns(frame: pd.DataFrame, unit: Hashable, series: Hashable, time: Hashable) -> pd.DataFrame:
+    """Turn a table with a row for each unit and variable, and a column for each period, into the long form."""
+    periods = {name: found[1] for name in frame.columns if (found := _split(str(name).strip(), ("",)))}
+    if not periods:
+        raise DataError("No column of the table is a period, such as 2001 or 2001 [YR2001].")
+    frame = frame.dropna(subset=[unit, series], how="any" if frame[series].isna().any() else "all")
+    if (twice := frame.duplicated([unit, series])).any():
+        first = frame[twice].iloc[0]
+        raise DataError(
+            f"{unit} {first[unit]} has more than one row of {first[series]!r}, as in row {first.name}. Keep one."
+        )
+    others = [name for name in frame.columns if name not in (*periods, unit, series)]
+    fixed = [name for name in others if frame.groupby(unit)[name].nunique().max() == 1 < frame[name].nunique()]
+    labels = [int(period) if period.isdecimal() else period for period in periods.values()]
+    cells = frame.set_index([unit, series])[list(periods)].set_axis(pd.Index(labels, name=time), axis=1)
+    long = cells.mask(cells.isin(["..", "", "."])).stack(future_stack=True).unstack(series).rename_axis(columns=None)
+    return long.infer_objects().reset_index().join(frame.groupby(unit)[fixed].first(), on=unit)
+
+
 def _split(name: str, stubs: tuple[str, ...]) -> tuple[str, str] | None:
     name = re.sub(r" \[YR\d{4}\]$", "", name)  # as the World Bank writes years
     for case, stub in itertools.product((re.NOFLAG, re.IGNORECASE), sorted(stubs, key=len, reverse=True)):

@@ -18,8 +18,8 @@ from jaxpanel.data.panel import Panel, as_panel
 from jaxpanel.errors import DataError, OptionError
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula, column_names
-from jaxpanel.formulas.equations import grid_of
 from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, evaluate
+from jaxpanel.formulas.grids import grid_of
 from jaxpanel.montecarlo.design import Design, Sampler
 from jaxpanel.tracing.fingerprint import Fingerprinted
 

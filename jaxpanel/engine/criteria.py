@@ -29,6 +29,8 @@ class Moments:
     assumed: Callable[[Params], Array] | None
     offset: AnyArray | None = None
     """What the bootstrap takes from every unit's moments, so that they hold exactly at the estimate."""
+    for_tests: bool = False
+    """Whether the weight must be efficient under sampling weights too, as J and S need."""
 
     @classmethod
     def of(cls, objective: MomentObjective, raw: Sample, centered: bool, offset: AnyArray | None = None) -> Self:
@@ -49,14 +51,29 @@ class Moments:
     def _recentred(self, moments: Array) -> Array:
         return moments if self.offset is None else moments - self.offset
 
-    def covariance(self, theta: Array, left: Array | None = None) -> Array:
+    @property
+    def _weighing(self) -> Sample:
+        """The sample that the weight is estimated from. There a unit of sampling weight two counts as two units."""
+        as_repeated = self.sample.sampling is not None and self.sample.is_independent and not self.for_tests
+        return self.sample._replace(sampling=None) if as_repeated else self.sample
+
+    @property
+    def is_inefficient(self) -> bool:
+        """Whether sampling weights keep the criterion of a later step from being a J statistic."""
+        return self.sample.sampling is not None and (self.sample.is_independent or self.assumed is not None)
+
+    def covariance(self, theta: Array, left: Array | None = None, sample: Sample | None = None) -> Array:
         """Return S, the moments' covariance, or ``left @ S @ left.T`` without forming S."""
+        sample, centre = sample or self.sample, self._centre(theta)
+        if sample.row_groups is not None:
+            params = unflatten(theta, self.objective.shapes)
+            whole = sample.two_way_covariance(lambda unit: self.objective.row_moments(params, unit))
+            return whole if left is None else left @ whole @ left.T
 
         def project(moments: Array) -> Array:
             return moments if left is None else left @ moments
 
-        centre = self._centre(theta)
-        return self.sample.covariance(lambda unit: project(self.of_unit(theta, unit) - centre))
+        return sample.covariance(lambda unit: project(self.of_unit(theta, unit) - centre))
 
     def covariance_times(self, theta: Array, vector: Array) -> Array:
         """Return ``S @ vector`` without forming S."""
@@ -66,14 +83,14 @@ class Moments:
             moments = self.of_unit(theta, unit) - centre
             return moments @ vector, moments
 
-        return self.sample.cross_covariance(pair)
+        return self._weighing.cross_covariance(pair)
 
     def tilted(self, at: Array, multiplier: Array) -> Callable[[Array], Array]:
         """Return the mean of the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
 
         With ``m = inverse(S) g``, its Jacobian is Kleibergen's D: G less its regression on g.
         """
-        sample, centre = self.sample, self._centre(at)
+        sample, centre = self._weighing, self._centre(at)
         tilts = sample.cluster_totals(sample.map(lambda unit: (self.of_unit(at, unit) - centre) @ multiplier))
         if self.centered:
             tilts -= sample.weights @ tilts / sample.size
@@ -90,12 +107,14 @@ class Moments:
             slope = pull_back(multiplier)[0] - centre_slope
             return slope, jnp.concatenate([slope, moments - centre])
 
-        products = self.sample.cross_covariance(pair)
+        products = self._weighing.cross_covariance(pair)
         return products[:, : len(theta)], products[:, len(theta) :]
 
     def weight_covariance(self, theta: Array) -> Array:
         """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""
-        return self.covariance(theta) if self.assumed is None else self.assumed(unflatten(theta, self.objective.shapes))
+        if self.assumed is None:
+            return self.covariance(theta, sample=self._weighing)
+        return self.assumed(unflatten(theta, self.objective.shapes))
 
     def efficient_root(self, theta: Array) -> Array:
         """Return B with ``B.T @ B`` the efficient weight, or NaN if there is none."""

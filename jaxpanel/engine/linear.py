@@ -20,12 +20,14 @@ from jaxpanel.solvers import linalg
 
 @dataclass(frozen=True)
 class LinearMoments(MomentObjective):
-    """Least squares on the transformed rows, or instrumental variables if there is an instrument set."""
+    """Least squares on the transformed rows, or instrumental variables if there are instruments."""
 
     model: Slopes
     transformation: Transformation = UNCHANGED
     instrument_set: StrictSet | None = None
     complete_units: bool = False
+    exogenous: tuple[int, ...] | None = None
+    """For two-stage least squares: the regressors that instrument themselves, beside the auxiliary variables."""
 
     def prepare(self, raw: Sample) -> Sample:
         sample = prepared(raw, demean=False, complete_units=self.complete_units)
@@ -44,6 +46,10 @@ class LinearMoments(MomentObjective):
             residuals(unit.v, params["beta"]), self._instruments(jax.tree.map(lambda x: x[None], unit))[0]
         )
 
+    def row_moments(self, params: Params, unit: Rows) -> Array:
+        instruments = self._instruments(jax.tree.map(lambda x: x[None], unit))[0]
+        return jnp.multiply(residuals(unit.v, params["beta"])[:, None], instruments)
+
     def instrument_moments(self, sample: Sample) -> Array:
         coupling = sample.first_stage.coupling
 
@@ -54,6 +60,8 @@ class LinearMoments(MomentObjective):
         return sample.average(total)
 
     def _instruments(self, rows: Rows) -> Float[Array, "units periods moments"]:
+        if self.exogenous is not None:
+            return jnp.concatenate([pick(rows.v, self.exogenous)[:, :, 1:], cast(Array, rows.w)], axis=2)
         if self.instrument_set is None:
             return jnp.asarray(rows.v[:, :, 1:])
         return jnp.asarray(self.instrument_set.matrix(cast(InstrumentParts, rows.z), rows.has_v))

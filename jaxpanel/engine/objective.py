@@ -91,6 +91,10 @@ class MomentObjective(Objective, abc.ABC):
         """Return their mean."""
         return statistics.mean(lambda unit: self.unit_moments(params, unit))
 
+    def row_moments(self, params: Params, unit: Nested) -> Float[Array, "equations moments"]:
+        """Return each row's part in one unit's moments, which two-way clustering needs."""
+        raise NotImplementedError
+
     def instrument_moments(self, sample: Sample) -> Float[Array, "moments moments"]:
         """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
         raise NotImplementedError

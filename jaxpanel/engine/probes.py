@@ -12,7 +12,7 @@ from jaxpanel._runtime import run
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import size_of, unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective, ResidualObjective
-from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.sample import sample_of
 from jaxpanel.solvers import linalg, rank
 
 
@@ -60,10 +60,10 @@ def probe(objective: Objective, data: ByUnit, theta: AnyArray, centered: bool = 
 def _probe(static: tuple[Objective, bool], data: ByUnit, theta: Array) -> Probe:
     objective, centered = static
     if isinstance(objective, MomentObjective):
-        moments = Moments.of(objective, equally_weighted(data), centered)
+        moments = Moments.of(objective, sample_of(data), centered)
         return Probe(moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
     assert isinstance(objective, LikelihoodObjective)
-    likelihood = Likelihood.of(objective, equally_weighted(data))
+    likelihood = Likelihood.of(objective, sample_of(data))
     if isinstance(objective, ResidualObjective):
         products = likelihood.jacobian_products(theta)
         return Probe(products * linalg.positive(-likelihood.mean(theta)), products)

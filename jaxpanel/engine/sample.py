@@ -39,6 +39,10 @@ class Sample(NamedTuple):
     first_stage: FirstStage = FirstStage()
     kernel: Float[Array, " distances"] | None = None
     """If the units are the dates of a time series: the weight of each autocovariance, from lag -L to lag L."""
+    sampling: Float[Array, " units"] | None = None
+    """Sampling weights with mean one. They are a factor of ``weights``, which otherwise count a unit's copies."""
+    row_groups: Int[AnyArray, "3 units equations"] | None = None
+    """For two-way clustering: each row's cluster of the one kind, of the other, and of both at once."""
 
     def with_variables(self, v: Float[AnyArray, "units periods variables"], **estimated: Nested) -> "Sample":
         """Replace the outcome and the regressors of the rows, and record the fields of the first stage."""
@@ -48,6 +52,22 @@ class Sample(NamedTuple):
     def size(self) -> Array:
         """The number of units, counted by weight."""
         return self.weights.sum()
+
+    @property
+    def copies(self) -> Float[Array, " units"]:
+        """How often each unit counts as an independent draw: once, or as often as the bootstrap drew it."""
+        return self.weights if self.sampling is None else self.weights / linalg.positive(self.sampling)
+
+    def with_copies(self, copies: AnyArray) -> "Sample":
+        return self._replace(weights=jnp.asarray(copies if self.sampling is None else copies * self.sampling))
+
+    def among(self, used: Array) -> "Sample":
+        """Give no weight to the other units."""
+        sample = self._replace(weights=jnp.where(used, self.weights, 0.0))
+        if self.sampling is None:
+            return sample
+        scale = sample.copies.sum() / sample.size
+        return sample._replace(weights=scale * sample.weights, sampling=scale * self.sampling)
 
     def transformed(self, function: Callable[[ByUnit], ByUnit]) -> "Sample":
         """Apply a function of a slice of units to all of them, now or as each slice is built."""
@@ -94,20 +114,37 @@ class Sample(NamedTuple):
     def covariance(self, function: Callable[[Nested], Array]) -> Array:
         """Return the second moments of a unit's contribution to a sum, with any dependence between the units."""
         if self.is_independent:
-            return self.second_moments(function)
+            return self._of_squares(lambda sample: sample.second_moments(function))
         sums = self._contributions(self.map(function))
         return sums.T @ self._with_neighbours(sums) / self.size
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
         """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
         if self.is_independent:
-            return self.average(lambda units, weights: weighted_products(weights, *jax.vmap(function)(units)))
+            return self._of_squares(
+                lambda sample: sample.average(lambda units, w: weighted_products(w, *jax.vmap(function)(units)))
+            )
         left, right = jax.tree.map(self._contributions, self.map(function))
         return left.T @ self._with_neighbours(right) / self.size
 
+    def _of_squares(self, average: Callable[["Sample"], Array]) -> Array:
+        """Average products of a unit's terms with each other, in which its sampling weight counts twice."""
+        if self.sampling is None:
+            return average(self)
+        squared = self._replace(weights=self.weights * self.sampling)
+        return average(squared) * (squared.size / self.size)
+
+    def two_way_covariance(self, function: Callable[[Nested], Float[Array, "equations terms"]]) -> Array:
+        """Return the covariance of a sum over rows clustered in two ways (Cameron, Gelbach and Miller 2011)."""
+        assert self.row_groups is not None
+        rows = self.weights[:, None, None] * self.map(function)
+        groups, rows = self.row_groups[:, :, : rows.shape[1]].reshape(3, -1), rows.reshape(-1, rows.shape[-1])
+        first, second, both = (jax.ops.segment_sum(rows, own, self.row_groups[0].size) for own in groups)
+        return (first.T @ first + second.T @ second - both.T @ both) / self.size
+
     def mean_over_clusters(self, rows: Callable[[Nested], Nested], function: Callable[[Nested], Same]) -> Same:
         """Sum ``rows`` within each cluster, add a ``function`` of those sums up, and divide by the number of units."""
-        if self.clusters is None:
+        if self.clusters is None and self.sampling is None:
             return self.mean(lambda unit: function(rows(unit)))
         copies = self._cluster_weights
 
@@ -123,9 +160,9 @@ class Sample(NamedTuple):
         In a time series, the total is over the neighbouring dates, weighted by the kernel.
         """
         if self.kernel is not None:
-            return self._with_neighbours(self._contributions(values)) / jnp.sqrt(linalg.positive(self.weights))
+            return self._with_neighbours(self._contributions(values)) / jnp.sqrt(linalg.positive(self.copies))
         if self.clusters is None:
-            return values
+            return values if self.sampling is None else self.sampling * values
         return (self.cluster_sums(self.weights * values) / linalg.positive(self._cluster_weights))[self.clusters]
 
     def _with_neighbours(self, rows: Array) -> Array:
@@ -145,8 +182,13 @@ class Sample(NamedTuple):
 
     @property
     def n_clusters(self) -> Array:
-        """The number of clusters, counted by weight."""
-        return self.size if self.clusters is None else self._cluster_weights.sum()
+        """The number of clusters, with their copies; of two kinds, the lesser."""
+        if (groups := self.row_groups) is None:
+            return (self.copies if self.clusters is None else self._cluster_weights).sum()
+        rows = jnp.broadcast_to(self.units.has_v * self.weights[:, None], groups.shape[1:]).ravel()
+        return 1.0 * jnp.min(
+            jnp.stack([(jax.ops.segment_sum(rows, own.ravel(), len(rows)) > 0).sum() for own in groups[:2]])
+        )
 
     def cluster_sums(self, rows: Array) -> Array:
         """Sum the units' rows within each cluster, unweighted."""
@@ -154,8 +196,8 @@ class Sample(NamedTuple):
 
     @property
     def _cluster_weights(self) -> Array:
-        """The mean weight of each cluster's units."""
-        return self.cluster_sums(self.weights) / jnp.maximum(self.cluster_sums(1.0 * (self.weights > 0)), 1.0)
+        """The copies of each cluster."""
+        return self.cluster_sums(self.copies) / jnp.maximum(self.cluster_sums(1.0 * (self.weights > 0)), 1.0)
 
     def _contributions(self, rows: Array) -> Array:
         """Return each cluster's sum, scaled so that a weight of two counts its square twice, as two copies would."""
@@ -204,21 +246,24 @@ UNCHANGED = Transformation(_unchanged)
 def prepared(raw: Sample, demean: bool, complete_units: bool) -> Sample:
     """Turn a formula's raw arrays into rows, and give no weight to a unit that has nothing to contribute."""
     sample = raw.transformed(lambda units: filled(units, complete_units))
-    sample = sample._replace(weights=jnp.where(sample.map(lambda unit: unit.has_v.any()), raw.weights, 0.0))
+    sample = sample.among(sample.map(lambda unit: unit.has_v.any()))
     if not demean:
         return sample
     sums = sample.average(sum_cells)
     return sample.transformed(lambda rows: centred(rows, sums))
 
 
-class InClusters(NamedTuple):
-    """A program's arrays, with each unit's cluster."""
+class Surveyed(NamedTuple):
+    """A program's arrays, with how the units were sampled. The fields are those of ``Sample``."""
 
     arrays: ByUnit
-    clusters: Int[AnyArray, " units"]
+    clusters: Int[AnyArray, " units"] | None = None
+    sampling: Float[AnyArray, " units"] | None = None
+    row_groups: Int[AnyArray, "3 units equations"] | None = None
 
 
-def equally_weighted(data: ByUnit, sigma: AnyArray | None = None) -> Sample:
-    """Give each unit the weight one."""
-    units, clusters = data if isinstance(data, InClusters) else (data, None)
-    return Sample(units, jnp.ones(len(jax.tree.leaves(units)[0])), clusters, FirstStage(sigma))
+def sample_of(data: ByUnit, sigma: AnyArray | None = None) -> Sample:
+    """Count each unit once."""
+    units, clusters, sampling, row_groups = data if isinstance(data, Surveyed) else Surveyed(data)
+    sampling, ones = None if sampling is None else jnp.asarray(sampling), jnp.ones(len(jax.tree.leaves(units)[0]))
+    return Sample(units, ones, clusters, FirstStage(sigma), None, sampling, row_groups).with_copies(ones)

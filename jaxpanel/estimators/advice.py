@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxpanel.data.panel import Panel, has_row
 from jaxpanel.errors import DataError, JaxpanelError, listing
-from jaxpanel.formulas.equations import Equations, grid_of
+from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Column, columns_of
+from jaxpanel.formulas.grids import grid_of
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.setup import Setup
 from jaxpanel.results.report import SingularWeight

@@ -1,5 +1,7 @@
 """What the estimators that take a formula share: checks of their options, and an account of their equations."""
 
+import collections
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,18 @@ import pandas as pd
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.dropped import Dropped
-from jaxpanel.data.panel import empty_units, has_row
+from jaxpanel.data.facts import facts_of
+from jaxpanel.data.panel import empty_units, has_row, selected_cells
 from jaxpanel.errors import OptionError
+from jaxpanel.estimators.effects import InLevels, OfErrors
 from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.formulas.binding import bind_formula
+from jaxpanel.formulas.copies import copy_of
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Deviation, columns_of
 from jaxpanel.formulas.instruments import parse_instruments
+from jaxpanel.formulas.precision import to_given
+from jaxpanel.formulas.prediction import formula_facts
 from jaxpanel.formulas.syntax import parse_formula
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.setup import Candidate, Description, Details
@@ -37,6 +45,9 @@ def candidate_for(
     options: Estimator, equations: Equations, program: Program, description: Description, **fields: Any
 ) -> Candidate:
     """Return the candidate that runs a program on these equations."""
+    if any(shift.name in equations.names and shift.other in equations.names for shift in equations.shifts):
+        matrix = to_given(equations.names, equations.shifts)
+        program = dataclasses.replace(program, to_given=tuple(map(tuple, matrix.tolist())))
     return Candidate(
         recipe=equations.recipe,
         data=equations.host.data if "data" not in fields else fields.pop("data"),
@@ -49,20 +60,51 @@ def candidate_for(
     )
 
 
-def details_of(options: Any, equations: Equations, levels: Equations, beta: AnyArray | None, **fields: Any) -> Details:
-    """Return the details that follow from the equations, with the counts and residuals of ``levels``."""
+def details_of(
+    options: Any,
+    equations: Equations,
+    counted: Equations,
+    beta: AnyArray,
+    parts: InLevels,
+    effects: OfErrors | None,
+    **fields: Any,
+) -> Details:
+    """Return the details that follow from the equations, with the counts and residuals of ``counted``."""
     panel = equations.panel
+    outcome, regressors = bind_formula(options.formula, panel)
+    copies = {
+        x.name: copy.words for x in regressors if x.name in counted.names and (copy := copy_of(x, outcome, panel))
+    }
+    groups = collections.Counter(
+        m.group + " in levels" * m.name.endswith("(level)") * m.group.startswith("gmm") for m in equations.moments
+    )
+    own: dict[str, Any] = {
+        "instruments": [moment.name for moment in equations.moments],
+        "instrument_groups": dict(groups),
+        "notes": tuple(_on_copy(options, name, words) for name, words in copies.items()),
+    }
+    if "resids" not in fields:
+        own["resids"] = counted.by_observation(counted.errors(np.asarray(beta)), "residual")
     return Details(
         formula=options.formula,
-        outcome=levels.outcome.name,
+        outcome=counted.outcome.name,
         time_effects=options.time_effects,
-        time_dummies=tuple(x for x in levels.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
-        nobs=int(levels.present.sum()),
-        instruments=[moment.name for moment in equations.moments],
-        dropped=_dropped(levels, equations.removed),
-        resids=None if beta is None else levels.by_observation(levels.errors(np.asarray(beta)), "residual"),
-        **fields,
+        time_dummies=tuple(x for x in counted.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
+        nobs=int(counted.present.sum()),
+        dropped=_dropped(counted, equations.removed),
+        fitted_values=parts.series(parts.outcome - parts.errors, "fitted"),
+        effects=None if effects is None else parts.series(effects(parts.errors), "effects"),
+        terms=formula_facts(options.formula, panel, counted.names, copies),
+        sample=facts_of(panel, counted.present, counted.dates),
+        **own | fields,
     )
+
+
+def _on_copy(options: Any, name: str, words: str) -> str:
+    """Say what was done with a regressor that was made by hand from the outcome."""
+    fact = f"{name} holds {words}, so it is not strictly exogenous"
+    by_roles = hasattr(options, "predetermined") and options.instruments is None
+    return f"{fact}, and is instrumented accordingly." if by_roles else f"{fact}."
 
 
 def _dropped(equations: Equations, removed: tuple[tuple[str, str], ...]) -> Dropped:
@@ -72,6 +114,7 @@ def _dropped(equations: Equations, removed: tuple[tuple[str, str], ...]) -> Drop
     forward = isinstance(equations.outcome.expression, Deviation)
     depth = forward + max((column.lag for term in equations.recipe.terms for column in columns_of(term)), default=0)
     unused = has_row(panel) & (np.arange(panel.n_periods) >= has_row(panel).argmax(axis=1)[:, None] + depth)
+    unused = unused if (wanted := selected_cells(panel)) is None else unused & wanted
     unused[:, list(equations.dates)] &= ~equations.present
     rows, periods = np.nonzero(unused & used[:, None])
     index = pd.MultiIndex.from_arrays([panel.units[rows], panel.periods[periods]])

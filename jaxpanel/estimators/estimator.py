@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,17 @@ from jaxtyping import Int
 from jaxpanel import _options
 from jaxpanel._options import checked
 from jaxpanel._runtime import one_blas_thread
-from jaxpanel.data.clusters import cluster_codes
-from jaxpanel.data.panel import Panel, as_panel
+from jaxpanel.data.clusters import cluster_codes, cluster_grid, sampling_weights
+from jaxpanel.data.frames import UnitKey
+from jaxpanel.data.panel import Panel, as_panel, has_row, is_weighted, narrowed, selected_cells, unit_weights
+from jaxpanel.engine.sample import Surveyed
 from jaxpanel.errors import EstimationError, OptionError, warn
 from jaxpanel.estimators.advice import FEWER_MOMENTS, Refusal, first_remedy, without_weight
 from jaxpanel.estimators.traceable import Traceable
+from jaxpanel.formulas.row_filter import selected
 from jaxpanel.inference.covariances import Covariance
 from jaxpanel.programs.plan import run_plan
-from jaxpanel.programs.recipes import FailingOnGaps
+from jaxpanel.programs.recipes import FailingOnGaps, WithSurvey
 from jaxpanel.programs.resampling import Resampling
 from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.results.refitting import solved_problem
@@ -32,17 +35,38 @@ from jaxpanel.solvers.multistart import Solver
 AnyCovariance: TypeAlias = Literal["auto", "classical", "robust", "doubly-corrected", "bootstrap"]
 GMMCovariance: TypeAlias = Literal[AnyCovariance, "windmeijer", "newey-windmeijer"]
 Missing: TypeAlias = Literal["error", "drop"]
+SmallSample: TypeAlias = bool | Literal["stata"]
+Where: TypeAlias = "str | pd.Series | None"
+
+
+def _cluster_columns(name: str, value: object) -> str | tuple[str, ...]:
+    is_list = isinstance(value, list | tuple) and len(set(map(str, value))) == len(value) in (1, 2)
+    if not isinstance(value, str) and not is_list:
+        raise OptionError(f"cluster must be the name of one column, or a list of two; not {value!r}.")
+    columns = _options.names(name, value)
+    return columns if len(columns) > 1 else columns[0]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(abc.ABC):
-    """A model and its options: an immutable, hashable value that holds no data."""
+    """A model and its options: an immutable, hashable value that holds no data.
+
+    Args:
+        cov: The covariance; see docs/inference.md.
+        cluster: A column that groups whole units. A static estimator also takes two columns, such as
+            ``["firm", "year"]``, for two-way clustering.
+        weights: A column of sampling weights, constant within each unit. Whole numbers give the estimates of that many
+            copies of each unit, and the standard errors and tests count each unit once. A weight of zero leaves it out.
+    """
+
+    _clusters_rows: ClassVar[bool] = False
 
     cov: Literal["auto", "bootstrap", Covariance] = "auto"
-    cluster: str | None = None
+    cluster: str | Sequence[str] | None = checked(None, _cluster_columns)
     solver: Solver | None = None
     bootstrap_draws: int = checked(999, _options.count, 19)
     bootstrap_seed: int = checked(0, _options.seed)
+    weights: str | None = None
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         _options.refuse_unknown(cls, options)
@@ -52,8 +76,17 @@ class Estimator(abc.ABC):
         _options.check_fields(self)
         if self.cov != "bootstrap" and (self.bootstrap_draws, self.bootstrap_seed) != (999, 0):
             raise OptionError('bootstrap_draws and bootstrap_seed need cov="bootstrap".')
-        if self.cluster is not None and not isinstance(self.cluster, str):
-            raise OptionError(f"cluster must be the name of one column, not {self.cluster!r}.")
+        if isinstance(self.cluster, tuple):
+            if not self._clusters_rows or has_unrestricted_weight(self):
+                raise OptionError(
+                    "Two-way clustering is for the static estimators that take one step. Give cluster one column."
+                )
+            if self.cov not in ("auto", "robust"):
+                raise OptionError(f'Two-way clustering has a covariance of its own. Leave cov="{self.cov}" out.')
+        if self.weights is not None and not isinstance(self.weights, str):
+            raise OptionError(f"weights must be the name of a column, not a {type(self.weights).__name__}.")
+        if self.weights is not None and self.cov in ("classical", "newey-windmeijer"):
+            raise OptionError(f'cov="{self.cov}" does not hold under sampling weights. Leave cov out.')
         if self.cluster is not None and self.cov == "classical" and not has_unrestricted_weight(self):
             raise OptionError('cov="classical" would ignore the clusters here. Leave one of cov and cluster out.')
         if self.solver is not None and not isinstance(self.solver, Solver):
@@ -61,20 +94,25 @@ class Estimator(abc.ABC):
         if getattr(self, "small_sample", False) and self.cov in ("classical", "bootstrap"):
             raise OptionError(f'small_sample scales the robust covariance. Leave it out with cov="{self.cov}".')
 
-    def fit(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Result:
+    def fit(
+        self, data: Panel | pd.DataFrame, *, unit: UnitKey = None, time: Hashable = None, where: Where = None
+    ) -> Result:
         """Estimate the model.
 
         Args:
             data: A Panel, or a data frame in long form.
-            unit: The frame's unit column, unless it has a (unit, time) MultiIndex.
+            unit: The frame's unit column, or a list of them, unless it has a (unit, time) MultiIndex.
             time: The frame's time column, likewise.
+            where: Picks the equations, as Stata's ``if`` does, after the lags and instruments have been built from all
+                the rows. It is a condition such as ``"year >= 1986 & sector != 3"``, or a boolean Series.
         """
         with one_blas_thread:
-            panel = panel_for(self, data, unit, time)
+            panel = panel_for(self, data, unit, time, where)
             setup = prepare(self, panel)
             outcome = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
             with _advised(self, panel):
-                return report(type(self).__name__, panel, setup, outcome)
+                result = report(type(self).__name__, panel, setup, outcome)
+        return _with_options(result, self, where)
 
     def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
         """Fit the model, and return its objective and its estimate as pure JAX functions of data of this shape.
@@ -89,9 +127,41 @@ class Estimator(abc.ABC):
         """Check the model against a panel, and return what the engine should run. This may raise a ``Refusal``."""
 
 
-def panel_for(estimator: Estimator, data: object, unit: Hashable = None, time: Hashable = None) -> Panel:
-    """Return the data as a panel. Only a user's own function can take a cross-section."""
-    return as_panel(data, unit, time, allow_cross_section=not hasattr(estimator, "formula"))
+def panel_for(
+    estimator: Estimator, data: object, unit: UnitKey = None, time: Hashable = None, where: Where = None
+) -> Panel:
+    """Return the data as a panel, narrowed to the wanted units. Only a user's function takes a cross-section."""
+    has_formula = hasattr(estimator, "formula")
+    panel = as_panel(data, unit, time, allow_cross_section=not has_formula)
+    if where is None and estimator.weights is None:
+        return panel
+    cells = has_row(panel) if where is None else selected(where, panel)
+    wanted = np.asarray(cells.any(axis=1))
+    weights = None if estimator.weights is None else sampling_weights(panel, estimator.weights, wanted)
+    cells = cells if weights is None else cells & (weights > 0)[:, None]
+    if getattr(estimator, "hac_lags", None) and np.ptp(kept := np.flatnonzero(cells.any(axis=1))) >= len(kept):
+        raise OptionError(
+            'With hac_lags, the rows must be one run of dates. Set the others to NaN, with missing="drop".'
+        )
+    panel = narrowed(panel, cells, weights)
+    if not has_formula and selected_cells(panel) is not None:
+        raise OptionError(
+            f"{type(estimator).__name__} gives your function all of a unit's periods, so where can only pick whole "
+            "units. Apply a condition on the periods within the function."
+        )
+    return panel
+
+
+def _with_options(result: Result, estimator: Estimator, where: Where) -> Result:
+    """Record the options that bear on the sample."""
+    cluster, sample = estimator.cluster, result.sample
+    if cluster is None and sample.time is not None and result.cov_type != "classical":
+        cluster = str(sample.unit)
+    condition = where if isinstance(where, str | None) else "a Series"
+    sample = dataclasses.replace(
+        sample, where=condition, weights=estimator.weights, clusters=_options.names("cluster", cluster)
+    )
+    return dataclasses.replace(result, sample=sample)
 
 
 def prepare(estimator: Estimator, panel: Panel) -> Setup:
@@ -102,10 +172,10 @@ def prepare(estimator: Estimator, panel: Panel) -> Setup:
     candidates = [
         dataclasses.replace(c, recipe=FailingOnGaps(c.recipe)) if c.refuses_gaps else c for c in setup.candidates
     ]
-    if estimator.cluster is not None and codes is not None:
-        candidates = [candidate.clustered(estimator.cluster, codes) for candidate in candidates]
-        if (n_clusters := candidates[0].n_clusters or 0) <= (n_slopes := len(candidates[0].names)):
-            warn(f"With {n_clusters} clusters for {n_slopes} coefficients, the covariance is singular.")
+    if estimator.cluster is not None or estimator.weights is not None:
+        candidates = [_surveyed(candidate, estimator, panel, codes) for candidate in candidates]
+    if codes is not None and (n_clusters := candidates[0].n_clusters or 0) <= (n_slopes := len(candidates[0].names)):
+        warn(f"With {n_clusters} clusters for {n_slopes} coefficients, the covariance is singular.")
     bootstrap = (
         Resampling(estimator.bootstrap_draws, estimator.bootstrap_seed) if estimator.cov == "bootstrap" else None
     )
@@ -114,9 +184,31 @@ def prepare(estimator: Estimator, panel: Panel) -> Setup:
     return dataclasses.replace(setup, candidates=tuple(candidates), bootstrap=bootstrap)
 
 
+def _surveyed(candidate: Candidate, estimator: Estimator, panel: Panel, codes: np.ndarray | None) -> Candidate:
+    cluster = estimator.cluster
+    survey = WithSurvey(
+        candidate.recipe,
+        cluster if isinstance(cluster, str) else None,
+        estimator.weights,
+        cluster if isinstance(cluster, tuple) else (),
+    )
+    groups = survey.row_groups({name: cluster_grid(panel, name) for name in survey.crossed})
+    return candidate.surveyed(survey, Surveyed((), codes, unit_weights(panel) if is_weighted(panel) else None, groups))
+
+
 def clusters_of(estimator: Estimator, panel: Panel) -> Int[np.ndarray, " units"] | None:
-    """Number each unit's cluster, if there are clusters."""
-    return None if estimator.cluster is None else cluster_codes(panel, estimator.cluster)
+    """Number each unit's cluster, if one column gives the clusters."""
+    return cluster_codes(panel, estimator.cluster) if isinstance(estimator.cluster, str) else None
+
+
+def stata_df(estimator: Estimator, panel: Panel, used: np.ndarray, less: int) -> int | None:
+    """Return the degrees of freedom of t under ``small_sample="stata"``: the number of clusters, minus ``less``."""
+    if getattr(estimator, "small_sample", None) != "stata":
+        return None
+    cells = has_row(panel) & used[:, None]
+    cells = cells if (wanted := selected_cells(panel)) is None else cells & wanted
+    counts = [len(np.unique(cluster_grid(panel, name)[cells])) for name in _options.names("cluster", estimator.cluster)]
+    return min(counts, default=int(used.sum())) - less
 
 
 def analytic_cov(estimator: Estimator, default: Covariance = "robust") -> Covariance:

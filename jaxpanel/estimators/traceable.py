@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
-from jaxpanel.engine.sample import Sample, equally_weighted
+from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.plan import estimate_once, own_arrays
+from jaxpanel.programs.recipes import innermost
 from jaxpanel.programs.solved import SolvedProblem
 
 _NUISANCE = "_nuisance"
@@ -63,7 +64,8 @@ class Traceable:
 
     def covariance(self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None) -> Array:
         """Return the coefficients' covariance, the default one in place of the bootstrap. It has no derivative."""
-        return jnp.asarray(self._estimate(*_without_derivative(self._data(columns, weights))).cov)
+        estimate = self._estimate(*_without_derivative(self._data(columns, weights)))
+        return jnp.asarray(self._program.reported(estimate).cov)
 
     def objective(
         self,
@@ -111,9 +113,7 @@ class Traceable:
 
     def unit_moments(self, params: Mapping[str, AnyArray], unit: Any) -> Array:
         """Return a built-in estimator's moments within a moment function for ``jp.GMM``, which can add its own."""
-        objective, recipe = self._program.objective, self._problem.recipe
-        while not isinstance(recipe, Recipe) and hasattr(recipe, "own"):
-            recipe = recipe.own
+        objective, recipe = self._program.objective, innermost(self._problem.recipe)
         if not isinstance(objective, InstrumentedMoments) or not isinstance(recipe, Recipe):
             raise OptionError("unit_moments serves difference, system and factor GMM. Write other moments out.")
         if objective.structure.demean:
@@ -125,11 +125,12 @@ class Traceable:
         )
 
     def _estimate(self, arrays: ByUnit, sample: Sample) -> Estimate:
-        arrays, weights = lax.stop_gradient((arrays, sample.weights))
+        arrays, weights = lax.stop_gradient((arrays, sample.copies))
         return estimate_once(self._program, arrays, jax.tree.map(jnp.asarray, self._problem.inputs), weights)
 
     def _named(self, theta: Alike) -> dict[str, Any]:
         names = self._problem.names
+        theta = theta if self._program.to_given is None else cast(Alike, self._program.basis @ theta)
         nuisance = {_NUISANCE: theta[len(names) :]} if len(theta) > len(names) else {}
         return {name: theta[index] for index, name in enumerate(names)} | nuisance
 
@@ -137,7 +138,8 @@ class Traceable:
         _require_float64()
         if missing := [name for name in self.params if name not in params]:
             raise OptionError(f"params lacks {listing(missing)}. Start from the attribute params, which has them all.")
-        return jnp.concatenate([jnp.ravel(jnp.asarray(params[name], dtype=float)) for name in self.params])
+        theta = jnp.concatenate([jnp.ravel(jnp.asarray(params[name], dtype=float)) for name in self.params])
+        return theta if self._program.to_given is None else jnp.linalg.solve(self._program.basis, theta)
 
     def _data(self, columns: Mapping[str, AnyArray] | None, weights: AnyArray | None) -> tuple[Nested, Sample]:
         """Return the program's arrays with its pilot's, and its own as a sample."""
@@ -154,8 +156,8 @@ class Traceable:
                 raise DataError(f"{name} must have the shape {own.shape}, as in the fit, not {jnp.shape(array)}.")
         *grids, (_, weights) = ((name, jnp.asarray(array, dtype=float)) for name, array, _ in given)
         arrays = self._problem.recipe.arrays(dict(grids))
-        sample = equally_weighted(own_arrays(self._program, arrays), self._problem.inputs.sigma)
-        return arrays, sample._replace(weights=weights)
+        sample = sample_of(own_arrays(self._program, arrays), self._problem.inputs.sigma)
+        return arrays, sample.with_copies(weights)
 
 
 @jax.custom_jvp

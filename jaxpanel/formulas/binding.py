@@ -1,6 +1,7 @@
 """Bind a formula's terms to a panel: named variables, each an expression over the panel's columns."""
 
 import ast
+import datetime
 import functools
 import itertools
 import math
@@ -8,10 +9,13 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxpanel.data.panel import Panel, encoded, locate, row_codes, series_of, spelling
-from jaxpanel.errors import DataError, FormulaError, listing, suggestion
+from jaxpanel.data.panel import Panel, as_categories, encoded, locate, row_codes, series_of, spelling
+from jaxpanel.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxpanel.formulas import syntax
+from jaxpanel.formulas.brackets import MAX_VARIABLES, RANGE
+from jaxpanel.formulas.categories import Coding, coding_of
 from jaxpanel.formulas.expressions import (
     Call,
     Column,
@@ -23,7 +27,6 @@ from jaxpanel.formulas.expressions import (
     is_plain,
     lagged,
 )
-from jaxpanel.formulas.syntax import MAX_VARIABLES
 
 _FUNCTIONS = {
     "abs",
@@ -85,9 +88,24 @@ def split_lag(name: str) -> tuple[int, str]:
     return 0, name
 
 
+def formula_terms(text: str, panel: Panel) -> tuple[ast.expr, syntax.Terms]:
+    """Parse a formula, with its ranges and wildcards over this panel's columns."""
+    return syntax.parse_formula(text, tuple(panel.columns))
+
+
+def bind_text(text: str, panel: Panel) -> list[Variable]:
+    """Return the variables of a sum of terms."""
+    return bind_terms(syntax.parse_terms(text, tuple(panel.columns)), panel)
+
+
+def bind_number(node: ast.expr, panel: Panel) -> Expression:
+    """Return the expression of some arithmetic."""
+    return _Binder(panel).single(node).expression
+
+
 def bind_formula(text: str, panel: Panel) -> tuple[Variable, list[Variable]]:
     """Return the outcome and the regressors. ``const`` is among them only if the formula says ``1``."""
-    left, right = syntax.parse_formula(text)
+    left, right = formula_terms(text, panel)
     outcomes = _Binder(panel).variables(left)
     if len(outcomes) != 1:
         raise FormulaError(f"The left of {text!r} must be one outcome, not {len(outcomes)}.")
@@ -100,23 +118,37 @@ def bind_formula(text: str, panel: Panel) -> tuple[Variable, list[Variable]]:
 
 def bind_terms(terms: syntax.Terms, panel: Panel) -> list[Variable]:
     """Expand lag ranges, categories and interactions into variables, in the order written."""
-    binder = _Binder(panel)
-    present = {frozenset(map(ast.dump, product)) for product in terms.products}
-    if terms.intercept:
-        present.add(frozenset())
     variables: dict[Expression, Variable] = {}
-    for product in terms.products:
-        keys = frozenset(map(ast.dump, product))
-        # A category loses its first level when the rest of its term is in the model too, as in R.
-        factors = [binder.variables(node, keys - {ast.dump(node)} in present) for node in product]
-        _limit(len(variables) + math.prod(map(len, factors)))
-        for parts in itertools.product(*factors):
-            variable = functools.reduce(_interact, parts) if parts else CONSTANT
-            variables.setdefault(variable.expression, variable)
+    for variable in itertools.chain.from_iterable(by_term(terms, panel).values()):
+        variables.setdefault(variable.expression, variable)
     names = [variable.name for variable in variables.values()]
     if twins := sorted({name for name in names if names.count(name) > 1}):
         raise FormulaError(f"Two different terms are both called {twins[0]!r}. Rename the column.")
+    if terms.nests and not any("[" in name for name in names):
+        warn("In a formula, a/b means a + a:b. For a ratio, write I(a / b).")
     return list(variables.values())
+
+
+def by_term(terms: syntax.Terms, panel: Panel, every_level: bool = False) -> dict[tuple[str, ...], list[Variable]]:
+    """Return the variables of each term, by its factors. With ``every_level``, no category has a base."""
+    binder, found = _Binder(panel, every_level), dict[tuple[str, ...], list[Variable]]()
+    present = {frozenset(map(_identity, product)) for product in terms.products}
+    if terms.intercept:
+        present.add(frozenset())
+    for product in terms.products:
+        keys = frozenset(map(_identity, product))
+        # A category loses its first level when the rest of its term is in the model too, as in R.
+        factors = [binder.variables(node, keys - {_identity(node)} in present) for node in product]
+        _limit(sum(map(len, found.values())) + math.prod(map(len, factors)))
+        found[tuple(map(ast.unparse, product))] = [
+            functools.reduce(_interact, parts) if parts else CONSTANT for parts in itertools.product(*factors)
+        ]
+    return found
+
+
+def _identity(node: ast.expr) -> str:
+    """Identify a factor. A category is the same whatever its base."""
+    return f"C {ast.dump(coding.argument)}" if (coding := coding_of(node)) else ast.dump(node)
 
 
 def column_names(expressions: Iterable[Expression]) -> tuple[str, ...]:
@@ -124,16 +156,19 @@ def column_names(expressions: Iterable[Expression]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(column.name for item in expressions for column in columns_of(item)))
 
 
-def require_defined(variables: Sequence[Variable], panel: Panel) -> None:
-    """Raise if a variable is undefined in a cell whose inputs are present, as the log of zero is."""
+def require_defined(variables: Sequence[Variable], panel: Panel, cells: np.ndarray | None = None) -> None:
+    """Raise if a variable is undefined in a cell whose inputs are present, as the log of zero is.
+
+    If some ``cells`` are marked, only those count.
+    """
     for name, expression in variables:
         if isinstance(expression, Call) and not is_plain(expression) and (columns := column_names([expression])):
             undefined = np.isinf(evaluate(expression, {c: encoded(panel, c).values for c in columns}))
-            if undefined.any():
+            if (undefined := undefined if cells is None else undefined & cells).any():
                 raise DataError(
                     f"{name} is infinite or undefined at {locate(panel, undefined)}, as with the log of zero "
                     f"or a division by zero. Correct {listing(columns)} there, or set it to NaN to treat "
-                    "those cells as missing."
+                    "those cells as missing, or leave them out with where=."
                 )
 
 
@@ -152,33 +187,37 @@ def _limit(n_variables: int) -> None:
 class _Binder:
     """Turns the syntax tree of one factor into variables."""
 
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
+    def __init__(self, panel: Panel, every_level: bool = False) -> None:
+        self.panel, self.every_level = panel, every_level
 
     def variables(self, node: ast.expr, drop_first: bool | None = None) -> list[Variable]:
         """Bind a factor. Categories are allowed only where ``drop_first`` says how to code them."""
         match node:
             case ast.Name(name) if drop_first is not None and encoded(self.panel, name).levels is not None:
-                return self._dummies(name, node, drop_first)
-            case ast.Call(ast.Name("C"), [argument], []) if drop_first is not None:
-                return self._dummies(f"C({ast.unparse(argument)})", argument, drop_first)
-            case ast.Call(ast.Name("L" | "lag"), [argument, *rest], []) if len(rest) <= 1:
-                lags = _lags(rest[0]) if rest else range(1, 2)
+                if isinstance(encoded(self.panel, name).levels[0], datetime.date | pd.Period):  # type: ignore[index]
+                    warn(f"{name} holds dates, so it gives a dummy for each. For a trend, use a column of numbers.")
+                return self._dummies(name, Coding(node), drop_first)
+            case ast.Call() if drop_first is not None and (coding := coding_of(node)):
+                return self._dummies(f"C({ast.unparse(coding.argument)})", coding, drop_first)
+            case ast.Call(ast.Name("L" | "lag" | "F" | "lead") as name, [argument], [ast.keyword("k" | "n", lag)]):
+                return self.variables(ast.Call(name, [argument, lag], []), drop_first)
+            case ast.Call(ast.Name("L" | "lag" | "F" | "lead" as name), [argument, *rest], []) if len(rest) <= 1:
+                lags = [lag if name in ("L", "lag") else -lag for lag in (_lags(rest[0]) if rest else [1])]
                 inner = self._operand(argument, drop_first)
                 _limit(len(inner) * len(lags))
                 return [variable.lag(lag) for variable in inner for lag in lags]
-            case ast.Call(ast.Name("D"), [argument], []):
+            case ast.Call(ast.Name("D" | "diff"), [argument], []):
                 return [variable.difference() for variable in self._operand(argument, drop_first)]
-        return [self._single(node)]
+        return [self.single(node)]
 
     def _operand(self, node: ast.expr, drop_first: bool | None) -> list[Variable]:
         """Bind what a lag or difference applies to. Arithmetic is bracketed, so that names stay unambiguous."""
         if isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp):
-            name, expression = self._single(node)
+            name, expression = self.single(node)
             return [Variable(f"({name})", expression)]
         return self.variables(node, drop_first)
 
-    def _single(self, node: ast.expr) -> Variable:
+    def single(self, node: ast.expr) -> Variable:
         shown, expression = self._numeric(node)
         return Variable(ast.unparse(shown), expression)
 
@@ -209,21 +248,22 @@ class _Binder:
 
     def _call(self, node: ast.Call) -> tuple[ast.expr, Expression]:
         function = ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
-        known = sorted(_FUNCTIONS | {"C", "D", "I", "L"})
-        if function not in (*known, "lag"):
+        known = sorted(_FUNCTIONS | {"C", "D", "F", "I", "L", "ln"})
+        if function not in (*known, "lag", "lead", "diff"):
             raise FormulaError(f"Formulas have no function {function!r}. {suggestion(function, known, 'functions')}")
-        is_lag = function in ("L", "lag")
+        is_lag = function in ("L", "lag", "F", "lead")
         if node.keywords or not 1 <= len(node.args) <= 1 + is_lag or function == "C":
             raise FormulaError(
                 f"Cannot read {ast.unparse(node)!r}. A function takes one argument, L takes a lag as well, "
                 "and C(x) stands only as a regressor or in an interaction."
             )
-        if function in ("L", "lag", "D"):
+        if is_lag or function in ("D", "diff"):
             variables = self.variables(ast.Call(ast.Name(function), node.args, []))
             if len(variables) != 1:
                 raise FormulaError("A range of lags must be outermost: write L(log(x), 1:2), not log(L(x, 1:2)).")
             return ast.Name(variables[0].name), variables[0].expression
         shown, argument = self._numeric(node.args[0])
+        function = "log" if function == "ln" else function
         return ast.Call(node.func, [shown], []), argument if function == "I" else Call(function, (argument,))
 
     def _code(self, name: str, label: str) -> float:
@@ -237,27 +277,40 @@ class _Binder:
             return float(known.index(label))
         raise DataError(f"Column {name!r} never has the value {label!r}. Check the spelling.")
 
-    def _dummies(self, name: str, node: ast.expr, drop_first: bool) -> list[Variable]:
-        levels = encoded(self.panel, node.id).levels if isinstance(node, ast.Name) else None
-        expression = Column(spelling(self.panel, ast.unparse(node))) if levels is not None else self._numeric(node)[1]
-        grids = {column: encoded(self.panel, column).values for column in column_names([expression])}
+    def _dummies(self, name: str, coding: Coding, drop_first: bool) -> list[Variable]:
+        node, panel = coding.argument, self.panel
+        column = spelling(panel, node.id) if isinstance(node, ast.Name) else None
+        if column is not None and np.nanmax(np.abs(encoded(panel, column).values), initial=0) >= 2**53:
+            column = as_categories(panel, column)
+        levels = None if column is None else encoded(panel, column).levels
+        expression = self._numeric(node)[1] if column is None else Column(column)
+        grids = {column: encoded(panel, column).values for column in column_names([expression])}
         if not grids:
             raise FormulaError(f"{name} must name a column.")
         values = evaluate(expression, grids)
-        codes = np.unique(values[np.isfinite(values)])
-        _limit(len(codes))
-        return [
-            Variable(
-                f"{name}[{'T.' if drop_first else ''}{levels[int(code)] if levels else format(code, '.15g')}]",
-                Call("equal", (expression, Number(float(code)))),
+        codes, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+        if coding.whole and (codes % 1).any():
+            raise FormulaError(
+                f"Beside #, a variable is categorical. For a continuous one, write c.{ast.unparse(node)}."
             )
-            for code in codes[drop_first:]
+        _limit(len(codes))
+        labels = [
+            str(levels[int(code)]) if levels else format(code, ".0f" if code % 1 == 0 else ".15g") for code in codes
+        ]
+        drops = drop_first and not self.every_level and coding.has_base
+        base = coding.base_among(name, labels, counts) if drops and labels else None
+        if len(labels) == 1 and drops:
+            warn(f"{name} has the one value {labels[0]}, so it gives no dummy.")
+        return [
+            Variable(f"{name}[{'T.' * drops}{label}]", Call("equal", (expression, Number(float(code)))))
+            for position, (label, code) in enumerate(zip(labels, codes, strict=True))
+            if position != base
         ]
 
 
 def _lags(node: ast.expr) -> Sequence[int]:
     """Read the second argument of ``L``: a number, a range or a list."""
-    is_range = isinstance(node, ast.Call) and ast.unparse(node.func) == syntax.RANGE
+    is_range = isinstance(node, ast.Call) and ast.unparse(node.func) == RANGE
     try:
         value = ast.literal_eval(ast.Tuple(node.args) if isinstance(node, ast.Call) and is_range else node)
     except (ValueError, TypeError):

@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel._arrays import AnyArray, leading
-from jaxpanel.data.panel import Panel, encoded
-from jaxpanel.errors import DataError, IdentificationError, OptionError
-from jaxpanel.formulas.binding import Variable, column_names, require_defined
-from jaxpanel.formulas.expressions import Expression, Grids, evaluate, observed
+from jaxpanel.data.panel import SELECTED, Panel, selected_cells
+from jaxpanel.errors import DataError, IdentificationError, OptionError, listing
+from jaxpanel.formulas.binding import Variable, require_defined
+from jaxpanel.formulas.expressions import Column, Expression
+from jaxpanel.formulas.grids import cell_index, cells_observed, is_time_invariant, periods_observed
 from jaxpanel.formulas.host_arrays import HostArrays
 from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.formulas.layout import Cells, Moment, Source, Structure, TooManyMoments, index_cells, lay_out, require_few
 from jaxpanel.formulas.overlap import collinear_where_observed
+from jaxpanel.formulas.precision import Shift, rounding_noise
 from jaxpanel.formulas.products import CrossProducts, sum_products
 from jaxpanel.formulas.rows import (
     Recipe,
@@ -33,33 +35,14 @@ from jaxpanel.formulas.rows import (
 from jaxpanel.solvers import rank
 
 
-def grid_of(expression: Expression, panel: Panel) -> np.ndarray:
-    """Evaluate an expression on a panel."""
-    return np.asarray(evaluate(expression, _grids(expression, panel)))
+def selection(panel: Panel) -> list[Variable]:
+    """Return the variable that is missing in the cells that ``where`` leaves out, if there are any."""
+    return [] if selected_cells(panel) is None else [Variable("where", Column(SELECTED))]
 
 
-def periods_observed(expression: Expression, panel: Panel) -> list[int]:
-    """Return the positions at which some unit has a value."""
-    return list(np.flatnonzero(observed(expression, _grids(expression, panel)).any(axis=0)).tolist())
-
-
-def _grids(expression: Expression, panel: Panel) -> Grids:
-    grids = {name: encoded(panel, name).values for name in column_names([expression])}
-    return grids or {"": np.zeros((panel.n_units, panel.n_periods), order="F")}
-
-
-def is_time_invariant(expression: Expression, panel: Panel) -> bool:
-    """Whether no unit has two different values."""
-    return _is_constant_along(grid_of(expression, panel), axis=1)
-
-
-def is_common(expression: Expression, panel: Panel) -> bool:
-    """Whether no period has two different values."""
-    return _is_constant_along(grid_of(expression, panel), axis=0)
-
-
-def _is_constant_along(grid: np.ndarray, axis: int) -> bool:
-    return not (np.fmax.reduce(grid, axis=axis) > np.fmin.reduce(grid, axis=axis)).any()
+def both_selected(panel: Panel) -> list[Variable]:
+    """Return what a difference requires if both of its periods must be selected."""
+    return [variable.lag(lag) for variable in selection(panel) for lag in (0, 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +68,10 @@ class Equations:
     """Further equations stacked under these: the levels of system GMM."""
     auxiliary: tuple[Variable, ...] = ()
     """Other variables that each equation needs, and that have no coefficient."""
+    required: tuple[Expression, ...] = ()
+    """What else a cell must have to give an equation: the mark of ``where``, say."""
+    shifts: tuple[Shift, ...] = ()
+    """How the regressors were recentred."""
 
     @classmethod
     def of(
@@ -94,23 +81,39 @@ class Equations:
         regressors: Sequence[Variable],
         demean: bool = False,
         auxiliary: Sequence[Variable] = (),
+        required: Sequence[Variable] | None = None,
     ) -> Self:
-        """Make an equation of each period in which some unit has every variable."""
+        """Make an equation of each period in which some unit has every variable.
+
+        Those that are ``required`` must only be present. By default they are the panel's ``selection``.
+        """
         if not regressors:
             raise OptionError("The formula has no regressor to estimate.")
         variables = [outcome, *regressors, *auxiliary]
-        require_defined(variables, panel)
+        required = selection(panel) if required is None else required
         present = np.ones((panel.n_units, panel.n_periods), dtype=bool, order="F")
+        for _, expression in required:
+            present &= cells_observed(expression, panel)
+        require_defined(variables, panel, present)
         for name, expression in variables:
-            present &= observed(expression, _grids(expression, panel))
+            present &= cells_observed(expression, panel)
             if not present.any():
                 raise DataError(
-                    f"No observation is left once {name} is required. The panel has {panel.n_periods} "
-                    f"period(s), {panel.periods[0]} to {panel.periods[-1]}: use shorter lags or more periods, "
-                    "and check for gaps and missing values. If the periods are unevenly spaced, set consecutive=True."
+                    f"No observation is left once {listing([name, *(x.name for x in required)])} is required. The "
+                    f"panel has {panel.n_periods} period(s), {panel.periods[0]} to {panel.periods[-1]}: use shorter "
+                    "lags or more periods, and check for gaps and missing values. If the periods are unevenly spaced, "
+                    "set consecutive=True."
                 )
         periods = tuple(np.flatnonzero(present.any(axis=0)).tolist())
-        return cls(panel, outcome, tuple(regressors), periods, demean, auxiliary=tuple(auxiliary))
+        return cls(
+            panel,
+            outcome,
+            tuple(regressors),
+            periods,
+            demean,
+            auxiliary=tuple(auxiliary),
+            required=tuple(x.expression for x in required),
+        )
 
     @property
     def dates(self) -> tuple[int, ...]:
@@ -137,7 +140,9 @@ class Equations:
         sources = self._indexed[0] if self.moments else self.sources
         spans = tuple((x, len(periods_observed(x, self.panel))) for x, period in sources if period == "mean")
         auxiliary = tuple(variable.expression for variable in self.auxiliary)
-        return Recipe(terms, self.periods, sources, self.below.recipe if self.below else None, spans, auxiliary)
+        return Recipe(
+            terms, self.periods, sources, self.below.recipe if self.below else None, spans, auxiliary, self.required
+        )
 
     @property
     def structure(self) -> Structure:
@@ -182,14 +187,20 @@ class Equations:
             return self
         return self.replace(included=other.used, complete_units=other.complete_units, moments=())
 
-    def transformed(self, transform: Callable[[Variable], Variable]) -> "Equations":
+    def transformed(
+        self, transform: Callable[[Variable], Variable], required: Sequence[Variable] | None = None
+    ) -> "Equations":
         """Return the equations with every variable transformed, under the same names."""
-        outcome, *regressors = (Variable(x.name, transform(x).expression) for x in (self.outcome, *self.regressors))
-        return Equations.of(self.panel, outcome, regressors, self.demean).replace(removed=self.removed)
+        outcome, *others = (
+            Variable(x.name, transform(x).expression) for x in (self.outcome, *self.regressors, *self.auxiliary)
+        )
+        regressors, auxiliary = others[: len(self.regressors)], others[len(self.regressors) :]
+        equations = Equations.of(self.panel, outcome, regressors, self.demean, auxiliary, required)
+        return equations.replace(removed=self.removed, shifts=self.shifts)
 
-    def differenced(self) -> "Equations":
+    def differenced(self, required: Sequence[Variable] | None = None) -> "Equations":
         """Return the equations in first differences."""
-        return self.transformed(Variable.difference)
+        return self.transformed(Variable.difference, required)
 
     def instrumented(
         self,
@@ -260,7 +271,9 @@ class Equations:
     def without_redundant_moments(self, coupling: np.ndarray | None = None) -> Self:
         """Drop each moment whose instrument the earlier ones span. ``coupling`` is H, by default the identity."""
         gram = self.instrument_products(np.eye(len(self.dates)) if coupling is None else coupling)
-        keep = rank.independent(gram)
+        sources, cells = self._indexed
+        noise = rounding_noise([source.expression for source in sources], self.panel)[list(cells.source)]
+        keep = rank.independent(gram, np.bincount(cells.moment, noise * self.present.sum(axis=0)[list(cells.equation)]))
         if not keep.any():
             raise IdentificationError("Every instrument is zero, missing or absorbed by the period intercepts.")
         empty = "instrument is zero, missing or absorbed by the period intercepts"
@@ -278,7 +291,7 @@ class Equations:
         order = list(range(len(self.regressors)) if order is None else order)
         columns = [1 + index for index in order] + [0]
         gram = (self.gram if gram is None else gram)[np.ix_(columns, columns)]
-        keep = rank.independent(gram)
+        keep = rank.independent(gram, rounding_noise(self.recipe.terms, self.panel)[columns] * self.present.sum())
         if not keep[-1]:
             twins = keep[:-1] & (gram[-1, :-1] ** 2 >= (1 - 1e-10) * gram[-1, -1] * np.diag(gram)[:-1])
             cause = "is an exact combination of the regressors"
@@ -320,9 +333,6 @@ class Equations:
 
     def by_observation(self, values: AnyArray, name: str) -> pd.Series:
         """Label the usable cells of a (units, equations) array by unit and period."""
-        units, dates = np.broadcast_arrays(
-            np.arange(self.panel.n_units, dtype=np.int32)[:, None], np.array(self.dates, np.int16)
+        return pd.Series(
+            values[self.present], index=cell_index(self.panel, self.present, self.dates), name=name, copy=False
         )
-        codes, levels = [units[self.present], dates[self.present]], [self.panel.units, self.panel.periods]
-        index = pd.MultiIndex(levels, codes, names=[self.panel.unit, self.panel.time], verify_integrity=False)
-        return pd.Series(values[self.present], index=index, name=name, copy=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpanel._arrays import AnyArray, Nested, Same, leading
 from jaxpanel._runtime import available_cores
-from jaxpanel.data.panel import Panel, encoded
+from jaxpanel.data.panel import Panel, encoded, unit_weights
 from jaxpanel.formulas.rows import SLICE, Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
 
 _MOST_THREADS = 4
@@ -78,22 +78,25 @@ class HostArrays:
 
     def map(self, function: Callable[[Rows], Same]) -> Iterator[Same]:
         """Apply a function to each slice of rows, in order."""
+        return self.map_weighted(lambda rows, _: function(rows))
+
+    def map_weighted(self, function: Callable[[Rows, np.ndarray], Same]) -> Iterator[Same]:
+        """Do the same for a function that also takes the units' sampling weights."""
+        weights = unit_weights(self.panel)
         if self.panel.n_units <= SLICE:
-            return iter([function(self.rows)])
+            return iter([function(self.rows, weights)])
         if self.demean:
             _ = self._survey  # before several threads need it
-        return self._each(lambda units: function(self._centred(self._filled(units))))
+        return self._each(lambda units: function(self._centred(self._filled(units)), weights[units]))
 
     def total(self, total: Callable[[Rows, np.ndarray], Same], most: int = SLICE) -> Same:
         """Add up a statistic of the rows, given a function that sums it over at most ``most`` weighted units."""
 
-        def of_slice(rows: Rows) -> Same:
-            pieces = (
-                jax.tree.map(operator.itemgetter(slice(at, at + most)), rows) for at in range(0, len(rows.v), most)
-            )
-            return _sum(total(piece, np.ones(len(piece.v))) for piece in pieces)
+        def of_slice(rows: Rows, weights: np.ndarray) -> Same:
+            pieces = (operator.itemgetter(slice(at, at + most)) for at in range(0, len(rows.v), most))
+            return _sum(total(*jax.tree.map(piece, (rows, weights))) for piece in pieces)
 
-        return _sum(self.map(of_slice))
+        return _sum(self.map_weighted(of_slice))
 
     def _each(self, function: Callable[[slice], Same]) -> Iterator[Same]:
         slices = [slice(start, start + SLICE) for start in range(0, self.panel.n_units, SLICE)]
@@ -121,12 +124,14 @@ class HostArrays:
 
     @functools.cached_property
     def _survey(self) -> _Survey:
+        weights = unit_weights(self.panel)
+
         def survey(units: slice) -> tuple[AnyArray, Nested, Nested]:
             rows = self._filled(units)
             if not self.demean:
                 return rows.has_v > 0, None, None
             ranges = (_range(rows.v, rows.has_v), _range(rows.z, rows.has_z))
-            return rows.has_v > 0, sum_cells(rows, np.ones(len(rows.v))), ranges
+            return rows.has_v > 0, sum_cells(rows, weights[units]), ranges
 
         present, sums, ranges = zip(*self._each(survey), strict=True)
         if not self.demean:

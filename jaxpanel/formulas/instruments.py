@@ -2,20 +2,30 @@
 
 import functools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 from jaxpanel.data.panel import Panel, spelling
-from jaxpanel.errors import FormulaError, JaxpanelError, OptionError, suggestion
+from jaxpanel.errors import FormulaError, JaxpanelError, OptionError, suggestion, warn
 from jaxpanel.formulas import syntax
-from jaxpanel.formulas.binding import Variable, bind_terms
+from jaxpanel.formulas.binding import Variable, bind_text
+from jaxpanel.formulas.brackets import split
+from jaxpanel.formulas.copies import copy_of
 from jaxpanel.formulas.expressions import Column, Expression, columns_of, date_of
 
 Kind: TypeAlias = Literal["gmm", "iv", "every", "mean", "first", "last", "invariant"]
 Placing: TypeAlias = Literal["both", "level", "diff"]
 
-_CALL = re.compile(r"(gmm|iv|every|mean|first|last)\s*\((.*)\)", re.DOTALL)
-_EQUATION = re.compile(r"eq(?:uation)?\s*[=(]\s*['\"]?(diff|level|both)['\"]?\s*\)?")
+_CALL = re.compile(r"(gmm|iv|every|mean|first|last)(?:style)?\s*\((.*)\)", re.DOTALL)
+_EQUATION = re.compile(r"(?<![\w.])eq(?:uation)?\s*[=(]\s*['\"]?(d(?:iff?)?|l(?:ev(?:els?)?)?|b(?:oth)?)['\"]?\s*\)?")
+_PLACINGS: dict[str, Placing] = {"d": "diff", "l": "level", "b": "both"}
+_LAG_LIMITS = re.compile(r"(?<![\w.])l(?:ag(?:s|limits)?)?\(\s*(-?\d+|\.)\s+(-?\d+|\.)\s*\)(?!\.)")
+_OTHER_OPTIONS = {
+    "collapse": "Set collapse=True on the estimator, which collapses every gmm() term.",
+    "mz": "Leave it out: a missing instrument counts as zero by default.",
+    "passthru": "For an instrument that is not differenced, write gmm(x, 0) with collapse=True.",
+    "split": "Write gmm(x, 2:, equation=diff) + gmm(x, 1, equation=level), which are tested apart.",
+}
 _LAGS = re.compile(r"(-?\d{1,6})?\s*(:)?\s*(-?\d{1,6})?\s*\.?")
 
 
@@ -38,7 +48,7 @@ class Instrument(NamedTuple):
 
 class _Parsed(NamedTuple):
     kind: Kind
-    terms: syntax.Terms
+    terms: str
     lags: tuple[int | None, int | None]
     equation: Placing
     group: str
@@ -46,24 +56,37 @@ class _Parsed(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def parse_instruments(text: str) -> tuple[_Parsed, ...]:
-    """Read text such as ``"gmm(n, 2:) + iv(k)"``."""
+    """Read text such as ``"gmm(n, 2:) + iv(k)"``, or xtabond2's ``"gmm(n, lag(2 .)) iv(k)"``."""
     parsed = []
-    for part in syntax.split(text, "+"):
+    for part in split(re.sub(r"\)\s+(?=(?:gmm|iv)(?:style)?\s*\()", ") + ", text), "+"):
         call = _CALL.fullmatch(part)
         kind = cast(Kind, call[1]) if call else "invariant"
-        arguments = syntax.split(call[2], ",") if call else [part]
-        placed = _EQUATION.fullmatch(arguments[-1]) if len(arguments) > 1 else None
-        arguments = arguments[:-1] if placed else arguments
+        arguments, placing = _without_options(split(call[2], ","), part) if call else ([part], "both")
         lags: tuple[int | None, int | None] = (1 if kind == "gmm" else None, None)
         if kind == "gmm" and len(arguments) > 1:
+            if len(arguments) > 2 and re.fullmatch(r"-?\d+", arguments[-2]):
+                meant = f"gmm({', '.join(arguments[:-2])}, {arguments[-2]}:{arguments[-1].strip('.')})"
+                raise FormulaError(f"Cannot read the lags in {part!r}. Write {meant}.")
             lags = _parse_lags(arguments.pop(), part)
         group = f"{kind}({', '.join(arguments)})" if call else part
         for argument in arguments:
-            terms = syntax.parse_terms(argument) if argument else None
-            if terms is None or not terms.products:
+            if not argument or not syntax.parse_terms(argument).products:
                 raise FormulaError(f'Cannot read the instruments {text!r}. An example: "gmm(y, 2:) + iv(x)".')
-            parsed.append(_Parsed(kind, terms, lags, cast(Placing, placed[1]) if placed else "both", group))
+            parsed.append(_Parsed(kind, argument, lags, cast(Placing, placing), group))
     return tuple(parsed)
+
+
+def _without_options(arguments: list[str], part: str) -> tuple[list[str], str]:
+    """Take out the equation that an instrument serves, and write Stata's limits of lags as a range."""
+    kept, placing = arguments[:1], "both"
+    for argument in arguments[1:]:
+        if placed := _EQUATION.search(argument):
+            placing, argument = _PLACINGS[placed[1][0]], _EQUATION.sub("", argument)
+        argument = _LAG_LIMITS.sub(lambda lags: f"{lags[1].replace('.', '1')}:{lags[2].strip('.')}", argument).strip()
+        for word in set(argument.split()) & set(_OTHER_OPTIONS):
+            raise FormulaError(f"In {part!r}, {word} is not an option. {_OTHER_OPTIONS[word]}")
+        kept += [argument] if argument or not placed else []
+    return kept, placing
 
 
 def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
@@ -81,7 +104,7 @@ def bind_instruments(text: str, panel: Panel) -> list[Instrument]:
     return [
         Instrument(kind, variable, *lags, equation, group)
         for kind, terms, lags, equation, group in parse_instruments(text)
-        for variable in bind_terms(terms, panel)
+        for variable in bind_text(terms, panel)
     ]
 
 
@@ -124,6 +147,9 @@ def assign_roles(
             for source, nearest in [*sources, (outcome.expression, 1)]
             if (offset := _offset(own, source)) is not None
         ]
+        if not waits and (copy := _hand_made(regressor, outcome, regressors, declared, panel)):
+            roles.append(copy)
+            continue
         # An outcome such as log(y / n) has several columns, and the past of any one may hold its past errors.
         shared = {column.name for column in columns_of(outcome.expression)}
         lags = [column.lag - date_of(outcome.expression) for column in columns_of(own) if column.name in shared]
@@ -131,6 +157,22 @@ def assign_roles(
         date = date_of(own)
         roles.append(Role(regressor.lag(-date), max(waits) + date) if waits else Role(regressor, None))
     return roles
+
+
+def _hand_made(
+    regressor: Variable,
+    outcome: Variable,
+    regressors: Sequence[Variable],
+    declared: Mapping[Expression, int],
+    panel: Panel,
+) -> Role | None:
+    """Return the role of a column whose values are a lag or a difference of the outcome, or of a declared regressor."""
+    sources = [(outcome, 1), *((x, declared[x.expression]) for x in regressors if x.expression in declared)]
+    for source, nearest in sources:
+        if copy := copy_of(regressor, source, panel):
+            nearest_own = nearest - copy.lag
+            return Role(source, nearest) if copy.is_plain and copy.lag > 0 else Role(regressor, nearest_own)
+    return None
 
 
 def covered_by(
@@ -155,7 +197,7 @@ def _declared(
         expressions = [Column(spelling(panel, name))]
     if not expressions:
         try:
-            expressions = [variable.expression for variable in bind_terms(syntax.parse_terms(name), panel)]
+            expressions = [variable.expression for variable in bind_text(name, panel)]
         except JaxpanelError:
             expressions = []
     if name not in also and not any(reads(r.expression, source) for r in regressors for source in expressions):
@@ -171,3 +213,13 @@ def _offset(expression: Expression, source: Expression) -> int | None:
     if not names or {column.name for column in read} != names:
         return None
     return min(column.lag for column in read) - date_of(source)
+
+
+def warn_of_invalid(instruments: Sequence[Instrument], outcome: Variable, panel: Panel) -> None:
+    """Warn of a hand-made first lag of the outcome that is listed as if it were strictly exogenous."""
+    for kind, variable, *_ in instruments:
+        if kind in ("iv", "every", "mean") and (copy := copy_of(variable, outcome, panel)) and copy.lag <= 1:
+            warn(
+                f"{variable.name} holds {copy.words}, so {kind}({variable.name}) is not a valid instrument. Use "
+                f"gmm({variable.name}, {2 - copy.lag}:) instead."
+            )

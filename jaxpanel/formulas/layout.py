@@ -105,7 +105,7 @@ def lay_out(
     moments: dict[tuple[tuple[Source, int], ...], Moment] = {}
     n_cells = 0
     for instrument in instruments:
-        for moment in _moments(instrument, dates, labels, observed, max_lags, collapse, shared):
+        for moment in _moments(instrument.grouped(), dates, labels, observed, max_lags, collapse, shared):
             if moment.cells and moments.setdefault(moment.cells, moment) is moment:
                 n_cells += len(moment.cells)
             require_few(len(moments), n_cells)
@@ -194,17 +194,23 @@ class Stacking:
     """As in xtabond2: 1 for the identity, 2 for no covariance between the two kinds of equation, 3 for all."""
     has_constant: bool
 
+    def operator(self, dates: Sequence[int], calendar: np.ndarray) -> np.ndarray:
+        """Return the matrix that turns the level errors of these periods into those of the transformed equations."""
+        own, calendar = np.array(dates[: self.n_transformed])[:, None], calendar[None, :]
+        if self.transformation == "fd":
+            return np.asarray(1.0 * (calendar == own) - (calendar == own - 1))
+        later = max(dates) + 1 - own
+        return np.asarray(
+            np.sqrt(later / (later + 1))
+            * ((calendar == own - 1) - (calendar >= own) * (calendar <= max(dates)) / later)
+        )
+
     def coupling(self, dates: tuple[int, ...]) -> np.ndarray:
         """Return H: the covariance of the stacked errors if the level errors were white noise, with no unit effect."""
         if self.h == 1:
             return np.eye(len(dates))
-        own, levels = np.array(dates[: self.n_transformed])[:, None], np.array(dates[self.n_transformed :])[:, None]
-        calendar = np.arange(min(dates) - 1, max(dates) + 1)[None, :]
-        operator = 1.0 * (calendar == own) - (calendar == own - 1)
-        if self.transformation == "fod":
-            later = max(dates) + 1 - own
-            operator = np.sqrt(later / (later + 1)) * ((calendar == own - 1) - (calendar >= own) / later)
-        operator = np.vstack([operator, calendar == levels])
+        calendar = np.arange(min(dates) - 1, max(dates) + 1)
+        operator = np.vstack([self.operator(dates, calendar), np.equal.outer(dates[self.n_transformed :], calendar)])
         is_level = np.arange(len(dates)) >= self.n_transformed
         return operator @ operator.T * (np.equal.outer(is_level, is_level) | (self.h == 3))
 

@@ -1,27 +1,38 @@
 """Add a constant and period dummies to a formula's regressors, and drop the redundant ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import IdentificationError, listing, warn
-from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
+from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import PeriodDummy
-from jaxpanel.formulas.syntax import parse_formula
+from jaxpanel.formulas.precision import recentred
 
 _VANISHED = 1e-10
 
 
-def level_equations(formula: str, panel: Panel, intercept: bool, dummies: bool) -> Equations:
+def level_equations(
+    formula: str, panel: Panel, intercept: bool, dummies: bool, auxiliary: Sequence[Variable] = ()
+) -> Equations:
     """Return the level equations. With ``intercept``, they have a constant unless the formula says ``0 +``."""
     outcome, regressors = bind_formula(formula, panel)
     own = [variable for variable in regressors if variable != CONSTANT]
-    constant = [CONSTANT] if intercept and parse_formula(formula)[1].intercept else []
-    equations = Equations.of(panel, outcome, constant + own)
+    constant = [CONSTANT] if intercept and formula_terms(formula, panel)[1].intercept else []
+    equations = Equations.of(panel, outcome, constant + own, auxiliary=auxiliary)
+    shifted, shifts = recentred(
+        equations.regressors, panel, equations.dates, has_constant=bool(constant) or not intercept
+    )
+    equations = equations.replace(regressors=tuple(shifted), shifts=shifts) if shifts else equations
     if CONSTANT in regressors and not constant:
         equations = equations.replace(removed=((CONSTANT.name, "absorbed by the unit effects"),))
-    added = [Variable(f"{panel.time}_{panel.periods[date]}", PeriodDummy(date)) for date in equations.dates * dummies]
+    dates = equations.dates
+    if equations.required:  # A difference reaches back into a period that ``where`` leaves out.
+        dates = tuple(sorted({*dates, *(date - 1 for date in dates if date)}))
+    added = [Variable(f"{panel.time}_{panel.periods[date]}", PeriodDummy(date)) for date in dates * dummies]
     taken = {variable.name for variable in own}
     added = [
         Variable(f"{name}_", expression) if name in taken else Variable(name, expression) for name, expression in added
@@ -67,6 +78,10 @@ def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     causes = listing([f"{name} ({reason})" for name, reason in removed])
     if removed and len(removed) == len(own):
         raise IdentificationError(f"No regressor can be estimated: {causes}.")
+    gone = {regressors[index].name: vanishes for index, vanishes in redundant.items()}
+    for name, other, _ in levels.shifts:
+        if name not in gone and gone.get(other) is False:
+            raise IdentificationError(f"{other} is collinear with other regressors. Remove it, and centre {name}.")
     if removed:
         warn(f"Dropped from the model: {causes}.")
     if not redundant:

@@ -53,10 +53,13 @@ class Recipe:
     """For each variable whose unit mean is an instrument, the number of periods that a unit must have: all those in
     the panel. A mean over fewer periods would have another covariance with the loadings."""
     auxiliary: tuple[Expression, ...] = ()
+    required: tuple[Expression, ...] = ()
+    """An equation is missing wherever one of these is."""
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return column_names([*self.terms, *self.auxiliary, *(source.expression for source in self.sources)])
+        required = [*self.required, *(self.below.required if self.below else ())]
+        return column_names([*self.terms, *self.auxiliary, *(source.expression for source in self.sources), *required])
 
     def arrays(self, grids: Grids) -> Raw:
         """Evaluate each variable once, whatever its lags, and pick the arrays from the table of them all."""
@@ -79,13 +82,24 @@ class Recipe:
 
         stack = [self] if self.below is None else [self, self.below]
         v = np.concatenate([np.stack([places(term, own.periods) for term in own.terms], axis=-1) for own in stack])
+        if most := max(len(own.required) for own in stack):  # The outcome pads the shorter list.
+            needs = [
+                [places(term, own.periods) for term in (*own.required, *own.terms[:1] * most)[:most]] for own in stack
+            ]
+            v = np.concatenate([v, np.concatenate([np.stack(need, axis=-1) for need in needs])], axis=-1)
         z = np.array([start(x, at) if isinstance(at, str) else start(x) + at for x, at in self.sources], dtype=int)
         w = [np.stack([places(term, self.periods) for term in self.auxiliary], axis=-1)] if self.auxiliary else []
         if xp is np:  # With the units innermost, NumPy's loops are long.
             table = np.concatenate([part.T for part in parts])
-            return Raw(*(np.moveaxis(table[index], -1, 0) for index in (v, z, *w)))
-        columns = xp.concatenate(parts, axis=1).at
-        return Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (v, z, *w)))
+            raw = Raw(*(np.moveaxis(table[index], -1, 0) for index in (v, z, *w)))
+        else:
+            columns = xp.concatenate(parts, axis=1).at
+            raw = Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (v, z, *w)))
+        if not most:
+            return raw
+        return raw._replace(
+            v=xp.where(xp.isnan(raw.v[..., -most:]).any(axis=-1, keepdims=True), np.nan, raw.v[..., :-most])
+        )
 
     __call__ = arrays
 

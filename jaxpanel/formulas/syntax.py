@@ -6,22 +6,26 @@ import itertools
 import keyword
 import math
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxpanel.errors import FormulaError
+from jaxpanel.formulas.brackets import (
+    MAX_LENGTH,
+    MAX_VARIABLES,
+    NAME,
+    QUOTED,
+    RANGE,
+    operand_end,
+    outside_brackets,
+    split,
+)
+from jaxpanel.formulas.habits import Vocabulary, standardised
 
-MAX_LENGTH = 10_000
-MAX_VARIABLES = 1000
 _DEEPEST = 100
 _TOO_DEEP = f"The formula nests more than {_DEEPEST} operations, which is the limit. Compute that term as a column."
-RANGE = "_range_"
-"""Stands for ``a:b`` inside ``L(x, a:b)``, which is not Python."""
 
-_QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
-_NAME = r"[^\W\d]\w*"
-_STATA_OPERATORS = re.compile(r"(?<![\w.])((?:[LFD]\d*|[LF]\(\d+/\d+\))+\.)+(?=[^\W\d]|\()", re.IGNORECASE)
-_STATA_OPERATOR = re.compile(r"([LFD])(?:\((\d+)/(\d+)\)|(\d*))", re.IGNORECASE)
-_DOTTED = re.compile(rf"(?<![\w.]){_NAME}(?:\.\w+)+(?![\w.]|\s*\()")
+_DOTTED = re.compile(rf"(?<![\w.]){NAME}(?:\.\w+)+(?![\w.]|\s*\()")
 
 
 class Terms(NamedTuple):
@@ -31,17 +35,37 @@ class Terms(NamedTuple):
     """Each term, as the factors that it multiplies. The empty product is an explicit ``1``."""
     intercept: bool
     """False if the formula removes the intercept with ``0 +`` or ``- 1``."""
+    nests: bool = False
+    """Whether it has ``a/b``, which is ``a + a:b`` and no division."""
 
 
-class _Quoting:
+class Quoting:
     """Hides quoted text and unusual column names behind plain identifiers while the rest is parsed."""
 
     def __init__(self) -> None:
         self.hidden: dict[str, str] = {}
 
     def hide(self, match: re.Match[str]) -> str:
-        text = match[0] if match[0][0] in "`\"'" else f"`{match[0]}`"
+        return self._hidden(match[0]) if match[0][0] in "`\"'" else self.hide_name(match[0])
+
+    def hide_name(self, name: str) -> str:
+        return name if name.isascii() and name.isidentifier() else self._hidden(f"`{name}`")
+
+    def _hidden(self, text: str) -> str:
         return self.hidden.setdefault(text, f"_quoted{len(self.hidden)}_")
+
+    def hide_odd_names(self, text: str, but: Collection[str] = ("None", "True")) -> str:
+        """A column may be called pop.size or class. Python would also respell some letters, such as the micro sign."""
+        return re.sub(
+            rf"(?<![\w.]){NAME}",
+            lambda name: self._hidden(f"`{name[0]}`") if _is_odd(name[0]) and name[0] not in but else name[0],
+            _DOTTED.sub(self.hide, text),
+        )
+
+    def shown(self, text: str) -> str:
+        """Put the hidden text back, for a message."""
+        texts = {placeholder: own for own, placeholder in self.hidden.items()}
+        return re.sub(r"_quoted\d+_", lambda match: texts.get(match[0], match[0]), text)
 
     def restore(self, node: ast.expr) -> ast.expr:
         texts = {placeholder: text for text, placeholder in self.hidden.items()}
@@ -56,64 +80,110 @@ class _Quoting:
         return Restore().visit(node)
 
 
-@functools.lru_cache(maxsize=256)
-def parse_formula(text: str) -> tuple[ast.expr, Terms]:
-    """Split ``"y ~ terms"`` into the outcome and the regressors."""
+def _is_odd(name: str) -> bool:
+    return keyword.iskeyword(name) or not name.isascii()
+
+
+def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> tuple[ast.expr, Terms]:
+    """Split ``"y ~ terms"`` into the outcome and the regressors. Ranges and wildcards run over the ``columns``."""
     sides = split(text, "~")
     if len(sides) != 2 or not all(sides):
-        raise FormulaError(f'A formula reads "outcome ~ regressors", as in "y ~ L(y) + x"; got {text!r}.')
-    outcome = parse_terms(sides[0]).products
+        words = list(filter(None, split(text, " =")))
+        meant = f' Write "{words[0]} ~ {" ".join(words[1:])}".' if len(sides) == 1 and len(words) > 1 else ""
+        raise FormulaError(f'A formula reads "outcome ~ regressors", as in "y ~ L(y) + x"; got {text!r}.{meant}')
+    outcome = [] if len(split(sides[0], "+-*/")) > 1 else parse_terms(sides[0], columns).products
     if len(outcome) != 1 or len(outcome[0]) != 1:
         raise FormulaError(f"The left of {text!r} must be one outcome. Wrap arithmetic in I(), as in I(a - b).")
-    return outcome[0][0], parse_terms(sides[1])
+    return outcome[0][0], parse_terms(sides[1], columns)
 
 
-@functools.lru_cache(maxsize=1024)
-def parse_terms(text: str) -> Terms:
-    """Expand ``+``, ``-``, ``:``, ``*`` and parentheses into a list of terms."""
-    from formulaic.parser import DefaultFormulaParser
-
+def parse_terms(text: str, columns: tuple[str, ...] | None = None) -> Terms:
+    """Expand ``+``, ``-``, ``:``, ``*`` and parentheses into a list of terms, in our notation or in Stata's."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    quoting = _Quoting()
-    if re.search(r"(?<![\w.])[LFD](\(\d+/)?\(?\d{10}", text, re.IGNORECASE) and _STATA_OPERATORS.search(text):
-        raise FormulaError(f"A lag in {text[:100]!r} is too long; the limit is {MAX_VARIABLES:,}.")
-    plain = _rewrite_stata(_QUOTED.sub(quoting.hide, text))
-    plain = _DOTTED.sub(quoting.hide, plain)
-    # A column may be called "class" or "yield". Python would also respell some letters, such as the micro sign.
-    plain = re.sub(
-        rf"(?<![\w.]){_NAME}",
-        lambda name: quoting.hide(name) if keyword.iskeyword(name[0]) or not name[0].isascii() else name[0],
-        plain,
-    )
-    plain = re.sub(r",\s*(-?\d+)\s*:\s*(-?\d+)\s*\)", rf", {RANGE}(\1, \2))", plain)
-    if len(split(plain, "|~")) > 1:
-        raise FormulaError(f"Cannot read {text!r}: '|' and '~' do not belong here. Give instruments= separately.")
-    if any(not part.endswith(")") for part in split(plain.replace("**", "^"), "^")[:-1]):
-        raise FormulaError(f"In {text!r}, write a power inside I(), as in I(x**2).")
-    if max(itertools.accumulate((char in "([{") - (char in ")]}") for char in plain), default=0) > _DEEPEST:
-        raise FormulaError(_TOO_DEEP)
+    quoting = Quoting()
+    plain = QUOTED.sub(quoting.hide, text)
+    _refuse_other_syntax(plain, text)
+    plain = quoting.hide_odd_names(standardised(plain, Vocabulary(columns, quoting.hide_name)))
+    plain = re.sub(r",\s*(?:k\s*=\s*)?(-?\d+)\s*:\s*(-?\d+)\s*\)", rf", {RANGE}(\1, \2))", plain)
     if _most_terms(plain) > 4 * MAX_VARIABLES:
         raise FormulaError(
             f"{text[:100]!r} expands to too many terms; the limit is {MAX_VARIABLES:,}. Use fewer interactions."
         )
     try:
-        explicit, implicit = (
-            [[factor.expr for factor in term.factors] for term in parser.get_terms(plain).root]
-            for parser in (DefaultFormulaParser(include_intercept=option) for option in (False, True))
-        )
+        _check_operators(plain, quoting, subtraction=columns is not None)
         products = tuple(
             tuple(quoting.restore(ast.parse(factor, mode="eval").body) for factor in term if factor != "1")
-            for term in explicit
+            for term in _expanded(plain)
         )
+        intercept = ("1",) in _expanded(plain, True)
+    except FormulaError:
+        raise
     except RecursionError as error:
         raise FormulaError(_TOO_DEEP) from error
     except Exception as error:  # formulaic lets several built-in error types through
-        reason = re.sub(r"_quoted\d+_", "...", str(error).partition("\n")[0])
-        raise FormulaError(f"Cannot read {text!r}: {reason}") from error
+        raise FormulaError(
+            f"Cannot read {text!r}. Join terms with +, put arithmetic inside I(), and put a name with spaces or "
+            "symbols between backticks, as in: L(y) + I(2 * x) + `log wage`."
+        ) from error
     if any(_is_too_deep(node) for product in products for node in product):
         raise FormulaError(_TOO_DEEP)
-    return Terms(products, ["1"] in implicit)
+    return Terms(products, intercept, len(split(plain, "/")) > 1)
+
+
+@functools.lru_cache(maxsize=2048)
+def _expanded(plain: str, intercept: bool = False) -> tuple[tuple[str, ...], ...]:
+    from formulaic.parser import DefaultFormulaParser
+
+    terms = DefaultFormulaParser(include_intercept=intercept).get_terms(plain).root
+    return tuple(tuple(factor.expr for factor in term.factors) for term in terms)
+
+
+def _refuse_other_syntax(plain: str, text: str) -> None:
+    """Answer what other programs accept, and we do not, with the spelling that works."""
+    depths = list(itertools.accumulate((char in "([{") - (char in ")]}") for char in plain))
+    if max(depths, default=0) > _DEEPEST:
+        raise FormulaError(_TOO_DEEP)
+    hints = [
+        (min(depths, default=0) < 0 or any(depths[-1:]), "its brackets do not match."),
+        (len(split(plain, "|~")) > 1, "'|' and '~' do not belong here. Give instruments= separately."),
+        (re.search(r"\sif\s", plain), 'give the condition to fit, as in fit(data, where="year >= 1986").'),
+        (re.search(r"\[\s*[afip]?w\w*\s*=", plain), 'give the weights as an option, as in weights="size".'),
+        (
+            re.search(r"(?<![\w.])\([^()=<>!]+=[^=]", plain),
+            'list that regressor as usual, and set endogenous=["x"], instruments="iv(z)".',
+        ),
+        (len(split(plain, ",")) > 1, "join terms with +, not commas. Options are keywords of the estimator."),
+        (re.search(r"(?<![\w.])poly\(", plain), "write the powers out, as in x + I(x**2)."),
+        (
+            re.search(r"(?<![\w.)])\.(?![\w.(])", plain),
+            "a dot does not stand for the other columns. List them, or give a range or a wildcard such as x1-x9 or x*.",
+        ),
+    ]
+    for applies, hint in hints:
+        if applies:
+            raise FormulaError(f"Cannot read {text!r}: {hint}")
+
+
+def _check_operators(plain: str, quoting: Quoting, subtraction: bool) -> None:
+    """Refuse a power or a subtraction that the rules of formulas would pass over without a word."""
+    so_far, signs = "0", ["+", *(char for char in outside_brackets(plain) if char in "+-")]
+    for sign, part in zip(signs, split(plain, "+-"), strict=True):
+        if sign == "-" and part not in ("0", "1", "") and subtraction:
+            present = set(map(frozenset, _expanded(so_far)))
+            if absent := [term for term in _expanded(part) if frozenset(term) not in present]:
+                raise FormulaError(
+                    f"The formula subtracts {quoting.shown(':'.join(absent[0]))}, which is not among its terms. For a "
+                    "difference write I(a - b), and for a range of columns a-b, with no spaces."
+                )
+        so_far += f" {sign} {part}"
+        for factor in split(part.replace("**", "^"), ":*/"):
+            base, *powers = split(factor, "^")
+            is_group = base[:1] == "(" and operand_end(base, 0) == len(base)
+            if is_group:
+                _check_operators(base[1:-1].replace("^", "**"), quoting, subtraction)
+            if powers and not (is_group and len(_expanded(base.replace("^", "**"))) > 1):
+                raise FormulaError(f"Write a power inside I(), as in I({quoting.shown(base)}**{powers[0] or 2}).")
 
 
 def _most_terms(text: str) -> int:
@@ -137,59 +207,3 @@ def _is_too_deep(node: ast.AST) -> bool:
     for _ in range(_DEEPEST):
         level = [child for parent in level for child in ast.iter_child_nodes(parent)]
     return bool(level)
-
-
-def split(text: str, separators: str) -> list[str]:
-    """Split at the separators that stand outside all brackets and quotes."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-    parts, depth, start = [], 0, 0
-    for position, char in enumerate(masked):
-        depth += (char in "([{") - (char in ")]}")
-        if depth == 0 and char in separators:
-            parts.append(text[start:position].strip())
-            start = position + 1
-    return [*parts, text[start:].strip()]
-
-
-def _rewrite_stata(text: str) -> str:
-    """Rewrite ``L2.x``, ``L(1/2).x``, ``LD.x`` and ``L.(a b)`` as calls, from the inside out."""
-    while matches := list(_STATA_OPERATORS.finditer(text)):
-        if len(text) > 10 * MAX_LENGTH:
-            raise FormulaError(f"The lag operators expand to too many terms; the limit is {MAX_VARIABLES:,}.")
-        match = matches[-1]
-        end = _operand_end(text, match.end())
-        operand = text[match.end() : end]
-        is_list = re.fullmatch(rf"\(\s*{_NAME}(\s+{_NAME})+\s*\)", operand)
-        calls = [_apply_stata(match[0], name) for name in (operand[1:-1].split() if is_list else [operand])]
-        text = text[: match.start()] + (f"({' + '.join(calls)})" if is_list else calls[0]) + text[end:]
-    return text
-
-
-def _apply_stata(operators: str, operand: str) -> str:
-    for letter, first, last, order in reversed(_STATA_OPERATOR.findall(operators)):
-        sign = "-" if letter in "Ff" else ""
-        if letter in "Dd":
-            depth = int(order or 1)
-            if depth > 9:
-                raise FormulaError(f"{operators}{operand} takes too many differences; the limit is 9.")
-            operand = "D(" * depth + operand + ")" * depth
-        elif first:
-            operand = f"L({operand}, {RANGE}({sign}{int(first)}, {sign}{int(last)}))"
-        else:
-            operand = f"L({operand}, {sign}{int(order or 1)})"
-    return operand
-
-
-def _operand_end(text: str, start: int) -> int:
-    """Return the end of the name, call or bracket that begins at ``start``."""
-    end = start
-    while end < len(text) and (text[end].isalnum() or text[end] in "_."):
-        end += 1
-    if text[end : end + 1] != "(":
-        return end
-    depth = 0
-    for position in range(end, len(text)):
-        depth += (text[position] == "(") - (text[position] == ")")
-        if depth == 0:
-            return position + 1
-    return len(text)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.errors import FormulaError, suggestion
-from jaxpanel.formulas.syntax import MAX_LENGTH
+from jaxpanel.formulas.brackets import MAX_LENGTH
 from jaxpanel.solvers import rank
 
 _FUNCTIONS = ("abs", "exp", "log", "sqrt")

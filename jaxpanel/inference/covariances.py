@@ -3,6 +3,7 @@
 Each is N times the covariance of ``target @ theta``, where the rows of ``target`` are identified combinations.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,9 +49,10 @@ class GMMFit:
     def linearised(self, theta: Array, whitener: Array) -> Linearised:
         return linearise(self.moments.mean, theta, whitener, self.loose, self.interior)
 
-    def reweighted(self) -> Linearised:
-        """Linearise with the efficient weight at the estimate itself."""
-        return self.linearised(self.last.theta, self.moments.efficient_root(self.last.theta))
+    def reweighted(self, at: Array | None = None) -> Linearised:
+        """Linearise with the efficient weight at some parameters, by default the estimate itself."""
+        moments = dataclasses.replace(self.moments, for_tests=True)
+        return self.linearised(self.last.theta, moments.efficient_root(self.last.theta if at is None else at))
 
 
 def _classical(fit: GMMFit) -> _OfTarget:
@@ -77,7 +79,14 @@ def _efficient(fit: Linearised, target: Array) -> Array:
 
 def _sandwich(moments: Moments, fit: Linearised, target: Array) -> Array:
     """Return N times the covariance under any weight, with S at the estimate."""
-    return moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
+    cov = moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
+    if moments.sample.row_groups is None:
+        return cov
+    # A two-way covariance can give a negative variance. Then its negative eigenvalues are set to zero.
+    size = jnp.sqrt(linalg.positive(jnp.abs(linalg.diagonal(cov))))
+    values, vectors = jnp.linalg.eigh(cov / jnp.outer(size, size))
+    root = size[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None, :]
+    return jnp.where(jnp.all(linalg.diagonal(cov) > 0), cov, root @ root.T)
 
 
 def _windmeijer(moments: Moments, first: Linearised, second: Linearised, target: Array) -> Array:
@@ -113,7 +122,8 @@ def _gauge(fit: GMMFit) -> Gauge:
 def _doubly_corrected(fit: GMMFit, target: Array) -> Array:
     """Return N times the covariance that the units' influence implies (Hwang, Kang and Lee 2022)."""
     sample = fit.moments.sample
-    return sample._replace(units=sample.size * fit.influence(target)).covariance(lambda row: row)
+    rows = sample.size * fit.influence(target)  # They hold the sampling weights already.
+    return sample._replace(units=rows, weights=sample.copies, sampling=None).covariance(lambda row: row)
 
 
 def _nonparametric(moments: Moments, fit: Linearised, target: Array) -> Array:
@@ -145,17 +155,13 @@ def _error_variance(moments: Moments, beta: Array) -> Array:
     return squared_errors(sample.units.v, beta, sample.weights) / (n_observations(sample) - absorbed - len(beta))
 
 
-def small_sample_factor(moments: Moments) -> Array:
-    """Return Stata's correction of a robust covariance for the coefficients and the clusters."""
-    objective, sample, k = moments.objective, moments.sample, moments.objective.n_reported
+def small_sample_factor(moments: Moments, absorbed: int) -> Array:
+    """Return the correction ``(n - 1) / (n - k) * G / (G - 1)``, where k counts some ``absorbed`` coefficients too."""
+    objective, sample, first = moments.objective, moments.sample, 0
     if isinstance(objective, InstrumentedMoments) and (stacking := objective.stacking) is not None:
-        # xtabond2 counts the level rows if there are any, and does not count the constant.
-        first = stacking.n_transformed % objective.structure.n_equations
-        n = sample.size * sample.mean(lambda unit: unit.has_v[first:].sum())
-        factor = n / (n - k + stacking.has_constant)
-    else:
-        factor = (n_observations(sample) - 1) / (n_observations(sample) - k)
-    return factor * sample.n_clusters / (sample.n_clusters - 1)
+        first = stacking.n_transformed % objective.structure.n_equations  # xtabond2 counts the level rows, if any.
+    n = sample.copies @ sample.map(lambda unit: unit.has_v[first:].sum())
+    return (n - 1) / (n - objective.n_reported - absorbed) * sample.n_clusters / (sample.n_clusters - 1)
 
 
 def inverse_hessian(hessian: Array, loose: np.ndarray) -> Array:

@@ -121,6 +121,20 @@ def wald_test(
     return chi_squared_test("Wald test", null, ratios @ np.linalg.solve(variance, ratios), keep.sum())
 
 
+def joint_test(name: str, params: pd.Series, cov: AnyArray, chosen: Sequence[str]) -> HypothesisTest:
+    """Test that some coefficients are all zero."""
+    null, places = f"{listing(chosen)} {'is' if len(chosen) == 1 else 'are all'} zero", params.index.get_indexer(chosen)
+    values, cov = params.to_numpy()[places], np.asarray(cov)[np.ix_(places, places)]
+    if not len(places) or not np.isfinite(cov).all():
+        return unavailable_test(name, null, "it needs coefficients with standard errors")
+    if not rank.independent(cov).all():
+        return unavailable_test(name, null, "their covariance is singular, as it is with few clusters", len(places))
+    size = np.sqrt(np.diag(cov))
+    return chi_squared_test(
+        name, null, values / size @ np.linalg.solve(cov / np.outer(size, size), values / size), len(places)
+    )
+
+
 def constant_effect_test(gaps: AnyArray, cov: AnyArray, identified: np.ndarray) -> HypothesisTest:
     """Return the Wald test of ``H'e = 0`` of Ahn, Lee and Schmidt (2006), section 3.3."""
     name, null = "Wald test of a constant effect", "some combination of the factors is constant in time"

@@ -175,7 +175,7 @@ def inflation(likelihood: Likelihood, theta: Array) -> Array:
     mean = likelihood.mean(theta)
     variance = sample.mean(lambda unit: (likelihood.of_unit(theta, unit) - mean) ** 2)
     scale = (4 * variance + length**2) / (length * (length + 2))
-    if sample.clusters is not None:
+    if sample.clusters is not None or sample.sampling is not None:
         score = functools.partial(jax.grad(likelihood.of_unit), theta)
         alone, together = sample.mean(lambda unit: score(unit) ** 2), sample.mean_over_clusters(score, jnp.square)
         scale *= jnp.mean(together / linalg.positive(alone), where=alone > 0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.clusters import cluster_sums
+from jaxpanel.data.panel import is_weighted, unit_weights
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import gram, residuals
@@ -28,8 +29,9 @@ def hausman_tests(
     rows, k = equations.rows, len(equations.names)
     sigma2_e, sigma2_u, _ = np.asarray(estimate.byproducts.first_stage.components)
     theta = 1 - np.sqrt(sigma2_e / (sigma2_e + rows.has_v.sum(axis=1) * sigma2_u))
-    random = deviations(rows.v, rows.has_v, theta[:, None, None])
-    fixed = deviations(rows.v, rows.has_v)[:, :, [0, *(1 + index for index in varying)]]
+    scaled = rows.v * np.sqrt(unit_weights(equations.panel))[:, None, None]
+    random = deviations(scaled, rows.has_v, theta[:, None, None])
+    fixed = deviations(scaled, rows.has_v)[:, :, [0, *(1 + index for index in varying)]]
     both = np.concatenate([random, fixed[:, :, 1:]], axis=2)
     # A regressor that is the same for every unit adds nothing to the contrast.
     tested = np.flatnonzero(rank.independent(gram(both)[1:, 1:])[k:])
@@ -55,6 +57,8 @@ def hausman_tests(
         "hausman": "the difference of the two covariances is not positive definite; use the robust test",
         "hausman_robust": "there are too few clusters",
     }
+    if is_weighted(equations.panel):
+        classical, reasons["hausman"] = np.nan, "it does not allow for sampling weights; use the robust test"
     return {
         key: chi_squared_test(names[key], _NULL, stat, len(tested))
         if stat >= 0

@@ -27,7 +27,7 @@ def profile(problem: "SolvedProblem", name: str, grid: Any, std_error: float, ri
     """Return the least criterion, and the other coefficients, at each value of one."""
     index = problem.position(name)
     if grid is None:
-        marks, reach = np.append(rivals, problem.optimum.theta[index]), 5 * _scale(problem, index, std_error)
+        marks, reach = np.append(rivals, problem.beta[index]), 5 * _scale(problem, index, std_error)
         marks = marks[np.abs(marks - marks[-1]) < 40 * reach]  # A start that ran off would swamp the rest.
         grid = np.append(np.linspace(marks.min() - reach, marks.max() + reach, _PROFILE_POINTS), marks)
     values = _checked(problem, index, grid)
@@ -45,13 +45,13 @@ def invert(
     if reason := restriction_tests.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
-        grid = problem.optimum.theta[index] + _scale(problem, index, std_error) * _SEARCH
+        grid = problem.beta[index] + _scale(problem, index, std_error) * _SEARCH
     evaluate = _scaled_curve(problem, name) if kind == "scaled" else functools.partial(_curve, kind, problem, name)
     if kind == "scaled":
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
-    grid, marks = _checked(problem, index, grid), np.append(rivals, problem.optimum.theta[index])
+    grid, marks = _checked(problem, index, grid), np.append(rivals, problem.beta[index])
     curve = evaluate(np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])]))
     known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level)]
     if known.empty:
@@ -125,7 +125,7 @@ def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, out
 
 
 def _scale(problem: "SolvedProblem", index: int, std_error: float) -> float:
-    size = abs(float(problem.optimum.theta[index]))
+    size = abs(float(problem.beta[index]))
     return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * size or 0.1
 
 

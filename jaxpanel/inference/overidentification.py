@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel.data.panel import is_weighted, unit_weights
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.layout import Stacking
@@ -35,6 +36,8 @@ def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
     name, df = "Sargan (not robust)", len(equations.moments) - len(equations.names)
     if df == 0:
         return unavailable_test(name, OVERIDENTIFIED, "the model is exactly identified", df)
+    if is_weighted(equations.panel):
+        return unavailable_test(name, OVERIDENTIFIED, "it does not allow for sampling weights", df)
     stat, beta = _minimum(equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates)))
     n = stacking.n_transformed
     squares = equations.host.total(lambda rows, _: (residuals(rows.v[:, :n], beta) ** 2).sum())
@@ -50,7 +53,7 @@ def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[s
     """
     products, root = equations.moment_products, np.asarray(estimate.byproducts.efficient_root)
     factor = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-    covariance = factor @ factor.T * equations.used.sum()
+    covariance = factor @ factor.T * unit_weights(equations.panel)[equations.used].sum() ** 2 / equations.used.sum()
     groups = np.array([moment.group for moment in equations.moments])
     subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
     n_transformed = len(equations.periods)

@@ -32,7 +32,7 @@ TITLES = {"S": "Stock-Wright S", "K": "Kleibergen K", "distance": "Distance test
 def restriction_test(problem: "SolvedProblem", kind: TestName, hypothesis: Hypothesis) -> HypothesisTest:
     """Return the test that ``kind`` names."""
     null, matrix, values = _read(problem, hypothesis)
-    restriction = _solved_for_free(problem, matrix, values)
+    restriction = _solved_for_free(problem, matrix @ problem.program.basis, values)
     df = degrees_of_freedom(problem, kind, len(problem.names) - len(restriction.free))
     reason = inapplicable(problem, kind, np.any(matrix, axis=0))
     if reason is None:
@@ -62,6 +62,8 @@ def inapplicable(problem: "SolvedProblem", kind: TestName, involved: AnyArray) -
         return "it needs moment conditions; a likelihood has lr_test"
     if problem.weighting is not None and kind == "LR":
         return "it needs a likelihood; GMM has distance_test"
+    if problem.is_clustered_two_ways or (kind == "LR" and problem.is_weighted):
+        return f"it does not allow for {'sampling weights' if kind == 'LR' else 'two-way clusters'}; use wald_test"
     if kind == "LR" and problem.is_clustered:
         return "it assumes independent units, and this fit has clusters; use wald_test"
     objective = problem.program.objective
@@ -86,7 +88,11 @@ def beats_estimate(problem: "SolvedProblem", statistics: np.ndarray) -> bool:
 
 def weight_for(problem: "SolvedProblem", kind: TestName) -> Weight:
     """Return the weight under which a test minimises."""
-    return "robust" if kind in ("S", "K") else "efficient" if problem.weighting == "one-step" else "own"
+    return "robust" if kind in ("S", "K") else "efficient" if _lacks_efficiency(problem) else "own"
+
+
+def _lacks_efficiency(problem: "SolvedProblem") -> bool:
+    return problem.weighting == "one-step" or (problem.weighting is not None and problem.is_weighted)
 
 
 def degrees_of_freedom(problem: "SolvedProblem", kind: TestName, n_restrictions: int) -> int:
@@ -101,7 +107,7 @@ def statistics(problem: "SolvedProblem", kind: TestName, held: RestrictedMinimum
     least, k = problem.criterion, len(problem.names)
     if problem.n_residuals is not None:  # The ratio of normal likelihoods, each with its own variance.
         return np.asarray(problem.n_residuals * np.log(held.criterion / least))
-    if problem.weighting == "one-step":  # Both sides of the difference need the same efficient weight.
+    if _lacks_efficiency(problem):  # Both sides of the difference need the same efficient weight.
         free = Restriction(np.zeros((1, k)), np.eye(k), np.arange(k))
         least = float(problem.solve_under(free, "efficient").criterion[0])
     return np.asarray((held.criterion - least) * (2 if kind == "LR" else 1))

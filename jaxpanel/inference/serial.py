@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxpanel.inference.hypothesis import HypothesisTest, normal_test, unavailab
 
 
 def lag_products(
-    differences: Rows, dates: Sequence[int], orders: Sequence[int], beta: AnyArray
+    differences: Rows, dates: Sequence[int], orders: Sequence[int], beta: AnyArray, weights: AnyArray | None
 ) -> tuple[AnyArray, AnyArray]:
     """For a slice of units' differenced equations, multiply the errors of each order earlier by their successors.
 
@@ -22,8 +23,9 @@ def lag_products(
     """
     xp, errors = namespace(beta), residuals(differences.v, beta)
     pairs = [np.subtract.outer(dates, dates) == order for order in orders]  # (later, earlier)
-    products = [xp.einsum("nt,nt->n", errors @ (1.0 * pair.T), errors) for pair in pairs]
-    with_regressors = (errors.T @ differences.v.reshape(len(errors), -1)).reshape(len(dates), len(dates), -1)
+    weighted = errors if weights is None else weights[:, None] * errors
+    products = [xp.einsum("nt,nt->n", errors @ (1.0 * pair.T), weighted) for pair in pairs]
+    with_regressors = (weighted.T @ differences.v.reshape(len(errors), -1)).reshape(len(dates), len(dates), -1)
     return xp.stack(products, axis=1), xp.stack([with_regressors[np.nonzero(pair.T)].sum(axis=0)[1:] for pair in pairs])
 
 
@@ -44,20 +46,63 @@ def serial_statistics(
     return products.sum(axis=0) / xp.sqrt(xp.where(variance > 0, variance, np.nan))
 
 
+def homoskedastic_statistics(
+    differences: Rows,
+    dates: Sequence[int],
+    own: Rows,
+    own_dates: Sequence[int],
+    objective: Any,
+    orders: Sequence[int],
+    estimate: Estimate,
+) -> AnyArray:
+    """Return the statistics for white-noise errors, as xtabond2 does after one step without ``robust``.
+
+    ``own`` holds the rows that were estimated, and ``objective`` is their ``InstrumentedMoments``.
+    """
+    xp, stacking, cells, n = namespace(estimate.beta), objective.stacking, objective.structure.cells, own.has_v.sum()
+    variance = (residuals(own.v, estimate.beta) ** 2).sum() / n / stacking.variance_ratio
+    cov, response = (
+        estimate.cov * (n - len(estimate.beta)) / n,
+        estimate.byproducts.sensitivity / own.has_v.any(axis=1).sum(),
+    )
+    calendar = np.arange(min(*dates, *own_dates) - 1, max(*dates, *own_dates) + 1)
+    changes = 1.0 * np.equal.outer(dates, calendar) - np.equal.outer(dates, calendar + 1)
+    errors, statistics = residuals(differences.v, estimate.beta), []
+    for order in orders:
+        earlier = errors @ (1.0 * (np.subtract.outer(dates, dates) == order).T) * differences.has_v
+        slopes, on_shocks = xp.einsum("nt,ntk->k", earlier, differences.v[:, :, 1:]), earlier @ changes
+        table = own.z.T @ (on_shocks @ stacking.operator(own_dates, calendar).T * own.has_v)
+        moments = table[np.array(cells.source), np.array(cells.equation)]
+        moments = moments if cells.pooling is None else moments @ cells.pooling
+        total = variance * (on_shocks**2).sum() + slopes @ (cov @ slopes - 2 * variance * response @ moments)
+        statistics.append((earlier * errors).sum() / xp.sqrt(xp.where(total > 0, total, np.nan)))
+    return xp.stack(statistics)
+
+
 def serial_tests(
-    differences: Equations, estimate: Estimate, one_step: bool, clusters: np.ndarray | None
+    differences: Equations,
+    estimate: Estimate,
+    one_step: bool,
+    clusters: np.ndarray | None,
+    homoskedastic: tuple[Equations, Any] | None = None,
 ) -> dict[str, HypothesisTest]:
-    """Return the tests of Arellano and Bond (1991) for every order."""
+    """Return the tests of Arellano and Bond (1991) for every order.
+
+    For their ``homoskedastic`` form, give the equations that were estimated and their objective.
+    """
     dates, apart, tests = differences.dates, np.subtract.outer(differences.dates, differences.dates), {}
     orders = range(1, max(apart.max(), 2) + 1)
-    parts = differences.host.map(
-        lambda rows: (*lag_products(rows, dates, orders, estimate.beta), rows.has_v.T @ rows.has_v)
+    parts = differences.host.map_weighted(
+        lambda rows, weights: (*lag_products(rows, dates, orders, estimate.beta, weights), rows.has_v.T @ rows.has_v)
     )
     products, slopes, pairs = zip(*parts, strict=True)
-    sums = functools.partial(cluster_sums, clusters=clusters)
-    for order, stat in enumerate(
-        serial_statistics(np.concatenate(products), np.sum(slopes, axis=0), estimate, one_step, sums), 1
-    ):
+    if homoskedastic is None:
+        sums = functools.partial(cluster_sums, clusters=clusters)
+        found = serial_statistics(np.concatenate(products), np.sum(slopes, axis=0), estimate, one_step, sums)
+    else:
+        own, objective = homoskedastic
+        found = homoskedastic_statistics(differences.rows, dates, own.rows, own.dates, objective, orders, estimate)
+    for order, stat in enumerate(found, 1):
         reason = "its estimated variance is not positive" if np.isnan(stat) else None
         tests[f"ar{order}"] = serial_test(
             order, stat, reason if np.sum(pairs, axis=0)[apart == order].any() else too_short(order)

@@ -49,6 +49,11 @@ def describe(draws: pd.DataFrame, truth: float, j_pvalues: pd.Series, failed: in
 
 def rejections(draws: pd.DataFrame, value: float, level: float) -> pd.Series:
     """Mark the draws, among those with a standard error, in which the t test rejects a value."""
+    return ((draws["estimate"] - value).abs() / margins_of(draws, level)).dropna() > 1
+
+
+def margins_of(draws: pd.DataFrame, level: float) -> pd.Series:
+    """Return half the width of each draw's interval."""
     margin = ndtri(1 - level / 2) * draws["std_error"]
     if draws.filter(MARGINS.values()).notna().any(axis=None):
         if level not in MARGINS:
@@ -56,7 +61,7 @@ def rejections(draws: pd.DataFrame, value: float, level: float) -> pd.Series:
                 f"A study keeps the bootstrap's tests at the levels {listing(LEVELS)}. Choose one of those."
             )
         margin = draws[MARGINS[level]]
-    return ((draws["estimate"] - value).abs() / margin).dropna() > 1
+    return margin
 
 
 def rate(name: str, marks: pd.Series) -> dict[str, float]:

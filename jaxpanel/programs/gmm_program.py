@@ -34,6 +34,8 @@ class GMMProgram(Program):
     refresh_weight: bool = False
     """Whether the classical covariance takes its weight at the final estimate, not from the last step."""
     small_sample: bool = False
+    also_counted: int = 0
+    """How many absorbed coefficients the small-sample factor counts."""
     scaled_j: bool = False
     """Whether the misfit is the scaled J, and not that of an efficient weight."""
     tested: Callable[[Any, Params], Array] | None = None
@@ -52,7 +54,7 @@ class GMMProgram(Program):
             moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule, given
         )
         finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
-        if self.weighting == "one-step":  # Its J comes from the inference.
+        if self.weighting == "one-step" or moments.is_inefficient:  # Its J comes from the inference.
             return Solved.of(finish())
         return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
 
@@ -81,7 +83,10 @@ class GMMProgram(Program):
         optimum = Optimum(theta, theta if one_step else steps.previous)
         first, influence = (steps.previous, initial), functools.partial(self.influence, raw, inputs, optimum)
         fit = GMMFit(moments, last, self.loose, interior, one_step, first, influence, self.refresh_weight)
-        covariance, factor = GMM_COVARIANCES[self.cov](fit), small_sample_factor(moments) if self.small_sample else 1.0
+        covariance, factor = (
+            GMM_COVARIANCES[self.cov](fit),
+            small_sample_factor(moments, self.also_counted) if self.small_sample else 1.0,
+        )
         cov = factor * covariance(jnp.eye(k, len(theta))) / sample.size
         cov, status = self._checked(cov, last.regular, interior, steps.status)
 
@@ -91,10 +96,10 @@ class GMMProgram(Program):
             evidence = of_moments(moments, self.loose, last, cov, minima, inputs.is_thorough, by_instruments)
         value = misfit = at_estimate = steps.best.value
         efficient_root, tested = steps.whitener, None
-        if self.scaled_j:
+        if self.scaled_j or (moments.is_inefficient and moments.assumed is not None):
             misfit = jnp.asarray((evidence or judge(moments, self.loose)(theta, interior)).misfit / sample.size)
-        elif one_step and len(initial) > k:
-            reweighted = fit.reweighted()
+        elif (one_step or moments.is_inefficient) and len(initial) > k:
+            reweighted = fit.reweighted(jnp.asarray(optimum.weighted_at))
             misfit, at_estimate = least_criterion(reweighted), reweighted.residual @ reweighted.residual
             efficient_root = reweighted.whitener
         if (function := self.tested) is not None:
@@ -104,11 +109,12 @@ class GMMProgram(Program):
             slopes, values = gaps(theta)
             tested = values, covariance(slopes) / sample.size
         sensitivity = -last.sensitivity[:k]
+        scores = sample.map(lambda unit: sensitivity @ moments.of_unit(theta, unit)) / sample.size
         byproducts = Byproducts(
             sensitivity=sensitivity,
             information=last.jacobian.T @ last.jacobian,
             first_stage=sample.first_stage,
-            scores=sample.map(lambda unit: sensitivity @ moments.of_unit(theta, unit)) / sample.size,
+            scores=scores if sample.sampling is None else sample.sampling[:, None] * scores,
             small_sample_factor=factor,
             j_at_estimate=sample.size * at_estimate,
             efficient_root=None if objective.searched else efficient_root,

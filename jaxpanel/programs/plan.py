@@ -15,17 +15,17 @@ from jaxtyping import Float, Int
 from jaxpanel._arrays import AnyArray, ByUnit, namespace
 from jaxpanel._runtime import available_cores, run
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs
-from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.sample import sample_of
 from jaxpanel.formulas.expressions import Grids
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.selection import choose
-from jaxpanel.inference.serial import lag_products, serial_statistics
+from jaxpanel.inference.serial import homoskedastic_statistics, lag_products, serial_statistics
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.idle import can_share, idling, serving, switched, trimmed
 from jaxpanel.programs.ladder import Climb, Fit, Limits, Rungs, climb_on_host, trace_climb
 from jaxpanel.programs.program import Program, Solved
-from jaxpanel.programs.recipes import DataRecipe
+from jaxpanel.programs.recipes import DataRecipe, innermost
 from jaxpanel.programs.resampling import Resampling, trace_bootstrap
 
 
@@ -104,7 +104,7 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
             keys.append((recipe, program) if all(value is None for value in own) else object())
             if keys[-1] not in solved:
                 solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
-    if plan.bootstrap is not None or plan.differences is not None:
+    if plan.bootstrap is not None or plan.differences is not None or plan.programs[0].to_given is not None:
         for index, (recipe, program, own) in enumerate(candidates):
             plain, keys[index] = solved[keys[index]], (keys[index], plan.bootstrap, plan.differences)
             finish = functools.partial(_with_tests, plan, program, recipe, own, grids, plain)
@@ -160,9 +160,15 @@ def _with_tests(
     if plan.differences is not None:
         assert isinstance(program, GMMProgram)
         rows, dates = filled(plan.differences.arrays(grids), False), cast(tuple[int, ...], plan.differences.periods)
-        products, one_step = lag_products(rows, dates, (1, 2), estimate.beta), program.weighting == "one-step"
-        statistics = serial_statistics(*products, estimate, one_step, equally_weighted(arrays).cluster_sums)
+        sample, one_step = program.objective.prepare(sample_of(arrays)), program.weighting == "one-step"
+        if one_step and program.cov == "classical":
+            own = cast(tuple[int, ...], cast(Recipe, innermost(recipe)).periods)
+            statistics = homoskedastic_statistics(rows, dates, sample.units, own, program.objective, (1, 2), estimate)
+        else:
+            products = lag_products(rows, dates, (1, 2), estimate.beta, sample.sampling)
+            statistics = serial_statistics(*products, estimate, one_step, sample.cluster_sums)
         estimate = estimate._replace(serial=statistics)
+    estimate = program.reported(estimate)
     return estimate if plan.bootstrap is None else trace_bootstrap(program, arrays, inputs, estimate, plan.bootstrap)
 
 
@@ -219,5 +225,5 @@ def _solve(
             own = Inputs(neighbours=inputs.neighbours, thorough=inputs.thorough)
             solved[pilot_key] = Solved.of(estimate_once(program.pilot, pilot_arrays, own, weights))
         inputs = inputs._replace(anchor=solved[pilot_key].finish().beta)
-    sample = equally_weighted(arrays, inputs.sigma)
-    return program.solve(sample if weights is None else sample._replace(weights=jnp.asarray(weights)), inputs)
+    sample = sample_of(arrays, inputs.sigma)
+    return program.solve(sample if weights is None else sample.with_copies(weights), inputs)

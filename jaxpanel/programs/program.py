@@ -60,6 +60,8 @@ class Program(abc.ABC):
     unit effects first, and what belongs to each factor last and in order."""
     persistent: bool = False
     """Whether the starts may be poor, so that a solve which does not go smoothly is tried again in other ways."""
+    to_given: tuple[tuple[float, ...], ...] | None = None
+    """If regressors were recentred, the matrix that turns their coefficients into those of the given ones."""
 
     @abc.abstractmethod
     def solve(self, raw: Sample, inputs: Inputs) -> Solved:
@@ -71,9 +73,26 @@ class Program(abc.ABC):
 
     def influence(self, raw: Sample, inputs: Inputs, optimum: Optimum, target: Array) -> Array:
         """Return the derivative of ``target @ theta`` in each unit's weight, with a row for each unit."""
-        _, pull_back = jax.vjp(lambda w: self.differentiable(raw._replace(weights=w), inputs, optimum), raw.weights)
+        _, pull_back = jax.vjp(lambda w: self.differentiable(raw.with_copies(w), inputs, optimum), raw.copies)
         # One row at a time, since each takes as much memory as the data.
         return lax.map(lambda row: pull_back(row)[0], target).T
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The matrix from the coefficients that are solved for to those that are reported."""
+        return np.eye(self.objective.n_reported) if self.to_given is None else np.array(self.to_given)
+
+    def reported(self, estimate: Estimate) -> Estimate:
+        """Return the estimate for the regressors as the user gave them. Its ``optimum`` stays as it was solved."""
+        if self.to_given is None:
+            return estimate
+        basis, minima, byproducts = self.basis, estimate.minima, estimate.byproducts
+        return estimate._replace(
+            beta=basis @ estimate.beta,
+            cov=basis @ estimate.cov @ basis.T,
+            minima=minima._replace(theta=minima.theta @ basis.T),
+            byproducts=byproducts._replace(sensitivity=basis @ byproducts.sensitivity),
+        )
 
     @property
     def loose(self) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Rules that build a program's arrays from columns."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpanel._arrays import ByUnit
-from jaxpanel.engine.sample import InClusters
+from jaxpanel._arrays import AnyArray, ByUnit, namespace
+from jaxpanel.engine.sample import Surveyed
 from jaxpanel.formulas.expressions import Grids
+from jaxpanel.formulas.rows import Recipe
 
 
 class DataRecipe(Protocol):
@@ -54,16 +56,43 @@ class FailingOnGaps:
 
 
 @dataclass(frozen=True)
-class Clustered:
-    """A program's arrays, with the clusters that a column gives. On the host, ``cluster_codes`` numbers them."""
+class WithSurvey:
+    """A program's arrays, with the clusters and the sampling weights that columns give."""
 
     own: DataRecipe
-    column: str
+    cluster: str | None = None
+    weights: str | None = None
+    crossed: tuple[str, ...] = ()
+    """The two columns of two-way clustering."""
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.own.columns, self.column)
+        return (*self.own.columns, *filter(None, (self.cluster, self.weights)), *self.crossed)
 
     def arrays(self, grids: Grids) -> ByUnit:
-        labels = jnp.nanmax(grids[self.column], axis=1)
-        return InClusters(self.own.arrays(grids), jnp.searchsorted(jnp.sort(labels), labels))
+        clusters = None if self.cluster is None else _numbered(jnp.nanmax(grids[self.cluster], axis=1))
+        sampling = None if self.weights is None else jnp.nanmax(grids[self.weights], axis=1)
+        sampling = None if sampling is None else jnp.where(sampling >= 0, sampling, jnp.nan)
+        return Surveyed(self.own.arrays(grids), clusters, sampling, self.row_groups(grids))
+
+    def row_groups(self, grids: Grids) -> AnyArray | None:
+        """Number each row's clusters. A row without a label takes its unit's highest."""
+        if not self.crossed:
+            return None
+        dates, xp = list(cast(Recipe, innermost(self)).periods), namespace(grids[self.crossed[0]])
+        labels = (
+            xp.where(xp.isnan(g), xp.nan_to_num(g, nan=-np.inf).max(axis=1)[:, None], g)
+            for g in map(grids.__getitem__, self.crossed)
+        )
+        first, second = (_numbered(grid[:, np.array(dates)]) for grid in labels)
+        return xp.stack([first, second, _numbered(first.astype(int) * first.size + second)])
+
+
+def _numbered(labels: AnyArray) -> AnyArray:
+    xp = namespace(labels)
+    return xp.searchsorted(xp.sort(labels.ravel()), labels)
+
+
+def innermost(recipe: DataRecipe) -> DataRecipe:
+    """Return the recipe that the others wrap."""
+    return innermost(recipe.own) if isinstance(recipe, Piloted | FailingOnGaps | WithSurvey) else recipe

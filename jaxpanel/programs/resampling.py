@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel.engine.estimate import Estimate, Inputs, Status
 from jaxpanel.engine.mapping import run_each
-from jaxpanel.engine.sample import Sample, equally_weighted
+from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.inference import percentiles
 from jaxpanel.inference.percentiles import MOST_FAILED, Draws
 from jaxpanel.programs.program import Program
@@ -56,12 +56,12 @@ def _resumed(inputs: Inputs, estimate: Estimate) -> Inputs:
 
 
 def _refitter(program: Program, arrays: ByUnit, inputs: Inputs, seed: AnyArray | np.int64) -> Callable[[Array], Draws]:
-    raw = equally_weighted(arrays, inputs.sigma)
+    raw = sample_of(arrays, inputs.sigma)
     resample = _resampler(program.objective.prepare(raw))
 
     def refit(draw: Array) -> Draws:
         weights = resample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), draw))
-        found = program.solve(raw._replace(weights=weights), inputs).finish()
+        found = program.reported(program.solve(raw.with_copies(weights), inputs).finish())
         return Draws(found.beta, jnp.sqrt(linalg.diagonal(found.cov)), found.misfit, found.status)
 
     return refit

@@ -15,7 +15,7 @@ from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.restriction import RestrictedMinimum, RestrictedModel, Restriction, Weight
-from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.sample import sample_of
 from jaxpanel.engine.weighting import Weighting, minimise_in_steps
 from jaxpanel.inference.evidence import inflation, judge
 from jaxpanel.inference.restriction_tests import kleibergen
@@ -40,7 +40,7 @@ def restricted_solver(
     """
     program, weight = static
     assert isinstance(program, GMMProgram | LikelihoodProgram)
-    raw, (fitted, weighted_at) = equally_weighted(arrays, inputs.sigma), map(jnp.asarray, optimum)
+    raw, (fitted, weighted_at) = sample_of(arrays, inputs.sigma), map(jnp.asarray, optimum)
     narrowed = (
         inputs if inputs.bounds is None else inputs._replace(bounds=(inputs.bounds[0][free], inputs.bounds[1][free]))
     )
@@ -89,14 +89,14 @@ def restricted_solver(
         return maximise
 
     moments = Moments.of(program.objective, raw, program.centered)
-    if weight == "robust":
-        moments = dataclasses.replace(moments, assumed=None)
+    if weight == "robust" or (weight == "efficient" and moments.is_inefficient):
+        moments = dataclasses.replace(moments, assumed=None, for_tests=True)
     if program.weighting == "one-step" and weight in ("own", "scaled"):
         root = program.first_root(moments, inputs)
     else:
         root = moments.efficient_root(weighted_at)
     weighting: Weighting = (
-        "cue" if weight == "robust" or (program.weighting == "cue" and weight != "scaled") else "one-step"
+        "cue" if weight == "robust" or (program.weighting == "cue" and weight == "own") else "one-step"
     )
 
     def solve(item: Array) -> RestrictedMinimum:

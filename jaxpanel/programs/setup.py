@@ -1,6 +1,7 @@
 """What an estimator hands to the engine once it has checked its model against a panel."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -9,8 +10,10 @@ import pandas as pd
 
 from jaxpanel._arrays import ByUnit
 from jaxpanel.data.dropped import Dropped
+from jaxpanel.data.facts import SampleFacts
 from jaxpanel.engine.estimate import Estimate, Inputs
-from jaxpanel.engine.sample import InClusters
+from jaxpanel.engine.sample import Surveyed
+from jaxpanel.formulas.prediction import FormulaFacts
 from jaxpanel.formulas.rows import Recipe
 from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.hypothesis import HypothesisTest
@@ -18,7 +21,7 @@ from jaxpanel.inference.selection import Ladder, Rule, SequentialTest, threshold
 from jaxpanel.programs.ladder import Rungs
 from jaxpanel.programs.plan import Plan, PlanInputs
 from jaxpanel.programs.program import Program
-from jaxpanel.programs.recipes import Clustered, DataRecipe, Piloted
+from jaxpanel.programs.recipes import DataRecipe, Piloted, WithSurvey
 from jaxpanel.programs.resampling import Resampling
 
 
@@ -43,6 +46,17 @@ class Details:
     loadings: pd.DataFrame | None = None
     variance_components: dict[str, float] | None = None
     sigma: pd.DataFrame | None = None
+    concerns: tuple[str, ...] = ()
+    fitted_values: pd.Series | None = None
+    effects: pd.Series | None = None
+    rsquared: float | None = None
+    rsquared_within: float | None = None
+    first_stage: pd.DataFrame | None = None
+    instrument_groups: dict[str, int] = field(default_factory=dict)
+    terms: FormulaFacts | None = None
+    sample: SampleFacts = field(default_factory=SampleFacts)
+    factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
+    """Returns a basis of the factors, given another estimate and the copies of each unit that it rests on."""
 
 
 class Description(Protocol):
@@ -90,14 +104,19 @@ class Candidate:
     def warning(self, warning: str) -> "Candidate":
         return dataclasses.replace(self, warnings=(*self.warnings, warning))
 
-    def clustered(self, column: str, codes: np.ndarray) -> "Candidate":
-        """Allow for dependence between the units of each cluster."""
-        recipe: DataRecipe = Clustered(self.recipe, column)
-        data: ByUnit = InClusters(self.data, codes)
+    def surveyed(self, survey: WithSurvey, known: Surveyed) -> "Candidate":
+        """Add clusters and sampling weights, as a recipe without arrays of its own and as this panel's values."""
+        recipe: DataRecipe = dataclasses.replace(survey, own=self.recipe)
+        data: ByUnit = known._replace(arrays=self.data)
         if isinstance(self.recipe, Piloted):
-            recipe = Piloted(Clustered(self.recipe.own, column), self.recipe.pilot)
-            data = (InClusters(self.data[0], codes), self.data[1])
-        return dataclasses.replace(self, recipe=recipe, data=data, n_clusters=len(np.unique(codes[self.used])))
+            pilot = WithSurvey(self.recipe.pilot, weights=survey.weights)
+            recipe = Piloted(dataclasses.replace(survey, own=self.recipe.own), pilot)
+            data = (known._replace(arrays=self.data[0]), Surveyed(self.data[1], sampling=known.sampling))
+        n_clusters = None if known.clusters is None else len(np.unique(known.clusters[self.used]))
+        if known.row_groups is not None:
+            present = ~np.isnan(self.data.v).any(axis=2) & self.used[:, None]
+            n_clusters = min(len(np.unique(groups[present])) for groups in known.row_groups[:2])
+        return dataclasses.replace(self, recipe=recipe, data=data, n_clusters=n_clusters)
 
     @property
     def n_units(self) -> int:

@@ -1,6 +1,8 @@
 """The problem that a result solved, kept so that it can be differentiated and solved again."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -10,18 +12,21 @@ from jax import Array
 
 from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel._runtime import Mode, one_blas_thread, run
-from jaxpanel.engine.estimate import Inputs, Optimum
+from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
 from jaxpanel.engine.mapping import run_each
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
-from jaxpanel.engine.sample import InClusters, equally_weighted
+from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
 from jaxpanel.programs.continuation import followed
 from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.plan import estimate_once
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe
 from jaxpanel.programs.restricted_solves import restricted_solver
+
+NUDGE, _NUDGES = 0.01, 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +63,20 @@ class SolvedProblem:
 
     @property
     def is_clustered(self) -> bool:
-        return isinstance(self.arrays, InClusters)
+        return isinstance(self.arrays, Surveyed) and self.arrays.clusters is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        return isinstance(self.arrays, Surveyed) and self.arrays.sampling is not None
+
+    @property
+    def is_clustered_two_ways(self) -> bool:
+        return isinstance(self.arrays, Surveyed) and self.arrays.row_groups is not None
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The coefficients, as the result shows them."""
+        return np.asarray(self.program.basis @ self.optimum.theta[: len(self.names)])
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +96,24 @@ class SolvedProblem:
         self.program.objective.require_unchanged()
         with one_blas_thread:
             influence = run(_influence, self.program, self.arrays, self.inputs, self.optimum)[self.used]
-        return np.where(self.program.loose[: len(self.names)], np.nan, influence)
+        return np.where(
+            self.program.loose[: len(self.names)],
+            np.nan,
+            influence if self.program.to_given is None else influence @ self.program.basis.T,
+        )
+
+    def nudged(self) -> Iterator[tuple[Estimate, np.ndarray]]:
+        """Estimate again with each unit's or cluster's copies slightly above or below one, at random.
+
+        Whatever follows from the estimate then moves by ``NUDGE`` times a draw of its sampling error.
+        """
+        inputs, size = self.inputs._replace(resume=self.optimum.theta), len(self.used)
+        clusters = self.arrays.clusters if self.is_clustered else np.arange(size)
+        program, random = dataclasses.replace(self.program, pilot=None), np.random.default_rng(0)
+        for _ in range(_NUDGES):
+            copies = 1 + NUDGE * random.choice([-1.0, 1.0], clusters.max() + 1)[clusters]
+            if (estimate := run(estimate_once, program, self.arrays, inputs, copies)).status == Status.CONVERGED:
+                yield estimate, copies
 
     def solve_under(self, restrictions: Restriction, weight: Weight) -> RestrictedMinimum:
         """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line."""
@@ -104,9 +139,11 @@ class SolvedProblem:
     def solve_along(self, index: int, values: np.ndarray, weight: Weight) -> RestrictedMinimum:
         """Minimise with one coefficient held at each of the values."""
         identity, free = np.eye(len(self.names)), np.delete(np.arange(len(self.names)), index)
-        return self.solve_under(Restriction(np.outer(values, identity[index]), identity[:, free], free), weight)
+        basis = identity[:, free] - np.outer(identity[index], self.program.basis[index, free])
+        held = self.solve_under(Restriction(np.outer(values, identity[index]), basis, free), weight)
+        return held if self.program.to_given is None else held._replace(beta=held.beta @ self.program.basis.T)
 
 
 def _influence(program: Program, arrays: ByUnit, inputs: Inputs, optimum: Optimum) -> Array:
     target = jnp.eye(program.objective.n_reported, len(optimum.theta))
-    return program.influence(equally_weighted(arrays, inputs.sigma), inputs, optimum, target)
+    return program.influence(sample_of(arrays, inputs.sigma), inputs, optimum, target)

@@ -97,12 +97,7 @@ class Coefficients:
 
     def summary(self) -> text.Text:
         """Return the estimates as text."""
-        letter = "z" if self.df_inference is None else "t"
-        header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]"]
-        rows = [
-            [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
-            for name, b, se, z, p, *ends in self.tidy().itertuples()
-        ]
+        header, *rows = coefficient_rows(self)
         return text.Text("\n".join(text.table([[header], rows])))
 
     def __repr__(self) -> str:
@@ -114,3 +109,14 @@ def of_errors(names: Sequence[str], beta: AnyArray, std_error: AnyArray, cov: An
     index = pd.Index(names)
     cov = np.where(np.eye(len(index), dtype=bool), np.diag(std_error**2), np.nan) if cov is None else cov
     return Coefficients(params=pd.Series(beta, index, name="parameter"), cov=pd.DataFrame(cov, index, index))
+
+
+def coefficient_rows(fit: Coefficients) -> list[list[str]]:
+    """Return the header and the rows of the table of coefficients."""
+    letter = "z" if fit.df_inference is None else "t"
+    header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]"]
+    rows = [
+        [str(name), text.number(b), text.number(se), text.fixed(z, 2), text.fixed(p, 3), *map(text.number, ends)]
+        for name, b, se, z, p, *ends in fit.tidy().itertuples()
+    ]
+    return [header, *rows]

@@ -1,7 +1,7 @@
 """Several fits side by side."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -11,7 +11,8 @@ from jaxpanel.results import text
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.formats import Entry, Table
 from jaxpanel.results.printable import Printable
-from jaxpanel.results.result import Result, has_moments
+from jaxpanel.results.result import Result
+from jaxpanel.results.summary import has_moments
 
 Fits: TypeAlias = Coefficients | Iterable[Coefficients] | Mapping[str, Coefficients]
 
@@ -20,24 +21,83 @@ def _tested(key: str, field: str) -> Callable[[Result], Any]:
     return lambda fit: getattr(fit.tests[key], field) if key in fit.tests and fit.tests[key].reason is None else None
 
 
-_FACTS: dict[str, tuple[Callable[[Result], Any], int]] = {
-    "Observations": (lambda fit: fit.nobs, 0),
-    "Units": (lambda fit: fit.n_units, 0),
-    "Clusters": (lambda fit: fit.n_clusters, 0),
-    "Moments": (lambda fit: fit.n_moments if has_moments(fit) else None, 0),
-    "Factors": (lambda fit: fit.n_factors, 0),
-    "Log-likelihood": (lambda fit: fit.loglik, 2),
-    "J": (_tested("j", "stat"), 2),
-    "J df": (_tested("j", "df"), 0),
-    "J p-value": (_tested("j", "pval"), 3),
-    "Kind of J": (lambda fit: "scaled" if fit.j_stat.name.startswith("Scaled") and not fit.j_stat.reason else None, 0),
-    "AR(1) p-value": (_tested("ar1", "pval"), 3),
-    "AR(2) p-value": (_tested("ar2", "pval"), 3),
-    "Robust Hausman p-value": (_tested("hausman_robust", "pval"), 3),
-    "Standard errors": (lambda fit: fit.cov_type, 0),
-    "Concerns": (lambda fit: len(fit.concerns) or None, 0),
+class _Statistic(NamedTuple):
+    """A row below the coefficients."""
+
+    label: str
+    get: Callable[[Result], Any]
+    decimals: int = 0
+    is_usual: bool = True
+    """Whether it shows by default, where some fit has it."""
+
+
+def _yes_or_no(flag: bool) -> str:
+    return "yes" if flag else "no"
+
+
+_STATISTICS = {
+    "nobs": _Statistic("Observations", lambda fit: fit.nobs),
+    "n_units": _Statistic("Units", lambda fit: fit.n_units),
+    "n_clusters": _Statistic("Clusters", lambda fit: fit.n_clusters),
+    "n_moments": _Statistic("Moments", lambda fit: fit.n_moments if has_moments(fit) else None),
+    "n_factors": _Statistic("Factors", lambda fit: fit.n_factors),
+    "rsquared": _Statistic("R-squared", lambda fit: fit.rsquared, 3),
+    "rsquared_within": _Statistic("Within R-squared", lambda fit: fit.rsquared_within, 3, False),
+    "loglik": _Statistic("Log-likelihood", lambda fit: fit.loglik, 2),
+    "wald_pval": _Statistic("Wald p-value", _tested("model", "pval"), 3, False),
+    "first_stage_f": _Statistic(
+        "First-stage F", lambda fit: None if fit.first_stage is None else fit.first_stage["conditional_f"].min(), 1
+    ),
+    "j": _Statistic("J", _tested("j", "stat"), 2),
+    "j_df": _Statistic("J df", _tested("j", "df")),
+    "j_pval": _Statistic("J p-value", _tested("j", "pval"), 3),
+    "j_kind": _Statistic(
+        "Kind of J", lambda fit: "scaled" if fit.j_stat.name.startswith("Scaled") and not fit.j_stat.reason else None
+    ),
+    "sargan_pval": _Statistic("Sargan p-value", _tested("sargan", "pval"), 3, False),
+    "levels_pval": _Statistic(
+        "Difference-in-Hansen p-value, levels", _tested("without gmm for levels", "pval"), 3, False
+    ),
+    "ar1": _Statistic("AR(1)", _tested("ar1", "stat"), 2, False),
+    "ar1_pval": _Statistic("AR(1) p-value", _tested("ar1", "pval"), 3),
+    "ar2": _Statistic("AR(2)", _tested("ar2", "stat"), 2, False),
+    "ar2_pval": _Statistic("AR(2) p-value", _tested("ar2", "pval"), 3),
+    "hausman_pval": _Statistic("Robust Hausman p-value", _tested("hausman_robust", "pval"), 3),
+    "cov_type": _Statistic("Standard errors", lambda fit: fit.cov_type),
+    "clusters": _Statistic("Clustered by", lambda fit: " and ".join(fit.sample.clusters) or None, is_usual=False),
+    "weights": _Statistic("Weights", lambda fit: fit.sample.weights),
+    "where": _Statistic("Sample", lambda fit: fit.sample.where),
+    "concerns": _Statistic("Concerns", lambda fit: len(fit.concerns) or None),
+    "outcome": _Statistic("Outcome", lambda fit: fit.outcome, is_usual=False),
+    "unit_effects": _Statistic(
+        "Unit effects",
+        lambda fit: fit.formula and text.effects_in_table(fit.unit_effects, fit.estimator),
+        is_usual=False,
+    ),
+    "time_effects": _Statistic(
+        "Period effects", lambda fit: fit.formula and _yes_or_no(fit.time_effects), is_usual=False
+    ),
+    "converged": _Statistic("Converged", lambda fit: "yes" if fit.converged else "NO", is_usual=False),
 }
-"""How to get each row below the coefficients, and its decimals."""
+
+
+def _statistics(fits: list[Result], chosen: Sequence[str] | Mapping[str, str] | None) -> list[_Statistic]:
+    """Return the rows that the user chose, or the usual ones. A fit that did not converge always says so."""
+    needed = {
+        "outcome": len({fit.outcome for fit in fits}) > 1,
+        "unit_effects": any(fit.n_factors is not None for fit in fits),
+        "time_effects": any(fit.time_effects for fit in fits),
+        "converged": not all(fit.converged for fit in fits),
+    }
+    usual = [key for key, row in _STATISTICS.items() if row.is_usual or needed.get(key)]
+    keys = usual if chosen is None else [*_options.names("statistics", chosen), *["converged"] * needed["converged"]]
+    by_label = {row.label: key for key, row in _STATISTICS.items()}
+    labels, rows = chosen if isinstance(chosen, Mapping) else {}, {}
+    for name in keys:
+        if (key := by_label.get(name, name)) not in _STATISTICS:
+            raise OptionError(f"There is no statistic {name!r}. {suggestion(name, _STATISTICS, 'statistics')}")
+        rows[key] = _STATISTICS[key]._replace(label=str(labels.get(name, _STATISTICS[key].label)))
+    return list(rows.values())
 
 
 def compare(
@@ -46,6 +106,8 @@ def compare(
     coefficients: Sequence[str] | Mapping[str, str] | None = None,
     stars: Sequence[float] | bool = (0.1, 0.05, 0.01),
     decimals: int = 4,
+    statistics: Sequence[str] | Mapping[str, str] | None = None,
+    caption: str | None = None,
 ) -> "Comparison":
     """Put fits side by side, with stars, tests and counts.
 
@@ -54,12 +116,17 @@ def compare(
         coefficients: The rows to show, or a dict of their labels. By default, all but the period dummies.
         stars: The p-values below which each further star appears; False for none.
         decimals: How many to show. A number that they would hide gets an exponent.
+        statistics: The rows below the coefficients, such as ``["nobs", "rsquared", "ar2_pval"]``, or a dict of their
+            labels. docs/output.md lists them.
+        caption: The table's title, as plain text.
     """
     levels = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else stars
     if not isinstance(levels, Iterable):
         raise OptionError(f"stars must be a list of p-values, such as [0.05, 0.01], or False; not {stars!r}.")
     fits, levels = labelled(results), sorted((_options.number("Each of stars", p, 0, 1) for p in levels), reverse=True)
-    return Comparison(fits, chosen_rows(fits, coefficients), levels, _options.count("decimals", decimals, 0))
+    _statistics([], statistics)
+    decimals, caption = _options.count("decimals", decimals, 0), None if caption is None else str(caption)
+    return Comparison(fits, chosen_rows(fits, coefficients), levels, decimals, statistics, caption)
 
 
 def labelled(results: Fits) -> dict[str, Coefficients]:
@@ -91,8 +158,21 @@ def chosen_rows(
 class Comparison(Printable):
     """What ``compare`` returns. Each format comes as text, and given a path also replaces that file atomically."""
 
-    def __init__(self, fits: dict[str, Coefficients], rows: dict[str, str], levels: list[float], decimals: int) -> None:
+    # A table that an earlier release pickled lacks these.
+    _chosen: Sequence[str] | Mapping[str, str] | None = None
+    _caption: str | None = None
+
+    def __init__(
+        self,
+        fits: dict[str, Coefficients],
+        rows: dict[str, str],
+        levels: list[float],
+        decimals: int,
+        statistics: Sequence[str] | Mapping[str, str] | None = None,
+        caption: str | None = None,
+    ) -> None:
         self._fits, self._rows, self._levels, self._decimals = fits, rows, levels, decimals
+        self._chosen, self._caption = statistics, caption
 
     def to_frame(self) -> pd.DataFrame:
         """Return the unrounded numbers, with a column for each fit and rows by ``term`` and ``statistic``."""
@@ -100,24 +180,16 @@ class Comparison(Printable):
         keys = [(name, statistic) for name in self._rows for statistic in ("estimate", "std_error", "pvalue")]
         rows = [[table[statistic].get(name) for table in tidy] for name, statistic in keys]
         facts = self._facts()
-        labels = [(self._rows[name], statistic) for name, statistic in keys] + [(label, "") for label in facts]
+        labels = [(self._rows[name], statistic) for name, statistic in keys] + [(row.label, "") for row in facts]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "statistic"])
         return pd.DataFrame(rows + list(facts.values()), index, list(self._fits), dtype=object)
 
-    def _facts(self) -> dict[str, list[Any]]:
+    def _facts(self) -> dict[_Statistic, list[Any]]:
         fits = [fit if isinstance(fit, Result) else None for fit in self._fits.values()]
-        facts = {label: [fit and get(fit) for fit in fits] for label, (get, _) in _FACTS.items()}
-        if len({fit.outcome for fit in fits if fit}) > 1:
-            facts["Outcome"] = [fit and fit.outcome for fit in fits]
-        if any(fit and fit.n_factors is not None for fit in fits):
-            facts["Unit effects"] = [
-                fit and fit.formula and text.effects_in_table(fit.unit_effects, fit.estimator) for fit in fits
-            ]
-        if any(fit and fit.time_effects for fit in fits):
-            facts["Period effects"] = [fit and fit.formula and ("yes" if fit.time_effects else "no") for fit in fits]
-        if any(fit and not fit.converged for fit in fits):
-            facts["Converged"] = [fit and ("yes" if fit.converged else "NO") for fit in fits]
-        return {label: row for label, row in facts.items() if any(value is not None for value in row)}
+        facts = {
+            row: [fit and row.get(fit) for fit in fits] for row in _statistics(list(filter(None, fits)), self._chosen)
+        }
+        return {row: values for row, values in facts.items() if any(value is not None for value in values)}
 
     def _table(self) -> Table:
         tidy, estimates = [fit.tidy() for fit in self._fits.values()], []
@@ -126,18 +198,18 @@ class Comparison(Printable):
             estimates += [
                 [Entry(first), *row] for first, row in zip((label, ""), zip(*pairs, strict=True), strict=True)
             ]
-        facts = [[Entry(label), *(_fact(label, value) for value in row)] for label, row in self._facts().items()]
+        facts = [[Entry(row.label), *(_fact(row, value) for value in values)] for row, values in self._facts().items()]
         legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
         sections = [[[Entry(""), *map(Entry, self._fits)]], estimates, facts]
         notes = [f"Standard errors in brackets. {legend}".strip()]
         for heading, fit in self._fits.items():
             notes += [f"Concern, {heading}: {concern}" for concern in getattr(fit, "concerns", ())]
-        return Table([section for section in sections if section], notes)
+        return Table([section for section in sections if section], notes, caption=self._caption)
 
     def _cells(self, row: pd.Series) -> tuple[Entry, Entry]:
         estimate, error = (text.number(row[name], self._decimals) for name in ("estimate", "std_error"))
         return Entry(estimate, sum(float(row["pvalue"]) < level for level in self._levels)), Entry(f"({error})", 0)
 
 
-def _fact(label: str, value: Any) -> Entry:
-    return Entry(value or "") if isinstance(value, str | None) else Entry(f"{value:,.{_FACTS[label][1]}f}", 0)
+def _fact(row: _Statistic, value: Any) -> Entry:
+    return Entry(value or "") if isinstance(value, str | None) else Entry(f"{value:,.{row.decimals}f}", 0)

@@ -1,6 +1,7 @@
 """Lay a table of text out as plain text, Markdown, HTML or LaTeX, in which every cell stays text."""
 
 import html
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -23,6 +24,7 @@ class Table(NamedTuple):
     notes: list[str]
     groups: Sequence[tuple[str, int]] = ()
     """Headings above the header, each with the number of columns that it spans."""
+    caption: str | None = None
 
     def rendered(self, escape: Callable[[str], str], number: Callable[[str, int], str]) -> list[list[list[str]]]:
         def show(cell: Entry) -> str:
@@ -37,7 +39,7 @@ class Table(NamedTuple):
 
 def one_line(name: str) -> str:
     """Replace line breaks and other control characters."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", name)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+", " ", name)
 
 
 def as_text(table: Table) -> str:
@@ -46,7 +48,8 @@ def as_text(table: Table) -> str:
 
     sections = table.rendered(lambda name: name + "   ", number)  # room for the stars
     groups = [(one_line(heading), span) for heading, span in table.groups]
-    return "\n".join([*text.table(sections, groups), *table.note_lines(100)])
+    caption = [one_line(table.caption)] if table.caption else []
+    return "\n".join([*caption, *text.table(sections, groups), *table.note_lines(100)])
 
 
 def as_markdown(table: Table) -> str:
@@ -59,15 +62,20 @@ def as_markdown(table: Table) -> str:
         header = [": ".join(filter(None, pair)) for pair in zip(above, header, strict=True)]
     rows = [header, [":---", *[":---:"] * (len(header) - 1)], *(row for section in body for row in section)]
     notes = "\n\n".join(escape(one_line(note)) for note in table.notes)
-    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", notes])
+    caption = [f"**{escape(one_line(table.caption).strip())}**", ""] if table.caption else []
+    return "\n".join([*caption, *(f"| {' | '.join(row)} |" for row in rows), "", notes])
+
+
+def html_text(name: str) -> str:
+    """Escape text. A notebook would typeset what lies between two dollar signs in one element."""
+    return html.escape(one_line(name)).replace("$", "<span>$</span>")
 
 
 def as_html(table: Table) -> str:
-    def escape(name: str) -> str:  # A notebook would typeset what lies between two dollar signs in one element.
-        return html.escape(name).replace("$", "<span>$</span>")
-
+    escape = html_text
     (header,), *body = table.rendered(escape, lambda value, stars: value + f"<sup>{'*' * stars}</sup>" * (stars > 0))
-    lines = ['<table class="jaxpanel" style="border-collapse: collapse; text-align: center">', "<thead>"]
+    lines = ['<table class="jaxpanel" style="border-collapse: collapse; text-align: center">']
+    lines += [*[f"<caption>{escape(table.caption or '')}</caption>"] * bool(table.caption), "<thead>"]
     above = [f'<th scope="colgroup" colspan="{span}">{escape(one_line(name))}</th>' for name, span in table.groups]
     lines += [f"<tr>{''.join(above)}</tr>"] * bool(above)
     lines += ["<tr>" + "".join(f'<th scope="col">{cell}</th>' for cell in header) + "</tr>", "</thead>"]
@@ -106,8 +114,8 @@ _LATEX = {
 }
 
 
-def as_latex(table: Table) -> str:
-    """Return a ``tabular`` that needs no package."""
+def as_latex(table: Table, booktabs: bool = False, label: str | None = None) -> str:
+    """Return a ``tabular``, within a ``table`` if it has a caption or a label. It needs no package but ``booktabs``."""
 
     def escape(name: str) -> str:
         return re.sub("-(?=-)", "-{}", name.translate(str.maketrans(_LATEX)))
@@ -118,13 +126,20 @@ def as_latex(table: Table) -> str:
 
     sections = table.rendered(escape, number)
     width = len(sections[0][0])
-    lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", r"\hline"]
+    top, middle, bottom = (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else (r"\hline",) * 3
+    lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", top]
     above = [rf"\multicolumn{{{span}}}{{c}}{{{escape(one_line(heading))}}}" for heading, span in table.groups]
     lines += [" & ".join(above) + r" \\"] * bool(above)
+    ends = itertools.accumulate(span for _, span in table.groups)
+    spans = [(end - span + 1, end) for end, (heading, span) in zip(ends, table.groups, strict=True) if heading]
+    lines += [" ".join(rf"\cmidrule(lr){{{first}-{last}}}" for first, last in spans)] * (booktabs and bool(spans))
     for section in sections:
-        lines += [*(" & ".join(row) + r" \\" for row in section), r"\hline"]
+        lines += [*(" & ".join(row) + r" \\" for row in section), bottom if section is sections[-1] else middle]
     lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(line)}}} \\" for line in table.note_lines(80)]
-    return "\n".join([*lines, r"\end{tabular}"])
+    lines.append(r"\end{tabular}")
+    titles = [rf"\caption{{{escape(one_line(table.caption))}}}"] if table.caption else []
+    titles += [rf"\label{{{label}}}"] if label else []
+    return "\n".join([r"\begin{table}[htbp]", r"\centering", *titles, *lines, r"\end{table}"] if titles else lines)
 
 
 def inert(name: str) -> str:

@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,13 +14,22 @@ import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
-from jaxpanel.results import formats, text
+from jaxpanel.errors import OptionError
+from jaxpanel.results import formats, office, text
 from jaxpanel.results.formats import Table
 
 _Path: TypeAlias = str | os.PathLike[str] | None
 
 
-SUFFIXES = {".txt": "text", ".md": "markdown", ".html": "html", ".tex": "latex", ".csv": "csv"}
+SUFFIXES = {
+    ".txt": "text",
+    ".md": "markdown",
+    ".html": "html",
+    ".tex": "latex",
+    ".csv": "csv",
+    ".docx": "word",
+    ".xlsx": "excel",
+}
 
 
 class Printable(abc.ABC):
@@ -45,20 +55,42 @@ class Printable(abc.ABC):
         """Return a ``table`` element. It is ASCII, so it needs no declared encoding."""
         return _delivered(formats.as_html(self._table()).encode("ascii", "xmlcharrefreplace").decode(), path)
 
-    def to_latex(self, path: _Path = None) -> str:
-        """Return a ``tabular`` that needs no package."""
-        return _delivered(formats.as_latex(self._table()), path)
+    def to_latex(
+        self, path: _Path = None, *, booktabs: bool = False, caption: str | None = None, label: str | None = None
+    ) -> str:
+        """Return a ``tabular``.
+
+        Args:
+            path: A file to write as well.
+            booktabs: Whether to use the rules of that package. Otherwise the table needs no package.
+            caption: Plain text, in place of the table's own caption. With one, the table becomes a float.
+            label: The name by which to refer to the float.
+        """
+        if label is not None and not re.fullmatch(r"[\w:./-]+", str(label)):
+            raise OptionError(f'label may hold letters, digits and :./-, as in "tab:main"; not {label!r}.')
+        table = self._table() if caption is None else self._table()._replace(caption=str(caption))
+        return _delivered(formats.as_latex(table, _options.flag("booktabs", booktabs), label), path)
+
+    def to_word(self, path: str | os.PathLike[str]) -> None:
+        """Write a .docx file."""
+        write_atomically(path, office.as_word(self._table()))
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write an .xlsx file, with the table as text on one sheet and its unrounded numbers on another."""
+        write_atomically(path, office.as_excel(self._table(), self._numbers()))
 
     def to_csv(self, path: _Path = None) -> str:
         """Return ``to_frame()`` as CSV. Text that a spreadsheet would run as a formula starts with an apostrophe."""
+        return _delivered(as_csv(self._numbers()), path)
+
+    def _numbers(self) -> list[list[Any]]:
         frame = self.to_frame()
         headings = [" ".join(map(str, key)) if isinstance(key, tuple) else key for key in frame.columns]
         frame = frame.set_axis(pd.MultiIndex.from_frame(frame.index.to_frame()))
-        rows = [[*frame.index.names, *headings], *([*key, *row] for key, *row in frame.itertuples(name=None))]
-        return _delivered(as_csv(rows), path)
+        return [[*frame.index.names, *headings], *([*key, *row] for key, *row in frame.itertuples(name=None))]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the format that the file's suffix names: .txt, .md, .html, .tex or .csv."""
+        """Write the format that the file's suffix names: .txt, .md, .html, .tex, .csv, .docx or .xlsx."""
         _options.one_of("The file's suffix", suffix := Path(path).suffix.lower(), SUFFIXES)
         getattr(self, f"to_{SUFFIXES[suffix]}")(path)
 

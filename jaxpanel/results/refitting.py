@@ -1,6 +1,7 @@
 """The methods of a result that go back to the data: to differentiate the estimate, or to minimise again."""
 
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpanel import _options
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import JaxpanelError
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.inference.inversion import invert, profile
 from jaxpanel.inference.restriction_tests import TITLES, Hypothesis, TestName, restriction_test
-from jaxpanel.programs.solved import SolvedProblem
+from jaxpanel.programs.solved import NUDGE, SolvedProblem
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.identification import Identification, identification
@@ -25,6 +27,7 @@ class Refitting(Coefficients):
 
     minima: pd.DataFrame
     _problem: SolvedProblem | bytes | None = None
+    _factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # The problem is internal, so it travels sealed: the result opens even in a release that cannot read it.
@@ -34,7 +37,7 @@ class Refitting(Coefficients):
             sealed = cloudpickle.dumps(self._problem) if isinstance(self._problem, SolvedProblem) else self._problem
         except (pickle.PicklingError, TypeError):  # A user's function may hold anything.
             sealed = None
-        return self.__dict__ | {"_problem": sealed}
+        return self.__dict__ | {"_problem": sealed, "_factor_path": None}  # That function holds the whole panel.
 
     @property
     def _solved(self) -> SolvedProblem:
@@ -130,3 +133,28 @@ class Refitting(Coefficients):
 def solved_problem(result: Refitting) -> SolvedProblem:
     """Return the problem that a result solved."""
     return result._solved
+
+
+def factor_errors(result: Refitting, factors: pd.DataFrame, unit_effects: bool) -> pd.DataFrame | None:
+    """Return the standard errors of the factors, or None for a result that was stored.
+
+    The factors are known only up to their scale and rotation, so these describe the space that they span.
+    """
+    if result._factor_path is None:
+        return None
+    values, deviations = factors.to_numpy(), []
+    for estimate, copies in result._solved.nudged():
+        path = result._factor_path(estimate, copies)
+        path = np.vstack([path, np.full((len(values) - len(path), path.shape[1]), np.nan)])
+        known = np.isfinite(np.hstack([values, path])).all(axis=1)
+        basis, moved = (
+            np.hstack([np.ones((known.sum(), int(unit_effects))), path[known]]),
+            np.full(values.shape, np.nan),
+        )
+        moved[known] = basis @ np.linalg.lstsq(basis, values[known])[0] - values[known]
+        deviations.append(moved / NUDGE)
+    return (
+        pd.DataFrame(np.sqrt(np.mean(np.square(deviations), axis=0)), factors.index, factors.columns)
+        if deviations
+        else None
+    )

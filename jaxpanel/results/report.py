@@ -10,7 +10,9 @@ from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import entry_names
 from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, warn
+from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.inference.concerns import Roots
+from jaxpanel.inference.delta import joint_test
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -24,6 +26,8 @@ from jaxpanel.results.concern_texts import concerns
 from jaxpanel.results.result import Result
 from jaxpanel.solvers import rank
 
+_FEW_CLUSTERS = 20
+
 
 def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     """Describe the chosen candidate."""
@@ -35,9 +39,12 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         warn(message)
     if status != Status.CONVERGED:
         warn(f"{name} did not converge: {status.message}.", ConvergenceWarning)
-    minima, details = _minima(candidate, estimate), candidate.description.details(estimate)
+    details, estimate = candidate.description.details(estimate), program.reported(estimate)
+    minima, problem = _minima(candidate, estimate), _problem(panel, setup, outcome, outcome.chosen)
     gmm = program if isinstance(program, GMMProgram) else None
-    is_scaled = gmm is not None and gmm.scaled_j
+    is_scaled = gmm is not None and (
+        gmm.scaled_j or (problem.is_weighted and getattr(gmm.objective, "homoskedastic", False))
+    )
     j_stat = j_test(estimate.misfit, candidate.n_moments, candidate.df, is_scaled, candidate.independent_parts)
     tests = {"j": j_stat, **details.tests} if gmm else {}
     notes = [*details.notes, *on_selection, *candidate.notes]
@@ -51,12 +58,21 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
             tests["j_chi_squared"] = j_stat
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
     tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.limits)
-    problem = _problem(panel, setup, outcome, outcome.chosen)
     problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, outcome, rung) for rung in tied))
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
+    params = pd.Series(np.array(estimate.beta), index=index, name="parameter")
+    if details.formula is not None:
+        tests["model"] = joint_test("Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name])
+    found = (*concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))), *details.concerns)
+    if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
+        found += (
+            f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "
+            "small. Show those that are clustered by unit as well.",
+        )
+    fields = vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes), concerns=found))
     return Result(
         estimator=name,
-        params=pd.Series(np.array(estimate.beta), index=index, name="parameter"),
+        params=params,
         cov=pd.DataFrame(np.array(cov), index=index, columns=index),
         cov_type=program.cov if bootstrap is None else "bootstrap",
         n_units=candidate.n_units,
@@ -65,7 +81,6 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         n_factors=candidate.n_factors,
         unit_effects=candidate.unit_effects,
         selection=selection,
-        concerns=concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))),
         criterion=float(estimate.criterion),
         loglik=None if gmm or estimate.byproducts.residuals is not None else -float(estimate.criterion),
         converged=status == Status.CONVERGED,
@@ -75,7 +90,8 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         sensitivity=_sensitivity(candidate, estimate, details.instruments or _score_names(candidate)),
         bootstrap=bootstrap,
         _problem=problem,
-        **vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes))),
+        _factor_path=fields.pop("factor_path"),
+        **fields,
     )
 
 

@@ -1,18 +1,23 @@
 """The outcome of a fit."""
 
 import os
-import textwrap
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
-from jaxpanel.data.dropped import Dropped, dropped_lines
+from jaxpanel.data.dropped import Dropped
+from jaxpanel.data.facts import SampleFacts
+from jaxpanel.data.frames import UnitKey
+from jaxpanel.data.panel import Panel
 from jaxpanel.errors import DataError, OptionError
+from jaxpanel.formulas.prediction import FormulaFacts, by_row, coefficients_of, linear_prediction, panel_like
+from jaxpanel.inference.delta import joint_test
 from jaxpanel.inference.dependence import cd_test
 from jaxpanel.inference.hypothesis import HypothesisTest, unavailable_test
 from jaxpanel.inference.long_run import long_run_effects
@@ -22,8 +27,9 @@ from jaxpanel.results import storage, text
 from jaxpanel.results.bootstrap import Bootstrap, bootstrap_margins, bootstrap_p_values
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.refitting import Refitting
+from jaxpanel.results.summary import summarise
 
-_SUMMARISED_TESTS = ("j", "sargan", "ar1", "ar2", "constant_effect", "hausman", "hausman_robust")
+_UNKNOWN = SampleFacts()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,6 +76,14 @@ class Result(Refitting):
         sensitivity: How each coefficient (row) moves with the mean of each moment (column), as in Andrews, Gentzkow
             and Shapiro (2017). A likelihood's moments are its scores.
         bootstrap: The draws of ``cov="bootstrap"``.
+        fitted_values: ``x'b`` in levels, by unit and period, for the rows that the fit rests on.
+        effects: For those rows, the sum of the unit effects, period effects and factors that ``x'b`` leaves out.
+        rsquared: A static estimator's R-squared, in the transformed rows that it fits.
+        rsquared_within: The share of the outcome's variance within units that a static estimator's ``x'b`` explains.
+        first_stage: After two-stage least squares, a row for each endogenous regressor.
+        instrument_groups: The number of moments that each term of the instruments gives.
+        terms: How the formula expanded.
+        sample: The periods, the calendar and the options that describe the sample.
     """
 
     estimator: str
@@ -104,6 +118,15 @@ class Result(Refitting):
     bootstrap: Bootstrap | None = None
     unit_effects: bool | None = None
     concerns: tuple[str, ...] = ()
+    # A result that an earlier release pickled takes these from the class, so none has a default_factory.
+    fitted_values: pd.Series | None = None
+    effects: pd.Series | None = None
+    rsquared: float | None = None
+    rsquared_within: float | None = None
+    first_stage: pd.DataFrame | None = None
+    instrument_groups: dict[str, int] | None = None
+    terms: FormulaFacts | None = None
+    sample: SampleFacts = _UNKNOWN
 
     def _p_values(self) -> np.ndarray:
         return super()._p_values() if self.bootstrap is None else bootstrap_p_values(self.bootstrap, self.params)
@@ -113,7 +136,44 @@ class Result(Refitting):
 
     def long_run(self) -> Coefficients:
         """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's."""
+        for name, words in self.terms.hand_made.items() if self.terms else ():
+            raise OptionError(f"{name} holds {words}. For long-run effects, write it in the formula with L().")
         return self.transform(long_run_effects(self.params, self.outcome, self.time_dummies))
+
+    def predict(
+        self, data: Panel | pd.DataFrame | None = None, *, unit: UnitKey = None, time: Hashable = None
+    ) -> pd.Series:
+        """Return ``x'b`` for each row, without the effects. It is NaN where a regressor or one of its lags is missing.
+
+        Args:
+            data: A Panel or a data frame, whose index the result then has. By default, the ``fitted_values``.
+            unit: The frame's unit column, if it is not the fit's.
+            time: Its time column, likewise.
+        """
+        if self.formula is None or self.terms is None:
+            reason = (
+                "it has no formula" if self.formula is None else "an earlier release stored it. Fit the model again"
+            )
+            raise OptionError(f"This result cannot predict, because {reason}.")
+        if data is None:
+            return self.fitted_values
+        panel = panel_like(data, unit, time, self.sample)
+        grid = linear_prediction(self.formula, panel, self.params, self.terms, self.sample, self.time_dummies)
+        return by_row(panel, grid, data).rename("prediction")
+
+    def joint_test(self, term: str | Sequence[str]) -> HypothesisTest:
+        """Test that all the coefficients of a term are zero.
+
+        Args:
+            term: A term of the formula, such as ``"C(region)"`` or ``"i.region"``; ``"time_effects"``; a coefficient,
+                or a wildcard such as ``"yr*"``; or a list of these.
+        """
+        terms = _options.names("term", term)
+        known = (self.terms.coefficients if self.terms else {}) | {"time_effects": self.time_dummies}
+        chosen = [name for each in terms for name in coefficients_of(each, known, list(self.params.index))]
+        return joint_test(
+            f"Wald test of {', '.join(terms)}", self.params, self.cov.to_numpy(), list(dict.fromkeys(chosen))
+        )
 
     def ar_test(self, order: int) -> HypothesisTest:
         """Return the test of Arellano and Bond (1991) for serial correlation in the differenced errors."""
@@ -176,42 +236,15 @@ class Result(Refitting):
     def __maketables_stat__(self, key: str) -> object:
         tests = {} if self.j_stat.reason else {"j": self.j_stat.stat, "j_pval": self.j_stat.pval}
         counts = {name: getattr(self, name) for name in ("n_units", "n_clusters", "n_moments", "n_factors")}
+        counts |= {"r2": self.rsquared, "r2_within": self.rsquared_within}
         return ({"N": self.nobs, "ll": self.loglik, "se_type": self.cov_type} | counts | tests).get(key)
 
     def summary(self) -> text.Text:
-        """Return the coefficients, the concerns, the tests and the notes as text."""
-        facts = [f"Units: {self.n_units:,}", f"Observations: {self.nobs:,}"]
-        if self.n_clusters is not None:
-            facts.append(f"Clusters: {self.n_clusters:,}")
-        if has_moments(self):
-            facts.append(f"Moments: {self.n_moments:,}")
-        if self.n_factors is not None:
-            facts.append(f"Factors: {self.n_factors}")
-        if self.loglik is not None:
-            facts.append(f"Log-likelihood: {self.loglik:.3f}")
-        title = f"{self.estimator} ({self.method})" + (f": {self.formula}" if self.formula else "")
-        tests = [
-            repr(self.tests[key])
-            for key in _SUMMARISED_TESTS
-            if key in self.tests and (key != "j" or has_moments(self))
-        ]
-        if self.variance_components:
-            tests.append(
-                ", ".join(f"{name} = {text.number(value)}" for name, value in self.variance_components.items())
-            )
-        remarks = [f"Standard errors: {self.cov_type}", *tests, *self.notes, *dropped_lines(self.dropped, most=4)]
-        remarks += [f"CONCERN: {concern}" for concern in self.concerns]
-        lines = [title, "   ".join(facts)]
-        if self.formula and self.unit_effects is not None:
-            lines.append(
-                f"Model: {text.effects_in_words(self.n_factors, self.unit_effects, self.time_effects, self.estimator)}"
-            )
-        if not self.converged:
-            lines += textwrap.wrap(f"NOT CONVERGED: {self.status}.", 100)
-        lines.append(super().summary())
-        for remark in remarks:
-            lines += text.wrapped(remark, 100)
-        return text.Text("\n".join(lines))
+        """Return the sample, the coefficients, the tests, the notes and the concerns. A notebook shows it as HTML."""
+        return summarise(self, str(super().summary()))
+
+    def _repr_html_(self) -> str:
+        return str(cast(Any, self.summary())._repr_html_())
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -222,8 +255,3 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise DataError(f"Cannot open {path}: {error.strerror}.") from error
     result: Result = storage.from_json(content, str(path), Result)
     return result
-
-
-def has_moments(result: Result) -> bool:
-    """Whether the moments and J are worth showing. Those of least squares, which is exactly identified, are not."""
-    return result.n_moments is not None and result.instruments != list(result.params.index)

@@ -11,12 +11,20 @@ import pandas as pd
 
 from jaxpanel._version import __version__
 from jaxpanel.data.dropped import Dropped
+from jaxpanel.data.facts import SampleFacts
 from jaxpanel.errors import DataError
+from jaxpanel.formulas.prediction import FormulaFacts
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results.bootstrap import Bootstrap
 
 FORMAT, VERSION = "jaxpanel result", 1
-_RECORDS: dict[str, Any] = {"test": HypothesisTest, "dropped": Dropped, "bootstrap": Bootstrap}
+_RECORDS: dict[str, Any] = {
+    "test": HypothesisTest,
+    "dropped": Dropped,
+    "bootstrap": Bootstrap,
+    "sample": SampleFacts,
+    "terms": FormulaFacts,
+}
 
 
 def to_json(result: Any) -> str:

@@ -12,13 +12,17 @@ _NEGLIGIBLE = 1e-9
 """A singular value below this, after each row and column is scaled to length one, counts as zero."""
 
 
-def independent(gram: AnyArray) -> np.ndarray:
-    """Mark each column that the earlier ones do not span, given the columns' cross-products."""
+def independent(gram: AnyArray, noise: np.ndarray | None = None) -> np.ndarray:
+    """Mark each column that the earlier ones do not span, given the columns' cross-products.
+
+    ``noise`` is the sum of squares of each column that may be mere rounding.
+    """
     length = np.sqrt(np.diag(gram))
     length = np.where(length > 0, length, np.inf)
     gram = gram / np.outer(length, length)
+    noise = np.zeros(len(gram)) if noise is None else noise / length**2
     try:
-        if (np.diag(np.linalg.cholesky(gram)) ** 2 > REDUNDANT).all():
+        if (np.diag(np.linalg.cholesky(gram - np.diag(noise))) ** 2 > REDUNDANT).all():
             return np.ones(len(gram), dtype=bool)
     except np.linalg.LinAlgError:
         pass
@@ -28,7 +32,7 @@ def independent(gram: AnyArray) -> np.ndarray:
         weights = solve_triangular(factor[:n, :n], known, lower=True, trans="T", check_finite=False)
         left = gram[column, column] - known @ known
         # Rounding in the cross-products is magnified by the square of the weights that span the column.
-        if left > max(REDUNDANT, 1e-14 * (weights @ weights)):
+        if left > max(REDUNDANT, 1e-14 * (weights @ weights), noise[column] + weights**2 @ noise[keep]):
             factor[n, :n], factor[n, n] = known, np.sqrt(left)
             keep[column], n = True, n + 1
     return keep

@@ -53,7 +53,7 @@ def test_every_format_holds_the_library_s_numbers(file, wages, tmp_path):
     [
         (["--estimator", "fivo"], FORMULA, 2, "Did you mean 'FIVU'"),
         (["--factors", "2"], FORMULA, 1, "Within has no option 'factors'"),
-        (["--out", "table.xlsx"], FORMULA, 1, "writes no .xlsx file"),
+        (["--out", "table.pdf"], FORMULA, 1, "writes no .pdf file"),
         (["--sheet", "a"], FORMULA, 1, "--sheet"),
         ([], "hours ~ log(married)", 1, "NR 13, year 1980 (row 2)"),
         ([], "hours ~ open('wages.csv')", 1, "Formulas have no function"),
@@ -66,6 +66,18 @@ def test_a_mistake_gets_a_message_and_an_exit_code(file, more, formula, code, me
     assert message in outcome.stderr
 
 
+def test_the_options_of_applied_work(file, wage_frame, tmp_path):
+    more = ["--where", "year > 1982", "--weights", "educ", "--out", tmp_path / "fit.json"]
+    outcome = fit(file, *more, "--predict", tmp_path / "xb.csv", "--joint-test", "married")
+    assert outcome.exit_code == 0, outcome.output
+    kept = wage_frame.query("year > 1982")
+    expected = jp.Within("lwage ~ union + married", weights="educ").fit(kept, unit="nr", time="year")
+    result = jp.load_result(tmp_path / "fit.json")
+    np.testing.assert_allclose(result.tidy(), expected.tidy())
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "xb.csv")["prediction"], expected.predict(wage_frame))
+    assert f"{expected.tstats['married'] ** 2:.2f}"[:-1] in result.summary()
+
+
 def test_the_data_file_is_never_the_output(file):
     before = file.read_bytes()
     assert "is the data file" in fit(file, "--out", file).stderr
@@ -74,7 +86,7 @@ def test_the_data_file_is_never_the_output(file):
 
 def test_a_fit_that_did_not_converge_is_printed_and_exits_with_3(file, monkeypatch, wages):
     result = jp.Within("lwage ~ union + married").fit(wages)
-    monkeypatch.setattr(jp.Within, "fit", lambda *_: jp.Result(**vars(result) | {"converged": False}))
+    monkeypatch.setattr(jp.Within, "fit", lambda *_, **__: jp.Result(**vars(result) | {"converged": False}))
     outcome = fit(file)
     assert outcome.exit_code == 3
     assert "NOT CONVERGED" in outcome.stdout

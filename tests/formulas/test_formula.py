@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import jaxpanel as jp
 from jaxpanel.formulas.binding import bind_formula
-from jaxpanel.formulas.equations import Equations, grid_of
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.grids import grid_of
 from jaxpanel.formulas.instruments import assign_roles, bind_instruments
 
 FRAME = pd.DataFrame(

@@ -9,8 +9,9 @@ import re
 
 import pandas as pd
 
-from jaxpanel.data.files.header import SEARCHED_ROWS, best_header, key_positions, without_notes
-from jaxpanel.data.files.values import MISSING_MARKS, interpret
+from jaxpanel.data.columns import Reading
+from jaxpanel.data.files.header import SEARCHED_ROWS, DataFile, best_header, key_positions, without_notes
+from jaxpanel.data.files.values import MISSING_MARKS, category_columns, interpret, with_category_na
 from jaxpanel.errors import DataError, warn
 
 _DELIMITERS = ",;\t| "
@@ -27,19 +28,20 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def read(content: bytes, name: str, keys: tuple[str, str], encoding: str | None, decimal: str | None) -> pd.DataFrame:
+def read(source: DataFile) -> tuple[pd.DataFrame, Reading]:
     """Return the table, indexed by line. The delimiter and the header are those that reveal the keys."""
-    text = _decode(content, name, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    name, keys, decimal = source.name, source.keys, source.decimal
+    text = _decode(source.content, name, source.encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     lines = list(itertools.islice(io.StringIO(text), SEARCHED_ROWS))
     headers = {delimiter: best_header(_fields(lines, delimiter), keys) for delimiter in _DELIMITERS}
     # A title may well mention the keys, between spaces, so those are the last resort.
-    delimiter = max(headers, key=lambda d: (headers[d].n_keys == 2, d != " ", headers[d][:3]))
-    if headers[delimiter].n_keys < 2 and headers[delimiter].width < 2:
+    delimiter = max(headers, key=lambda d: (headers[d].n_keys == len(keys), d != " ", headers[d][:3]))
+    if headers[delimiter].n_keys < len(keys) and headers[delimiter].width < 2:
         delimiter = " "
     names, skipped = headers[delimiter].names, 1 - headers[delimiter].height
     positions = key_positions(names, keys)
 
-    def parse(as_text: bool) -> pd.DataFrame:
+    def parse(as_text: bool, marks: list[str] = MISSING_MARKS) -> pd.DataFrame:
         try:
             frame = pd.read_csv(
                 io.StringIO("#\n" * skipped + "".join(text.split("\n", skipped)[skipped:])),
@@ -49,7 +51,7 @@ def read(content: bytes, name: str, keys: tuple[str, str], encoding: str | None,
                 names=range(len(names) + 1),
                 dtype=str if as_text else dict.fromkeys(positions, str),
                 keep_default_na=False,
-                na_values={i: [""] if i == positions[0] else MISSING_MARKS for i in range(len(names) + 1)},
+                na_values={i: [""] if i in positions[:-1] else marks for i in range(len(names) + 1)},
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
@@ -69,7 +71,24 @@ def read(content: bytes, name: str, keys: tuple[str, str], encoding: str | None,
     point_is_usual = delimiter == "," or (delimiter != ";" and bool(_DECIMAL_POINT.search(text)))
     commas = _QUOTED_COMMA if delimiter == "," else _COMMA
     suspect = decimal == "," or not point_is_usual or ("," in text and bool(commas.search(text)))
-    return interpret(parse(suspect or bool(_MILLIONS.search(text))), positions, decimal, point_is_usual)
+    frame = interpret(parse(suspect or bool(_MILLIONS.search(text))), positions, decimal, point_is_usual)
+    if source.na_category is False or "NA" not in text or not category_columns(frame):
+        return frame, Reading()
+    cautions = {}
+
+    def is_category(column: pd.Series) -> bool:
+        """R quotes every category and no missing value. Otherwise NA is a category among other short codes."""
+        labels = list(map(str, column.dropna().unique()))
+        if source.na_category or (f'"{labels[0]}"' in text and not re.search(r"[,;\t|]", labels[0])):
+            return bool(source.na_category or '"NA"' in text)
+        is_code = all(re.fullmatch("[A-Z]{2,5}", label) for label in labels)
+        meaning, other = ("a category", "missing") if is_code else ("missing", "a category")
+        cautions[str(column.name)] = (
+            f"In column {column.name!r}, NA was read as {meaning}. If it is {other}, set na_category={not is_code}."
+        )
+        return is_code
+
+    return with_category_na(frame, parse(True, [""]).reindex(frame.index), is_category), Reading(cautions=cautions)
 
 
 def _fields(lines: list[str], delimiter: str) -> list[list[str]]:

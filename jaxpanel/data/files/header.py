@@ -13,6 +13,27 @@ SEARCHED_ROWS = 100
 """How far down a file its header may lie."""
 
 
+class MissingKey(DataError):
+    """A file lacks the column of the unit or of the period."""
+
+    def __init__(self, message: str, role: str = "", names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.role, self.names = role, names
+
+
+class DataFile(NamedTuple):
+    """A file, and the user's options for reading it."""
+
+    content: bytes
+    name: str
+    keys: tuple[str, ...]
+    """The columns of the unit, and then that of the period."""
+    encoding: str | None
+    decimal: str | None
+    sheet: str | int | None
+    na_category: bool | None
+
+
 class Header(NamedTuple):
     """A row that may name the columns. The best compares highest."""
 
@@ -34,17 +55,19 @@ def best_header(rows: Iterable[Sequence[object]], keys: Sequence[str]) -> Header
 
 
 def key_positions(names: Sequence[str], keys: Sequence[str]) -> list[int]:
-    """Return the columns of the unit and the period."""
+    """Return the columns of the unit, which may be several, and then that of the period."""
     positions = []
-    for role, key in zip(("unit", "time"), keys, strict=True):
+    for role, key in zip([*["unit"] * (len(keys) - 1), "time"], keys, strict=True):
         found = [i for i, name in enumerate(names) if name == key] or [
             i for i, name in enumerate(names) if folded(name) == folded(key)
         ]
         if not found:
             known = [name for name in names if name]
             advice = suggestion(key, known, "columns") if known else "The file is empty."
-            raise DataError(
-                f"{role}={key!r} is not a column: neither the file's first line nor one below names it. {advice}"
+            raise MissingKey(
+                f"{role}={key!r} is not a column: neither the file's first line nor one below names it. {advice}",
+                role,
+                known,
             )
         if len(found) > 1:
             raise DataError(f"The file has several columns called {key!r}. Rename all but one.")
@@ -66,10 +89,10 @@ def without_notes(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:end]
 
 
-def with_keys(frame: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
+def with_keys(frame: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     """Name the key columns as the user does, and drop the nameless ones that are empty or number the rows."""
     names = [str(name).strip() for name in frame.columns]
-    for position, key in zip(key_positions(names, (unit, time)), (unit, time), strict=True):
+    for position, key in zip(key_positions(names, keys), keys, strict=True):
         names[position] = key
     kept = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
     kept = kept[1:] if kept[0] == 0 and not names[0] and frame.iloc[:, 0].dropna().is_unique else kept

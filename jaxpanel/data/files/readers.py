@@ -1,19 +1,27 @@
 """Read a panel from a file of any kind."""
 
 import os
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from jaxpanel import _options
+from jaxpanel.data.columns import Reading, folded
 from jaxpanel.data.files import binary, delimited
-from jaxpanel.data.files.header import with_keys
-from jaxpanel.data.panel import Panel, ignoring_case
-from jaxpanel.errors import DataError
+from jaxpanel.data.files.archives import unpacked
+from jaxpanel.data.files.header import DataFile, MissingKey, with_keys
+from jaxpanel.data.frames import with_one_unit_column
+from jaxpanel.data.panel import Panel, as_read
+from jaxpanel.data.wide import series_as_columns
+from jaxpanel.errors import DataError, listing
+
+_WORLD_BANK = ("series code", "indicator code", "series name", "indicator name")
 
 
 def read_panel(
     path: str | os.PathLike[str],
-    unit: str,
+    unit: str | Sequence[str],
     time: str,
     *,
     encoding: str | None = None,
@@ -21,6 +29,8 @@ def read_panel(
     sheet: str | int | None = None,
     date_format: str | None = None,
     consecutive: bool = False,
+    series: str | None = None,
+    na_category: bool | None = None,
 ) -> Panel:
     """Read a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period. See docs/data.md.
 
@@ -28,37 +38,68 @@ def read_panel(
     Errors count rows as a spreadsheet does.
 
     Args:
-        path: The file.
-        unit: The column that names the unit.
-        time: The column that names the period.
+        path: The file, which may be compressed.
+        unit: The column that names the unit, or a list of those that do so together.
+        time: The column that names the period. If the periods are the columns, the name to give them.
         encoding: That of a text file, if it is neither Unicode nor Windows-1252.
         decimal: The decimal mark, ``"."`` or ``","``, if the numbers do not show it.
         sheet: A workbook's sheet, by name or from 0, if several have these columns.
         date_format: How the periods are written, such as ``"%d/%m/%Y"``, if they do not show it.
         consecutive: Whether each period follows the one before, whatever their labels say of gaps.
+        series: If the file has a row for each unit and variable, and a column for each period: the column that names
+            the variable. A download from the World Bank is recognised without it.
+        na_category: Whether ``NA`` in a column of categories is one of them, as for North America, or is missing. By
+            default it is a category in Excel, Stata and Parquet files, and in a text file among other short codes.
     """
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_panel takes a file's path, not a {type(path).__name__}. For a frame, use jp.Panel.")
-    frame = _read(Path(path).expanduser(), (str(unit), str(time)), encoding, decimal, sheet)
-    panel = Panel(
-        with_keys(frame, str(unit), str(time)), str(unit), str(time), date_format=date_format, consecutive=consecutive
-    )
-    return ignoring_case(panel)
-
-
-def _read(
-    path: Path, keys: tuple[str, str], encoding: str | None, decimal: str | None, sheet: str | int | None
-) -> pd.DataFrame:
+    units = list(map(str, unit)) if isinstance(unit, list | tuple) else [str(unit)]
+    na_category = None if na_category is None else _options.flag("na_category", na_category)
     try:
-        content = path.read_bytes()
+        content = Path(path).expanduser().read_bytes()
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}.") from error
-    kind = binary.kind_of(content)
-    unused = {"sheet": sheet if kind != "Excel" else None, "encoding": encoding if kind else None}
+    files, tables, missing = unpacked(content, str(path)), {}, []
+    for name, content in files.items():
+        try:
+            source = DataFile(content, name, (*units, str(time)), encoding, decimal, sheet, na_category)
+            tables[name] = _long_table(source, series)
+        except MissingKey as error:
+            missing.append(error)
+    if not tables:
+        raise missing[0]
+    if len(tables) > 1:
+        raise DataError(f"Several files have these columns: {listing(list(tables))}. Unpack the one that you need.")
+    ((frame, reading),) = tables.values()
+    return as_read(
+        Panel(frame, list[Hashable](units), str(time), date_format=date_format, consecutive=consecutive), reading
+    )
+
+
+def _long_table(source: DataFile, series: str | None) -> tuple[pd.DataFrame, Reading]:
+    *units, time = source.keys
+    if series is None:
+        try:
+            return _table(source)
+        except MissingKey as error:
+            series = next((name for known in _WORLD_BANK for name in error.names if folded(name) == known), None)
+            if error.role != "time" or series is None or not any(name[:4].isdecimal() for name in error.names):
+                raise
+    frame, reading = _table(source._replace(keys=(*units, series)))
+    frame, unit = with_one_unit_column(frame, list[Hashable](units))
+    return series_as_columns(frame, unit, series, time), reading
+
+
+def _table(source: DataFile) -> tuple[pd.DataFrame, Reading]:
+    kind = binary.kind_of(source.content)
+    unused = {"sheet": source.sheet if kind != "Excel" else None, "encoding": source.encoding if kind else None}
     for option in [name for name, value in unused.items() if value is not None]:
-        raise DataError(f"{path} is a{'n' * (kind == 'Excel')} {kind or 'text'} file, which has no use for {option}=.")
-    if kind is None:
-        return delimited.read(content, str(path), keys, encoding, decimal)
-    return binary.read(kind, content, str(path), keys, decimal, sheet)
+        raise DataError(
+            f"{source.name} is a{'n' * (kind == 'Excel')} {kind or 'text'} file, which has no use for {option}=."
+        )
+    frame, reading = delimited.read(source) if kind is None else binary.read(kind, source)
+    names = {folded(key): key for key in source.keys}  # The keys are about to get the user's spelling.
+    numbers = {names.get(folded(name), name): own for name, own in reading.numbers.items()}
+    return with_keys(frame, source.keys), reading._replace(numbers=numbers)

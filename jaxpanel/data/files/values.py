@@ -1,12 +1,12 @@
 """Read the text in a file's cells as labels, numbers and missing values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import SPACERS
+from jaxpanel.data.columns import SPACERS, holds_categories
 from jaxpanel.errors import warn
 
 MISSING_MARKS = ["", ".", "..", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
@@ -29,8 +29,9 @@ def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, poi
     decimal mark, with a warning unless it ``point_is_usual`` in this kind of file.
     """
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    columns[keys[0]] = _labels(columns[keys[0]], r"0|-?[1-9]\d{0,17}", [""])
-    columns[keys[1]] = _labels(columns[keys[1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
+    for unit in keys[:-1]:
+        columns[unit] = _labels(columns[unit], r"0|-?[1-9]\d{0,17}", [""])
+    columns[keys[-1]] = _labels(columns[keys[-1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
     texts = {i: _Text(column) for i, column in enumerate(columns) if i not in keys and _holds_text(column)}
     votes = [next(iter(text.marks)) for text in texts.values() if len(text.marks) == 1]
     votes += ["." for column in columns if column.dtype.kind == "f" and (column % 1 > 0).any()]
@@ -47,6 +48,24 @@ def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, poi
             warn(f"Column {frame.columns[i]!r} holds {doubtful}, which was read as a decimal. {remedy}")
         columns[i] = text.read(next(iter(marks)) if len(marks) == 1 else ".")
     return pd.concat(columns, axis=1)
+
+
+def with_category_na(
+    frame: pd.DataFrame, written: pd.DataFrame, is_category: Callable[[pd.Series], bool]
+) -> pd.DataFrame:
+    """Put the word NA back into the columns of categories in which it is one. ``written`` has the raw cells."""
+    for position in category_columns(frame):
+        column = frame.iloc[:, position]
+        is_na = (written.iloc[:, position].astype(str).str.strip() == "NA").to_numpy() & column.isna().to_numpy()
+        if is_na.any() and is_category(column):
+            frame.isetitem(position, column.astype(object).mask(is_na, "NA"))
+    return frame
+
+
+def category_columns(frame: pd.DataFrame) -> list[int]:
+    """Return the positions of the columns that hold words, other than yes and no, and have a missing cell."""
+    words = {i: frame.iloc[:, i].dropna().unique() for i in range(frame.shape[1]) if _holds_text(frame.iloc[:, i])}
+    return [i for i, own in words.items() if frame.iloc[:, i].isna().any() and holds_categories(own)]
 
 
 def _holds_text(column: pd.Series) -> bool:

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from jaxpanel import _options
 from jaxpanel._options import checked
+from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel
@@ -17,12 +18,13 @@ from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import IdentificationError, OptionError, listing
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
-from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of
+from jaxpanel.estimators.effects import in_levels, means_of_units
+from jaxpanel.estimators.estimator import Estimator, GMMCovariance, SmallSample, clusters_of, stata_df
 from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.formulas.binding import CONSTANT, Variable
-from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.equations import Equations, both_selected, selection
 from jaxpanel.formulas.expressions import Deviation
-from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, reads
+from jaxpanel.formulas.instruments import Instrument, Placing, assign_roles, bind_instruments, reads, warn_of_invalid
 from jaxpanel.formulas.layout import Stacking
 from jaxpanel.formulas.regressors import is_dummy
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
@@ -34,7 +36,14 @@ from jaxpanel.solvers import rank
 
 @dataclass(frozen=True, kw_only=True)
 class DynamicGMM(Estimator):
-    """The options of GMM for ``y_it = x_it'b + a_i + e_it``, on equations from which ``a_i`` has been removed."""
+    """The options of GMM for ``y_it = x_it'b + a_i + e_it``, on equations from which ``a_i`` has been removed.
+
+    Args:
+        small_sample: If true, scale the covariance as xtabond2's ``small`` does. ``"stata"`` also uses its
+            t distribution.
+        missing_instruments: What to do with a row whose ``iv()`` instrument is missing: count the instrument as
+            ``"zero"``, as xtabond2 does with ``mz``, or ``"drop"`` the row, as it does by default.
+    """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})
     predetermined: Sequence[str] = checked((), _options.names)
@@ -49,7 +58,8 @@ class DynamicGMM(Estimator):
     first_step: FirstStep = checked("instruments", gmm_options.weight_matrix)
     centered: bool = False
     cov: GMMCovariance = "auto"
-    small_sample: bool = False
+    small_sample: SmallSample = False
+    missing_instruments: Literal["zero", "drop"] = "zero"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,13 +70,29 @@ class DynamicGMM(Estimator):
 
 def transformed(options: DynamicGMM, levels: Equations) -> Equations:
     """Return the equations in first differences or forward deviations."""
-    return levels.transformed(functools.partial(_transform, options, levels))
+    transform = functools.partial(_transform, options, levels)
+    # A forward deviation is taken among the selected rows, and is missing without them.
+    required = selection(levels.panel) if options.transformation == "fd" else []
+    return levels.transformed(transform, required + list(map(transform, _needed(options, levels.panel, "level"))))
+
+
+def with_needed_instruments(options: DynamicGMM, levels: Equations) -> Equations:
+    """Return the level equations of system GMM."""
+    needed = _needed(options, levels.panel, "diff")
+    return levels.transformed(lambda variable: variable, selection(levels.panel) + needed) if needed else levels
+
+
+def _needed(options: DynamicGMM, panel: Panel, but: Placing) -> list[Variable]:
+    """Return the instruments without which a row is dropped, apart from those for one kind of equation alone."""
+    if options.missing_instruments == "zero" or options.instruments is None:
+        return []
+    return [x.variable for x in bind_instruments(options.instruments, panel) if x.kind == "iv" and x.equation != but]
 
 
 def _transform(options: DynamicGMM, levels: Equations, variable: Variable) -> Variable:
     if options.transformation == "fd":
         return variable.difference()
-    return Variable(f"fod({variable.name})", Deviation(variable.expression, levels.recipe.terms))
+    return Variable(f"fod({variable.name})", Deviation(variable.expression, (*levels.recipe.terms, *levels.required)))
 
 
 def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
@@ -76,6 +102,7 @@ def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
     instruments = [Instrument("iv", x) if lag is None else Instrument("gmm", x, lag + 1) for x, lag in roles]
     if options.instruments is not None:
         instruments = bind_instruments(options.instruments, levels.panel)
+        warn_of_invalid(instruments, levels.outcome, levels.panel)
     dummies = [Instrument("iv", x, group="time effects") for x in levels.regressors if is_dummy(x)]
     constant = [Instrument("iv", CONSTANT, equation="level")] if CONSTANT in levels.regressors else []
     return [instrument.grouped() for instrument in constant + dummies + instruments]
@@ -101,15 +128,16 @@ def one_candidate(
     stacking = Stacking(len(equations.periods), options.transformation, options.h, CONSTANT in levels.regressors)
     equations = equations.without_redundant_moments(dataclasses.replace(stacking, h=3).coupling(equations.dates))
     _require_identified(equations)
-    n_moments, differences = len(equations.moments), levels.differenced()
+    n_moments, is_differenced = len(equations.moments), options.transformation == "fd"
+    differences = transformed(options, levels) if is_differenced else levels.differenced(both_selected(levels.panel))
     gmm_options.check_moment_count(options, n_moments, int(equations.used.sum()))
     objective = InstrumentedMoments(model(equations.structure, Effects(0, True)), stacking=stacking)
     of_outcome = {each.group for each in instruments if reads(each.variable.expression, levels.outcome.expression)}
     candidate = candidate_for(
         options,
         equations,
-        gmm_options.gmm_program(options, objective, small_sample=options.small_sample),
-        _DynamicDescription(options, equations, differences, stacking, of_outcome),
+        gmm_options.gmm_program(options, objective, small_sample=bool(options.small_sample)),
+        _DynamicDescription(options, levels, equations, differences, objective, of_outcome),
         inputs=Inputs(whitener=gmm_options.first_whitener(options, n_moments)),
         n_identified=len(equations.names),
         n_moments=n_moments,
@@ -120,20 +148,31 @@ def one_candidate(
 
 class _DynamicDescription(NamedTuple):
     options: DynamicGMM
+    levels: Equations
     equations: Equations
     differences: Equations
-    stacking: Stacking
+    objective: InstrumentedMoments
     outcome_groups: set[str]
 
     def details(self, estimate: Estimate) -> Details:
-        equations, one_step = self.equations, self.options.weighting == "one-step"
-        tests = {"sargan": sargan_test(equations, self.stacking)}
-        tests |= serial_tests(self.differences, estimate, one_step, clusters_of(self.options, equations.panel))
+        options, equations, stacking = self.options, self.equations, cast(Stacking, self.objective.stacking)
+        one_step, counted = options.weighting == "one-step", equations.below or equations
+        homoskedastic = (equations, self.objective) if one_step and options.cov == "classical" else None
+        tests = {"sargan": sargan_test(equations, stacking)}
+        tests |= serial_tests(
+            self.differences, estimate, one_step, clusters_of(options, equations.panel), homoskedastic
+        )
         tests |= subset_tests(equations, estimate, self.outcome_groups)
         if one_step and (df := len(equations.moments) - len(equations.names)) and np.isfinite(estimate.misfit):
             stat = estimate.byproducts.j_at_estimate
             tests["j_at_estimate"] = chi_squared_test("J at the one-step estimate", OVERIDENTIFIED, stat, df)
-        return details_of(self.options, equations, equations.below or equations, estimate.beta, tests=tests)
+        parts, df_inference = (
+            in_levels(self.levels, counted, estimate.beta),
+            stata_df(options, equations.panel, equations.used, stacking.has_constant),
+        )
+        return details_of(
+            options, equations, counted, estimate.beta, parts, means_of_units, tests=tests, df_inference=df_inference
+        )
 
 
 def _require_identified(equations: Equations) -> None:

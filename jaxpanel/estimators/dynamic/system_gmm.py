@@ -54,9 +54,11 @@ class SystemGMM(DynamicGMM):
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, intercept=True, dummies=self.time_effects)
-        levels = full_rank(
-            levels, dynamic_setup.transformed(self, levels).replace(below=levels).gram, "does not vary over time"
+        stack = dynamic_setup.transformed(self, levels).replace(
+            below=dynamic_setup.with_needed_instruments(self, levels)
         )
+        levels = full_rank(levels, stack.gram, "does not vary over time")
+        below = dynamic_setup.with_needed_instruments(self, levels)
         top, instruments, moments = (
             dynamic_setup.transformed(self, levels),
             dynamic_setup.instruments_of(self, levels),
@@ -69,13 +71,13 @@ class SystemGMM(DynamicGMM):
             )
             lower = [
                 Moment(f"{name} (level)", tuple((source, len(top.periods) + row) for source, row in cells), group)
-                for name, cells, group in levels.lay_out(_for_levels(each), self.max_lags, self.collapse)
+                for name, cells, group in below.lay_out(_for_levels(each), self.max_lags, self.collapse)
             ]
             if each.kind == "iv" and upper and lower:  # one column over both kinds of equation
                 upper, lower = [Moment(each.variable.name, upper[0].cells + lower[0].cells, each.group)], []
             moments += upper + lower
         return dynamic_setup.one_candidate(
-            self, levels, top.replace(below=levels).with_moments(moments), instruments, SystemModel
+            self, levels, top.replace(below=below).with_moments(moments), instruments, SystemModel
         )
 
 

@@ -13,8 +13,9 @@ from jaxpanel.engine.starts import PLAIN_STARTS, WideSearch
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal
 from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
-from jaxpanel.formulas.equations import Equations, is_common, is_time_invariant
+from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
+from jaxpanel.formulas.grids import is_common, is_time_invariant
 from jaxpanel.inference.selection import RULES, Ladder, Rule
 from jaxpanel.programs.setup import Candidate, Setup
 

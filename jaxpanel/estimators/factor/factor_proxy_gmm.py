@@ -39,8 +39,9 @@ from jaxpanel.estimators.factor.factor_setup import (
     level_equations_of,
 )
 from jaxpanel.estimators.gmm_options import check_closed_form
-from jaxpanel.formulas.binding import Variable, bind_terms
-from jaxpanel.formulas.equations import Equations, is_common, is_time_invariant
+from jaxpanel.formulas.binding import Variable, bind_text
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.grids import is_common, is_time_invariant
 from jaxpanel.formulas.instruments import reads
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.rows import Rows
@@ -74,7 +75,7 @@ def _principal_proxies(sample: Sample, effects: Effects, weighted: bool) -> Samp
     If ``weighted``, the last variable is the lagged outcome, and each of the others also comes times its first value.
     """
     if weighted:
-        sample = sample._replace(weights=sample.weights * sample.map(lambda unit: unit.has_v[0]))
+        sample = sample.among(sample.map(lambda unit: unit.has_v[0] > 0))
         centre = sample.mean(lambda unit: unit.w[0, -1])
         sample = _with_proxies(sample, lambda w, _: jnp.dstack([w[..., :-1], w[..., :-1] * (w[:, :1, -1:] - centre)]))
     totals, shares = sample.mean(lambda unit: (unit.w, unit.has_v[:, None]))
@@ -176,7 +177,7 @@ def _proxies(text: str | None, levels: Equations) -> list[Variable]:
     """Return the terms that the user listed, or else the regressors that vary over both units and periods."""
     panel, outcome = levels.panel, levels.outcome.expression
     own = [x for x in levels.regressors if not reads(x.expression, outcome) and not is_common(x.expression, panel)]
-    terms = own if text is None else bind_terms(parse_terms(text), panel)
+    terms = own if text is None else bind_text(text, panel)
     fixed = [term for term in terms if is_time_invariant(term.expression, panel)]
     if fixed and text is not None:
         raise OptionError(

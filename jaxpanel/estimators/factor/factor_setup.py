@@ -18,19 +18,19 @@ from jaxpanel.engine.probes import generic_jacobian, identifies_slopes
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import NEED_EFFICIENCY
-from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
+from jaxpanel.estimators.description import candidate_for, check_formula, instrument_list
 from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of, is_homoskedastic
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
 from jaxpanel.estimators.factor.counts import Builder, Counting
-from jaxpanel.estimators.factor.loadings import factors_and_loadings
+from jaxpanel.estimators.factor.loadings import factor_details
 from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
-from jaxpanel.formulas.binding import Variable, bind_terms
-from jaxpanel.formulas.equations import Equations, is_time_invariant
+from jaxpanel.formulas.binding import Variable, bind_text
+from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Call, PeriodDummy
-from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments
+from jaxpanel.formulas.grids import is_time_invariant
+from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, warn_of_invalid
 from jaxpanel.formulas.products import CrossProducts
-from jaxpanel.formulas.syntax import parse_terms
 from jaxpanel.inference.delta import constant_effect_test
 from jaxpanel.inference.selection import Rule
 from jaxpanel.programs.setup import Candidate, Details, Setup
@@ -96,6 +96,7 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
             for x, lag in roles
         ]
     instruments = bind_instruments(options.instruments, panel)
+    warn_of_invalid(instruments, levels.outcome, panel)
     if any(instrument.equation != "both" for instrument in instruments):
         raise OptionError(f"equation= places an instrument in system GMM. {type(options).__name__} has no use for it.")
     for kind, variable, *_ in instruments:
@@ -124,7 +125,7 @@ def with_period_specific(
     variables = [
         variable
         for name in names
-        for variable in bind_terms(parse_terms(f"`{name}`" if spelling(panel, name) in panel.columns else name), panel)
+        for variable in bind_text(f"`{name}`" if spelling(panel, name) in panel.columns else name, panel)
     ]
     for variable in variables:
         if not is_time_invariant(variable.expression, panel) or variable in levels.regressors:
@@ -218,9 +219,8 @@ class FactorDescription:
         return np.array([rank.rank(np.hstack([others, self.jacobian[:, row.ravel()]])) >= needed for row in columns])
 
     def details(self, estimate: Estimate) -> Details:
-        used, tested = self.levels.levels_of(self.equations), estimate.byproducts.tested
-        factors, loadings = factors_and_loadings(used, estimate.beta, self.path(self, estimate), self.model.effects)
+        tested, path = estimate.byproducts.tested, functools.partial(self.path, self)
         tests = {} if tested is None else {"constant_effect": constant_effect_test(*tested, self.identified)}
-        return details_of(
-            self.options, self.equations, used, estimate.beta, factors=factors, loadings=loadings, tests=tests
+        return factor_details(
+            self.options, self.equations, self.levels, estimate, path, self.model.effects, tests=tests
         )

@@ -12,8 +12,9 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments, rotations
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
-from jaxpanel.formulas.equations import Equations, grid_of, is_time_invariant
+from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Expression, date_of, lagged
+from jaxpanel.formulas.grids import grid_of, is_time_invariant
 from jaxpanel.formulas.layout import Source
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.programs.setup import Candidate, Setup

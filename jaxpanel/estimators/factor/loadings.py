@@ -1,11 +1,18 @@
 """Estimated factors under one normalisation, and each unit's loadings."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.model import Effects
+from jaxpanel.estimators.description import details_of
+from jaxpanel.estimators.effects import in_levels, of_factors
 from jaxpanel.formulas.equations import Equations
+from jaxpanel.programs.setup import Details
 
 
 def factors_and_loadings(
@@ -45,3 +52,20 @@ def factors_and_loadings(
         pd.DataFrame(factors, index=panel.periods[list(equations.dates)], columns=columns),
         pd.DataFrame(loadings, index=panel.units[equations.used], columns=columns),
     )
+
+
+def factor_details(
+    options: Any,
+    equations: Equations,
+    levels: Equations,
+    estimate: Estimate,
+    path: Callable[[Estimate], np.ndarray],
+    effects: Effects,
+    **fields: Any,
+) -> Details:
+    """Return a factor model's details. ``path`` gives a basis of an estimate's factors, by level equation."""
+    used = levels.levels_of(equations)
+    factors, loadings = factors_and_loadings(used, estimate.beta, path(estimate), effects)
+    parts, total = in_levels(used, used, estimate.beta), of_factors(used, factors, loadings, effects.unit_effects)
+    fields |= {"factors": factors, "loadings": loadings, "factor_path": lambda estimate, _: path(estimate)}
+    return details_of(options, equations, used, estimate.beta, parts, total, **fields)

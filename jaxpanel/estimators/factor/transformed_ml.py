@@ -23,15 +23,16 @@ from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.model import Effects, Model, Params, Shapes, error_moments, rotations, size_of, unflatten
 from jaxpanel.errors import DataError, IdentificationError, OptionError
 from jaxpanel.estimators.advice import require_complete, when_too_few_units
-from jaxpanel.estimators.description import candidate_for, check_formula, details_of
+from jaxpanel.estimators.description import candidate_for, check_formula
 from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Missing, analytic_cov
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.counts import Counting
-from jaxpanel.estimators.factor.loadings import factors_and_loadings
+from jaxpanel.estimators.factor.loadings import factor_details
 from jaxpanel.estimators.factor.transformed_fast import TransformedLikelihood
 from jaxpanel.formulas.binding import CONSTANT
-from jaxpanel.formulas.equations import Equations, periods_observed
+from jaxpanel.formulas.equations import Equations, both_selected
 from jaxpanel.formulas.expressions import date_of, lagged
+from jaxpanel.formulas.grids import periods_observed
 from jaxpanel.formulas.instruments import assign_roles
 from jaxpanel.formulas.layout import Source
 from jaxpanel.formulas.products import CrossProducts
@@ -213,12 +214,12 @@ class _TransformedDescription(NamedTuple):
     differences: Equations
     model: TransformedModel
 
+    def path(self, estimate: Estimate) -> np.ndarray:
+        changes = unflatten(estimate.optimum.theta, self.model.shapes)["q"][self.model.n_initial :]
+        return np.vstack([np.zeros((1, self.model.effects.n_factors)), changes.cumsum(axis=0)])
+
     def details(self, estimate: Estimate) -> Details:
-        used, model = self.levels.levels_of(self.differences), self.model
-        changes = unflatten(estimate.optimum.theta, model.shapes)["q"][model.n_initial :]
-        path = np.vstack([np.zeros((1, model.effects.n_factors)), changes.cumsum(axis=0)])
-        factors, loadings = factors_and_loadings(used, estimate.beta, path, model.effects)
-        return details_of(self.options, self.differences, used, estimate.beta, factors=factors, loadings=loadings)
+        return factor_details(self.options, self.differences, self.levels, estimate, self.path, self.model.effects)
 
 
 def _differences(options: TransformedML, levels: Equations) -> tuple[Equations, int]:
@@ -228,7 +229,7 @@ def _differences(options: TransformedML, levels: Equations) -> tuple[Equations, 
         raise DataError(
             "TransformedML needs consecutive periods, but some period has no data. Use FIVU, or fewer periods."
         )
-    equations, n_initial = levels.differenced(), 0
+    equations, n_initial = levels.differenced(both_selected(panel)), 0
     predictors = {} if options.time_effects else {Source(CONSTANT.expression, 0): CONSTANT.name}
     for regressor, role in zip(levels.regressors, assign_roles(outcome, levels.regressors, (), (), panel), strict=True):
         lag = date_of(regressor.expression) - date_of(outcome.expression)
@@ -240,7 +241,8 @@ def _differences(options: TransformedML, levels: Equations) -> tuple[Equations, 
             n_initial = max(n_initial, lag)
         else:
             raise OptionError(
-                f"TransformedML takes the outcome's lags only as they are, not {regressor.name}. Use FIVU."
+                f"TransformedML takes the outcome's lags only as they are, such as L({outcome.name}), and not "
+                f"{regressor.name}. Write that, or use FIVU."
             )
     if not n_initial:  # A static model has no initial difference to project, and keeps the constant alone.
         predictors = {source: name for source, name in predictors.items() if name == CONSTANT.name}

@@ -15,15 +15,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, namespace
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.model import Effects
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError, warn
 from jaxpanel.estimators.estimator import AnyCovariance
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
-from jaxpanel.estimators.static.static_setup import StaticEstimator, StaticFit
-from jaxpanel.formulas.equations import Equations, is_common
+from jaxpanel.estimators.static.static_setup import AbsorbingFit, StaticEstimator
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.grids import is_common
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import Rows, gram
 from jaxpanel.formulas.unit_means import deviations, dummy_products
@@ -97,7 +98,7 @@ class CCE(StaticEstimator):
         if common := tuple(x for x in levels.regressors if is_common(x.expression, panel)):
             equations = equations.replace(auxiliary=common)
         kept, k = _distinct_means(equations, self.adjusted_means), len(equations.names)
-        v, lost = _projected(equations.rows, np.ones(panel.n_units), kept, self.adjusted_means)
+        v, lost = _projected(equations.rows, unit_weights(panel), kept, self.adjusted_means)
         spare = (equations.present.sum(axis=1) - lost)[equations.used]
 
         x = v[equations.used, :, 1:] / np.sqrt(np.diag(gram(v))[1:] / len(spare))
@@ -108,7 +109,9 @@ class CCE(StaticEstimator):
                 'regressor that does not vary. Set cov="robust".'
             )
         # A unit's own estimate has a variance only if it has two periods more than coefficients.
-        suits = has_own_estimates and spare.min() >= k + 2 and not self.small_sample
+        suits = (
+            has_own_estimates and spare.min() >= k + 2 and not self.small_sample and not isinstance(self.cluster, tuple)
+        )
         transformation = Transformation(_net_of_means, (kept, self.adjusted_means))
         fit = _CCEFit(
             self, equations, "pooled", transformation, net, n_absorbed=int(lost.sum()), n_short=int((spare < 1).sum())
@@ -117,20 +120,24 @@ class CCE(StaticEstimator):
 
 
 @dataclass(frozen=True, eq=False)
-class _CCEFit(StaticFit):
+class _CCEFit(AbsorbingFit):
     n_short: int = 0
 
     def details(self, estimate: Estimate) -> Details:
         equations, adjusted = self.equations, cast(CCE, self.options).adjusted_means
-        means = _period_means(equations.rows, np.ones(len(equations.used)), adjusted)
-        means = np.asarray(means)[:, list(_distinct_means(equations, adjusted)[1:])]
-        factors, loadings = factors_and_loadings(equations, estimate.beta, means, Effects(means.shape[1], True))
+        kept, weights = list(_distinct_means(equations, adjusted)[1:]), unit_weights(equations.panel)
+
+        def means(_: Estimate, copies: np.ndarray) -> np.ndarray:
+            return np.asarray(_period_means(equations.rows, copies * weights, adjusted))[:, kept]
+
+        path = means(estimate, np.ones(len(weights)))
+        factors, loadings = factors_and_loadings(equations, estimate.beta, path, Effects(len(kept), True))
         notes = ["Each unit has its own loadings on the period means, which stand in for the factors."]
         notes += [f"{self.n_short:,} units have no more periods than loadings, and so add nothing."] * bool(
             self.n_short
         )
         if not adjusted and not equations.present[equations.used].all():
-            products = gram(_net_on_host(equations, adjusted=True))
+            products = gram(_net_on_host(equations, adjusted=True) * np.sqrt(weights)[:, None, None])
             other = np.linalg.solve(products[1:, 1:], products[1:, 0])
             if (gaps := np.abs(other - estimate.beta) / np.sqrt(np.diag(estimate.cov))).max() > _MOST_GAP:
                 notes.append(
@@ -139,13 +146,15 @@ class _CCEFit(StaticFit):
                 )
                 warn(notes[-1])
         details = super().details(estimate)
-        return dataclasses.replace(details, factors=factors, loadings=loadings, notes=(*details.notes, *notes))
+        return dataclasses.replace(
+            details, factors=factors, loadings=loadings, factor_path=means, notes=(*details.notes, *notes)
+        )
 
 
 def _distinct_means(equations: Equations, adjusted: bool) -> tuple[int, ...]:
     """Return the columns of ``_period_means`` that the earlier ones do not span. They must leave some periods over."""
     rows = equations.rows
-    means = _period_means(rows, np.ones(len(rows.v)), adjusted)
+    means = _period_means(rows, unit_weights(equations.panel), adjusted)
     size = np.concatenate([[1], *(np.abs(array).max(axis=(0, 1)) for array in (rows.v, rows.w) if array is not None)])
     means = means * (np.abs(means).max(axis=0) > _NEGLIGIBLE * size)
     kept = tuple(np.flatnonzero(rank.independent(means.T @ means)).tolist())
@@ -163,4 +172,4 @@ def _distinct_means(equations: Equations, adjusted: bool) -> tuple[int, ...]:
 
 
 def _net_on_host(equations: Equations, adjusted: bool) -> AnyArray:
-    return _projected(equations.rows, np.ones(len(equations.used)), _distinct_means(equations, adjusted), adjusted)[0]
+    return _projected(equations.rows, unit_weights(equations.panel), _distinct_means(equations, adjusted), adjusted)[0]

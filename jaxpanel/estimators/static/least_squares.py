@@ -1,15 +1,24 @@
 """Least squares on the levels, the deviations from unit means, the unit means, or the first differences."""
 
+import dataclasses
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
-from jaxpanel.data.panel import Panel
+from jaxpanel._options import checked
+from jaxpanel.data.clusters import cluster_codes
+from jaxpanel.data.panel import Panel, unit_weights
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.sample import Sample, Transformation
-from jaxpanel.estimators.static.static_setup import StaticEstimator, StaticFit, static_equations
+from jaxpanel.estimators.description import instrument_list
+from jaxpanel.estimators.static.static_setup import AbsorbingFit, StaticEstimator, StaticFit, static_equations
+from jaxpanel.estimators.static.two_stage import check_instruments, listed_instruments, two_stages
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import gram, residuals
@@ -21,38 +30,71 @@ from jaxpanel.programs.setup import Setup
 class PooledOLS(StaticEstimator):
     """Least squares on the stacked rows: ``E[X_i'u_i] = 0``. See docs/estimators/static.md.
 
+    Args:
+        endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it.
+        instruments: Their instruments, as in ``"iv(z) + iv(L(w))"``. The other regressors instrument themselves.
+
     Example:
         >>> import jaxpanel as jp
         >>> jp.PooledOLS("lwage ~ union").fit(jp.datasets.wages()).params.round(3).to_dict()
         {'const': 1.605, 'union': 0.179}
     """
 
+    endogenous: Sequence[str] = checked((), _options.names)
+    instruments: str | None = checked(None, instrument_list)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_instruments(self)
+
     def _set_up(self, panel: Panel) -> Setup:
-        return StaticFit(self, static_equations(self, panel), "least squares", unit_effects=False).set_up()
+        levels = level_equations(self.formula, panel, True, self.time_effects, listed_instruments(self, panel))
+        equations = full_rank(levels, gram(levels.rows.v), "zero throughout")
+        return _instrumented(StaticFit(self, equations, "least squares", unit_effects=False))
+
+
+def _instrumented(fit: StaticFit) -> Setup:
+    """Set up least squares, in two stages if there are instruments."""
+    if not fit.equations.auxiliary:
+        return fit.set_up()
+    equations, stages = two_stages(fit.options, fit.levels or fit.equations, fit.equations, fit.transformed)
+    return dataclasses.replace(fit, equations=equations, method="two-stage least squares", two_stage=stages).set_up()
 
 
 def _net_of_effects(sample: Sample, periods: tuple[int, ...]) -> Sample:
     """``E[X_i'Q u_i] = 0``, where Q removes the unit effects and the intercepts of some periods."""
-    return sample.with_variables(within(sample.units, sample.weights, periods), n_absorbed=sample.size + len(periods))
+    rows = sample.units
+    if rows.w is not None:
+        sample = sample._replace(units=rows._replace(w=within(rows._replace(v=rows.w), sample.weights, periods)))
+    return sample.with_variables(within(rows, sample.weights, periods), n_absorbed=sample.size + len(periods))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Within(StaticEstimator):
-    """The fixed-effects estimator, two-way with ``time_effects=True``. See docs/estimators/static.md."""
+    """The fixed-effects estimator, two-way with ``time_effects=True``. See docs/estimators/static.md.
+
+    ``endogenous`` and ``instruments`` are as in ``PooledOLS``, and the effects are taken out of the instruments too.
+    """
+
+    endogenous: Sequence[str] = checked((), _options.names)
+    instruments: str | None = checked(None, instrument_list)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_instruments(self)
 
     def _set_up(self, panel: Panel) -> Setup:
-        levels = level_equations(self.formula, panel, intercept=False, dummies=False)
+        levels = level_equations(self.formula, panel, False, False, listed_instruments(self, panel))
         periods = free_periods(np.asarray(levels.rows.has_v)) if self.time_effects else ()
 
+        @functools.cache
         def transformed(equations: Equations) -> AnyArray:
-            return within(equations.rows, np.ones(panel.n_units), periods)
+            return within(equations.rows, unit_weights(panel), periods)
 
         equations = full_rank(levels, gram(transformed(levels)), "absorbed by the effects")
-        transformation, n_absorbed = (
-            Transformation(_net_of_effects, (periods,)),
-            int(equations.used.sum()) + len(periods),
-        )
-        return StaticFit(self, equations, "least squares", transformation, transformed, n_absorbed=n_absorbed).set_up()
+        fit = AbsorbingFit(self, equations, "least squares", Transformation(_net_of_effects, (periods,)), transformed)
+        n_absorbed = int(equations.used.sum()) + len(periods)
+        return _instrumented(dataclasses.replace(fit, n_absorbed=n_absorbed, n_intercepts=1 + len(periods)))
 
 
 def _averaged(sample: Sample) -> Sample:
@@ -66,6 +108,9 @@ def _in_means(equations: Equations) -> AnyArray:
 
 
 class _BetweenFit(StaticFit):
+    def regression_rows(self, estimate: Estimate) -> tuple[AnyArray, AnyArray]:
+        return _in_means(self.equations), self.equations.used[:, None]
+
     def residuals(self, beta: AnyArray) -> pd.Series:
         used = self.equations.used
         return pd.Series(
@@ -78,6 +123,8 @@ class Between(StaticEstimator):
     """Least squares on the unit means, each with the same weight. See docs/estimators/static.md."""
 
     def _set_up(self, panel: Panel) -> Setup:
+        for name in self.cluster if isinstance(self.cluster, tuple) else ():
+            cluster_codes(panel, name)  # A unit is one row, so it must lie in one cluster of each kind.
         equations = static_equations(self, panel, _in_means)
         n_absorbed = int(equations.present.sum() - equations.used.sum())
         return _BetweenFit(self, equations, "least squares", Transformation(_averaged), n_absorbed=n_absorbed).set_up()
@@ -85,9 +132,19 @@ class Between(StaticEstimator):
 
 @dataclass(frozen=True, kw_only=True)
 class FirstDifference(StaticEstimator):
-    """Least squares on the differences between adjacent periods, with no constant. See docs/estimators/static.md."""
+    """Least squares on the differences between adjacent periods, with no constant. See docs/estimators/static.md.
+
+    ``endogenous`` and ``instruments`` are as in ``PooledOLS``, and the instruments are differenced too.
+    """
+
+    endogenous: Sequence[str] = checked((), _options.names)
+    instruments: str | None = checked(None, instrument_list)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_instruments(self)
 
     def _set_up(self, panel: Panel) -> Setup:
-        levels = level_equations(self.formula, panel, intercept=False, dummies=self.time_effects)
-        equations = full_rank(levels, levels.differenced().gram, "does not vary over time").differenced()
-        return StaticFit(self, equations, "least squares").set_up()
+        levels = level_equations(self.formula, panel, False, self.time_effects, listed_instruments(self, panel))
+        levels = full_rank(levels, levels.differenced().gram, "does not vary over time")
+        return _instrumented(StaticFit(self, levels.differenced(), "least squares", levels=levels))

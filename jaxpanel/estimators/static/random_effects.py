@@ -26,14 +26,16 @@ from jaxpanel.solvers import linalg, rank
 def _swamy_arora(sample: Sample, within: tuple[int, ...], between: tuple[int, ...]) -> Sample:
     """Estimate the variance components from the within and between regressions on these regressors."""
     rows, weights, n = sample.units, sample.weights, n_observations(sample)
+    # A coefficient costs one copy of the lightest unit, so that whole-number weights act as repeated units do.
+    cost = 1.0 if sample.sampling is None else jnp.min(sample.sampling, where=weights > 0, initial=jnp.inf)
     v = pick(deviations(rows.v, rows.has_v), within)
-    sigma2_e = squared_errors(v, regress(v, weights), weights) / (n - sample.size - len(within))
+    sigma2_e = squared_errors(v, regress(v, weights), weights) / (n - sample.size - cost * len(within))
 
     means, lengths = pick(unit_means(rows.v, rows.has_v), between), rows.has_v.sum(axis=1)
     squares = squared_errors(means, regress(means, weights * lengths), weights * lengths)
     once, twice = (cross(means, means, weights * lengths**power)[1:, 1:] for power in (1, 2))
     trace = jnp.trace(linalg.solve(linalg.cholesky(once), twice))
-    sigma2_u = jnp.maximum((squares - (sample.size - len(between)) * sigma2_e) / (n - trace), 0.0)
+    sigma2_u = jnp.maximum((squares - (sample.size - cost * len(between)) * sigma2_e) / (n - cost * trace), 0.0)
     return quasi_demeaned(sample, sigma2_e, sigma2_u)
 
 
@@ -73,6 +75,11 @@ class RandomEffects(StaticEstimator):
 @dataclass(frozen=True, eq=False)
 class _RandomEffectsFit(StaticFit):
     varying: tuple[int, ...] = ()
+
+    def regression_rows(self, estimate: Estimate) -> tuple[AnyArray, AnyArray]:
+        rows, (sigma2_e, sigma2_u, _) = self.equations.rows, np.asarray(estimate.byproducts.first_stage.components)
+        theta = 1 - np.sqrt(sigma2_e / (sigma2_e + rows.has_v.sum(axis=1) * sigma2_u))
+        return deviations(rows.v, rows.has_v, theta[:, None, None]), rows.has_v
 
     def details(self, estimate: Estimate) -> Details:
         tests = hausman_tests(self.equations, estimate, self.varying, clusters_of(self.options, self.equations.panel))

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
 from jaxpanel._options import checked
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.linear import LinearMoments
 from jaxpanel.engine.model import Slopes
@@ -20,9 +20,21 @@ from jaxpanel.engine.sample import UNCHANGED, Transformation
 from jaxpanel.errors import IdentificationError, OptionError, listing
 from jaxpanel.estimators.advice import require_complete
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of
-from jaxpanel.estimators.estimator import AnyCovariance, Estimator, GMMCovariance, Missing, analytic_cov
+from jaxpanel.estimators.effects import OfErrors, in_levels, means_of_units, on_calendar
+from jaxpanel.estimators.estimator import (
+    AnyCovariance,
+    Estimator,
+    GMMCovariance,
+    Missing,
+    SmallSample,
+    analytic_cov,
+    stata_df,
+)
 from jaxpanel.estimators.gmm_options import check_closed_form
-from jaxpanel.formulas.equations import Equations, is_time_invariant
+from jaxpanel.estimators.static.two_stage import TwoStage
+from jaxpanel.formulas.binding import CONSTANT
+from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.grids import is_time_invariant
 from jaxpanel.formulas.instruments import assign_roles, covered_by
 from jaxpanel.formulas.layout import MAX_MOMENTS
 from jaxpanel.formulas.regressors import full_rank, level_equations, snapped
@@ -39,23 +51,29 @@ Transformed: TypeAlias = Callable[[Equations], Float[AnyArray, "units periods va
 
 @dataclass(frozen=True, kw_only=True)
 class StaticEstimator(Estimator):
-    """The options of a linear estimator for strictly exogenous regressors."""
+    """The options of a linear estimator for strictly exogenous regressors.
+
+    Args:
+        small_sample: If true, scale the clustered covariance as plm's ``"sss"`` does. ``"stata"`` follows xtreg, which
+            also counts an absorbed constant and period effects, and tests least squares by the t distribution.
+    """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})
     time_effects: bool = False
     cov: AnyCovariance = "auto"
-    small_sample: bool = False
+    small_sample: SmallSample = False
+    _clusters_rows: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_closed_form(self)
 
 
-def in_levels(equations: Equations) -> AnyArray:
+def as_they_are(equations: Equations) -> AnyArray:
     return equations.rows.v
 
 
-def static_equations(options: StaticEstimator, panel: Panel, transformed: Transformed = in_levels) -> Equations:
+def static_equations(options: StaticEstimator, panel: Panel, transformed: Transformed = as_they_are) -> Equations:
     """Return the level equations with a constant and any period dummies, and without redundant regressors."""
     levels = level_equations(options.formula, panel, intercept=True, dummies=options.time_effects)
     return full_rank(levels, gram(transformed(levels)), "zero throughout")
@@ -70,11 +88,16 @@ class StaticFit:
     method: str | None
     """Its name in the summary, if not that of the weighting."""
     transformation: Transformation = UNCHANGED
-    transformed: Transformed = in_levels
+    transformed: Transformed = as_they_are
     instrument_set: StrictSet | None = None
     n_absorbed: int = 0
     """How many degrees of freedom the transformation takes."""
     unit_effects: bool = True
+    levels: Equations | None = None
+    """The level equations, if they are others."""
+    n_intercepts: int = 0
+    """How many absorbed coefficients Stata would report: a constant, and period effects."""
+    two_stage: TwoStage | None = None
 
     @property
     def df_resid(self) -> int:
@@ -83,11 +106,17 @@ class StaticFit:
     @property
     def objective(self) -> LinearMoments:
         model = Slopes(len(self.equations.names), is_linear=True)
-        return LinearMoments(model, self.transformation, self.instrument_set, self.equations.complete_units)
+        exogenous = self.two_stage and self.two_stage.exogenous
+        return LinearMoments(model, self.transformation, self.instrument_set, self.equations.complete_units, exogenous)
 
     def moment_names(self) -> tuple[list[str], list[str]]:
         """Return those that are kept, and those that were dropped."""
         equations, instruments = self.equations, self.instrument_set
+        if self.two_stage is not None:
+            return [
+                *(equations.names[at] for at in self.two_stage.exogenous),
+                *(x.name for x in equations.auxiliary),
+            ], []
         if instruments is None:
             return list(equations.names), []
         labels = instruments.labels(equations.names, list(equations.panel.periods[list(equations.dates)]))
@@ -105,7 +134,11 @@ class StaticFit:
         candidate = candidate_for(
             options,
             equations,
-            dataclasses.replace(program, small_sample=options.small_sample),
+            dataclasses.replace(
+                program,
+                small_sample=bool(options.small_sample),
+                also_counted=self.n_intercepts * (options.small_sample == "stata"),
+            ),
             self,
             data=equations.host.raw,
             inputs=inputs or Inputs(),
@@ -118,26 +151,73 @@ class StaticFit:
     def residuals(self, beta: AnyArray) -> pd.Series:
         return self.equations.by_observation(residuals(self.transformed(self.equations), beta), "residual")
 
+    def regression_rows(self, estimate: Estimate) -> tuple[AnyArray, AnyArray]:
+        """Return the rows that the R-squared describes, and marks of those that are present."""
+        return self.transformed(self.equations), self.equations.rows.has_v
+
+    def effects(self, estimate: Estimate) -> OfErrors | None:
+        """Return the function from the level errors to the effects."""
+        if (components := estimate.byproducts.first_stage.components) is None:
+            return means_of_units if self.unit_effects else None
+
+        def predicted(errors: np.ndarray) -> np.ndarray:
+            """Shrink each unit's mean, which gives the best linear predictor of a random effect."""
+            signal = float(components[1]) * (~np.isnan(errors)).sum(axis=1, keepdims=True)
+            return means_of_units(errors) * signal / (signal + float(components[0]))
+
+        return predicted
+
+    def _rsquared(self, estimate: Estimate) -> float:
+        (v, present), weights = self.regression_rows(estimate), unit_weights(self.equations.panel)[:, None]
+        centre = (
+            (weights * v[:, :, 0]).sum() / (weights * present).sum() if CONSTANT in self.equations.regressors else 0
+        )
+        left, total = residuals(v, estimate.beta), (v[:, :, 0] - centre) * present
+        return float(1 - (weights * left**2).sum() / (weights * total**2).sum())
+
     def details(self, estimate: Estimate) -> Details:
-        equations, (kept, dropped) = self.equations, self.moment_names()
-        first_stage, periods = estimate.byproducts.first_stage, equations.panel.periods[list(equations.dates)]
-        roles = assign_roles(equations.outcome, equations.regressors, (), (), equations.panel)
-        is_dynamic = any(role.nearest is not None for role in roles)
+        options, equations, (kept, dropped) = self.options, self.equations, self.moment_names()
+        first_stage, panel, levels = estimate.byproducts.first_stage, equations.panel, self.levels or equations
+        periods, resids = panel.periods[list(equations.dates)], self.residuals(estimate.beta)
         components = zip(("sigma2_e", "sigma2_u", "theta"), map(float, first_stage.components or ()), strict=False)
-        details, resids = details_of(self.options, equations, equations, None), self.residuals(estimate.beta)
-        details.dropped.columns.update(dict.fromkeys(dropped, "instrument is collinear with earlier ones"))
-        return dataclasses.replace(
-            details,
+        parts, df_inference = in_levels(levels, equations, estimate.beta), None
+        if self.method == "least squares":
+            df_inference = self.df_resid if options.cov == "classical" else stata_df(options, panel, equations.used, 1)
+        details = details_of(
+            options,
+            equations,
+            equations,
+            estimate.beta,
+            parts,
+            self.effects(estimate),
             method=self.method,
             instruments=kept,
             resids=resids,
-            nobs=len(resids),
             df_resid=self.df_resid,
-            df_inference=self.df_resid if self.method == "least squares" and self.options.cov == "classical" else None,
-            notes=("A lag of the outcome is not strictly exogenous, so these estimates are biased.",) * is_dynamic,
+            df_inference=df_inference,
             variance_components=dict(components) or None,
             sigma=None if first_stage.sigma is None else pd.DataFrame(first_stage.sigma, periods, periods),
+            rsquared=self._rsquared(estimate),
+            rsquared_within=parts.rsquared_within(unit_weights(panel)),
         )
+        details.dropped.columns.update(dict.fromkeys(dropped, "instrument is collinear with earlier ones"))
+        exogenous = (
+            levels.regressors if self.two_stage is None else [levels.regressors[at] for at in self.two_stage.exogenous]
+        )
+        is_dynamic = any(role.nearest is not None for role in assign_roles(levels.outcome, exogenous, (), (), panel))
+        notes = ("A lag of the outcome is not strictly exogenous, so these estimates are biased.",) * is_dynamic
+        details = dataclasses.replace(details, nobs=len(resids), notes=(*details.notes, *notes))
+        return (
+            details if self.two_stage is None else self.two_stage.described(details, options, equations, self.df_resid)
+        )
+
+
+class AbsorbingFit(StaticFit):
+    """A fit whose transformation takes out all the effects, and nothing else."""
+
+    def effects(self, estimate: Estimate) -> OfErrors:
+        rest = on_calendar(self.equations, residuals(self.transformed(self.equations), estimate.beta))
+        return lambda errors: errors - rest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +230,8 @@ class StrictEstimator(Estimator):
     time_effects: bool = False
     missing: Missing = "error"
     cov: GMMCovariance = "auto"
-    small_sample: bool = False
+    small_sample: SmallSample = False
+    _clusters_rows: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,11 +11,12 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel._runtime import float64, run
+from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel, has_row
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.model import entry_names
 from jaxpanel.errors import EstimationError, FunctionError, JaxpanelError, OptionError, listing
-from jaxpanel.estimators.estimator import Estimator, panel_for
+from jaxpanel.estimators.estimator import Estimator, Where, panel_for
 from jaxpanel.estimators.user.parameters import by_name
 from jaxpanel.formulas.expressions import Grids
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, unavailable_test
@@ -56,15 +57,18 @@ class Custom(Estimator):
     solver: None = field(default=None, init=False, repr=False)
     bootstrap_draws: int = field(default=999, init=False, repr=False)
     bootstrap_seed: int = field(default=0, init=False, repr=False)
+    weights: None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.function):
             raise OptionError(f"Custom takes a function that returns a dict of estimates, not {self.function!r}.")
 
-    def fit(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Result:
+    def fit(
+        self, data: Panel | pd.DataFrame, *, unit: UnitKey = None, time: Hashable = None, where: Where = None
+    ) -> Result:
         """Call the function on a panel. The result knows no covariance between two coefficients."""
-        panel = panel_for(self, data, unit, time)
+        panel = panel_for(self, data, unit, time, where)
         own = own_estimator(self, panel)
         beta, std_error = own.on(panel)
         if not np.isfinite(beta).all():

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpanel._arrays import ByUnit, Nested
 from jaxpanel._runtime import run
 from jaxpanel.engine.probes import generic_point
-from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.sample import sample_of
 from jaxpanel.errors import FunctionError, JaxpanelError, listing
 from jaxpanel.estimators.user.user_function import UserFunction
 from jaxpanel.tracing.derivatives import Differentiation, unexplained_change
@@ -68,7 +68,7 @@ def _finite(function: UserFunction, data: ByUnit, theta: Array) -> tuple[Array, 
         values, changes = jax.jvp(lambda at: (total(at), jax.grad(total)(at)), (theta,), (generic_point(len(theta)),))
         return jnp.isfinite(values[0]), jnp.isfinite(values[1].sum() + changes[0] + changes[1].sum())
 
-    return function.prepare(equally_weighted(data)).map(of_unit)
+    return function.prepare(sample_of(data)).map(of_unit)
 
 
 class Jump(NamedTuple):
@@ -101,7 +101,7 @@ def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndar
 def _missed(static: tuple[UserFunction, bool], data: ByUnit, theta: Array, moves: Array) -> tuple[Array, ...]:
     """For each move and output: the mean missed change, its standard error, its mean size, and that of the change."""
     function, per_moment = static
-    sample = function.prepare(equally_weighted(data))
+    sample = function.prepare(sample_of(data))
 
     def of_unit(move: Array, unit: Nested) -> tuple[Array, ...]:
         missed, change = unexplained_change(lambda at: function({"beta": at}, unit).ravel(), theta, move)

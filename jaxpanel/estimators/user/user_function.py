@@ -94,7 +94,7 @@ class UserFunction:
         columns = raw.units if self.missing == "error" else [column[rows] for column in raw.units]
         fill = 0.0 if self.missing == "mask" else jnp.nan
         units = tuple((jnp.where(jnp.isnan(column), fill, column), ~jnp.isnan(column)) for column in columns)
-        sample = raw._replace(units=units, weights=jnp.where(used[self.missing], raw.weights, 0.0))
+        sample = raw._replace(units=units).among(used[self.missing])
         return sample._replace(kernel=bartlett(self.hac_lags)) if self.hac_lags else sample
 
 

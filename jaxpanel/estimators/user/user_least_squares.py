@@ -48,7 +48,7 @@ class LeastSquares(UserEstimator):
         ...     return jnp.exp(unit["lwage"]) - params["level"] * jnp.exp(params["union"] * unit["union"])
         >>> model = jp.LeastSquares(residuals, start={"level": 1.0, "union": 0.0})
         >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
-        {'level': 5.689, 'union': 0.153}
+        {'level': 5.708, 'union': 0.141}
     """
 
     residuals: Callable[[Any, Unit], Any] = field(kw_only=False)

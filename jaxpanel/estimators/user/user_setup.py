@@ -13,10 +13,12 @@ from jaxpanel._arrays import ByUnit
 from jaxpanel._options import checked
 from jaxpanel._runtime import run
 from jaxpanel.data.dropped import Dropped
-from jaxpanel.data.panel import Panel, empty_units, locate
+from jaxpanel.data.facts import facts_of
+from jaxpanel.data.panel import Panel, empty_units, is_weighted, locate, unit_weights
 from jaxpanel.engine.estimate import Estimate, Inputs, Status
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.probes import Probe, generic_point, probe
+from jaxpanel.engine.sample import Surveyed
 from jaxpanel.errors import DataError, FunctionError, IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators.estimator import Estimator, has_unrestricted_weight
 from jaxpanel.estimators.user import soundness
@@ -116,7 +118,8 @@ class BoundFunction:
 
     def solve(self, program: Program, whitener: np.ndarray | None = None) -> Estimate:
         """Estimate, in order to judge the function where it matters and not only at the start."""
-        estimate: Estimate = run(estimate_once, program, self.data, self.inputs(whitener), np.ones(len(self.used)))
+        data = Surveyed(self.data, sampling=unit_weights(self.panel)) if is_weighted(self.panel) else self.data
+        estimate: Estimate = run(estimate_once, program, data, self.inputs(whitener), np.ones(len(self.used)))
         return estimate
 
     def require_identified(self, program: Program) -> None:
@@ -211,7 +214,11 @@ class BoundFunction:
             name: "moment is zero or collinear with earlier ones" for name, kept in self.moments.items() if not kept
         }
         kept = [name for name in self.moments if name not in removed]
-        return Details(nobs=self.nobs, dropped=Dropped(units, removed), instruments=kept, notes=tuple(notes))
+        present = np.any([~np.isnan(self.panel[name]) for name in self.recipe.columns], axis=0) & self.used[:, None]
+        sample = facts_of(self.panel, present, tuple(range(self.panel.n_periods)))
+        return Details(
+            sample=sample, nobs=self.nobs, dropped=Dropped(units, removed), instruments=kept, notes=tuple(notes)
+        )
 
 
 def bind(options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any], panel: Panel) -> BoundFunction:

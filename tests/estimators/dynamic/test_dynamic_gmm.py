@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,9 @@ def test_peers(case):
     for errors in case["se"]:
         model = model_of(case["spec"], cov="classical" if errors in ("uncorrected", "classical") else "auto")
         result = model.fit(frame_of(case), unit=case["unit"], time=case["time"])
+        if "variance_factor" in case["spec"]:  # This output has n / (n - k + 1) in place of (n - 1) / (n - k).
+            n, k = result.nobs, len(result.params)
+            result = dataclasses.replace(result, cov=result.cov * n / (n - k + 1) * (n - k) / (n - 1))
         assert_matches(result, case, errors, 1e-5 if printed else 1e-7)
         if model.cov == "auto":
             for name in set(case.get("tests", {})) - set(case.get("do_not_match", [])):

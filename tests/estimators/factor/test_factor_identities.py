@@ -14,7 +14,7 @@ from jaxpanel._runtime import run
 from jaxpanel.engine.criteria import Likelihood
 from jaxpanel.engine.model import size_of
 from jaxpanel.engine.probes import generic_point
-from jaxpanel.engine.sample import equally_weighted
+from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import prepare
 
 N, T, FORMULA = 300, 7, "y ~ L(y) + x"
@@ -254,7 +254,7 @@ def test_the_fast_likelihood_is_the_plain_one(time_effects):
     (candidate,) = prepare(model, simulate(1, effect=1.0)).candidates
 
     def both(objective, data, theta):
-        likelihood = Likelihood.of(objective, equally_weighted(data))
+        likelihood = Likelihood.of(objective, sample_of(data))
         fast = likelihood.problem().expand(theta)
         plain = lambda theta: -likelihood.sample.mean(lambda unit: likelihood.of_unit(theta, unit))  # noqa: E731
         return (fast.value, fast.gradient, fast.hessian), (

@@ -1,0 +1,52 @@
+"""Take the data file out of a zip, gzip, bzip2 or xz file."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from typing import IO, Any
+
+from jaxpanel.errors import DataError
+
+MOST_BYTES = 2**32
+_STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_OF_WORKBOOKS = {"[Content_Types].xml", "mimetype"}
+_TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".dta", ".xls", ".xlsx", ".ods", ".parquet")
+
+
+def unpacked(content: bytes, name: str) -> dict[str, bytes]:
+    """Return the files that may hold the data, by name. A file that is not compressed is its own."""
+    try:
+        if content.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                if _OF_WORKBOOKS.isdisjoint(archive.namelist()):
+                    return _members(archive, name)
+        for signature, module in _STREAMS.items():
+            if content.startswith(signature):
+                return {name: _whole(module.open(io.BytesIO(content)), name)}
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, lzma.LZMAError, zlib.error) as error:
+        raise DataError(f"Cannot read {name} as a compressed file or a workbook: {error}. Save it again.") from error
+    return {name: content}
+
+
+def _members(archive: zipfile.ZipFile, name: str) -> dict[str, bytes]:
+    files = [each for each in archive.infolist() if not each.is_dir() and "__MACOSX" not in each.filename]
+    tables = [each for each in files if each.filename.lower().endswith(_TABLES)] or files
+    tables = [each for each in tables if "metadata" not in each.filename.lower()] or tables
+    if not tables or sum(each.file_size for each in tables) > MOST_BYTES:
+        raise DataError(
+            f"{name} is empty, or unpacks to more than {MOST_BYTES >> 30} GB. Unpack the file that you need."
+        )
+    return {f"{each.filename} in {name}": _whole(archive.open(each), name) for each in tables}
+
+
+def _whole(stream: IO[bytes], name: str) -> bytes:
+    pieces, size = [], 0
+    with stream:
+        while piece := stream.read(2**24):
+            pieces.append(piece)
+            if (size := size + len(piece)) > MOST_BYTES:
+                raise DataError(f"{name} unpacks to more than {MOST_BYTES >> 30} GB. Unpack it first.")
+    return b"".join(pieces)

@@ -1,0 +1,129 @@
+"""Files and labels as applied economists have them."""
+
+import gzip
+import unicodedata
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+
+
+def table(times=(2000, 2001, 2002), units=("a", "b")):
+    frame = pd.DataFrame({"id": np.repeat(units, len(times)), "t": list(times) * len(units)})
+    return frame.assign(x=np.arange(len(frame)) + 0.5)
+
+
+WRITERS = {
+    "a.csv": lambda frame, path: frame.to_csv(path, index=False),
+    "a.xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "a.dta": lambda frame, path: frame.to_stata(path, write_index=False),
+    "a.parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+def read(frame, path, **options):
+    WRITERS[path.name](frame, path)
+    return jp.read_panel(path, "id", "t", **options)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_the_category_na_is_kept_unless_it_is_declared_missing(name, tmp_path):
+    frame = table().assign(region=["NA"] * 3 + ["EU", "EU", "AS"])
+    assert read(frame, tmp_path / name).to_frame().region.tolist() == frame.region.tolist()
+    assert read(frame, tmp_path / name, na_category=False).to_frame().region.isna().sum() == 3
+
+
+def test_na_among_numbers_or_long_words_in_a_text_file_is_missing(tmp_path):
+    frame = table().assign(x=[1, "NA", 2, 3, 4, 5], sex=["NA", "male", "male", "female", "female", "female"])
+    assert read(frame, tmp_path / "a.csv").to_frame()[["x", "sex"]].isna().sum().tolist() == [1, 1]
+
+
+def test_excels_error_cells_are_named(tmp_path):
+    with pytest.raises(jp.DataError, match=r"#DIV/0!.*row 3"):
+        read(table().assign(x=[1, "#DIV/0!", 2, 3, 4, 5]), tmp_path / "a.xlsx")["x"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "dates"),
+    [
+        ("tw", ["2019-12-17", "2019-12-24", "2020-01-01"]),
+        ("tq", ["2019-07-01", "2019-10-01", "2020-01-01"]),
+        ("tm", ["2019-11-01", "2019-12-01", "2020-01-01"]),
+        ("ty", ["2018-01-01", "2019-01-01", "2020-01-01"]),
+    ],
+)
+def test_statas_dates_are_consecutive_and_count_as_stata_counts_them(kind, dates, tmp_path):
+    table(pd.to_datetime(dates)).to_stata(tmp_path / "a.dta", convert_dates={"t": kind}, write_index=False)
+    stored = pd.read_stata(tmp_path / "a.dta", convert_dates=False).t
+    np.testing.assert_array_equal(jp.read_panel(tmp_path / "a.dta", "id", "t")["t"].ravel(), stored)
+
+
+def test_an_old_stata_file_may_have_any_padding_byte(tmp_path):
+    table().to_stata(path := tmp_path / "a.dta", version=114, write_index=False)
+    path.write_bytes(path.read_bytes()[:3] + b"\xb7" + path.read_bytes()[4:])
+    np.testing.assert_array_equal(jp.read_panel(path, "id", "t")["x"].ravel(), table().x)
+
+
+def test_compressed_files(tmp_path):
+    text = table().to_csv(index=False)
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.encode()))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("notes.csv", "about,more\n1,2\n")
+        archive.writestr("folder/data.csv", text)
+    for name in ("a.csv.gz", "a.zip"):
+        np.testing.assert_array_equal(jp.read_panel(tmp_path / name, "id", "t")["x"].ravel(), table().x)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["1990-1994", "1995-1999", "2000-2004"],
+        ["2010-11", "2011-12", "2012-13"],
+        ["1998-99", "1999-00", "2000-01"],
+        ["2010-11", "2010-12", "2011-01"],
+        ["2013.Q4", "2014.Q1", "2014.Q2"],
+        ["2019w52", "2020w1", "2020w2"],
+        list(pd.interval_range(1990, 2005, freq=5)),
+    ],
+    ids=lambda labels: str(labels[-1]),
+)
+def test_periods_fall_in_order_with_no_gap(labels):
+    np.testing.assert_array_equal(jp.Panel(table(labels)[::-1], "id", "t")["x"].ravel(), table().x)
+
+
+def test_a_missing_range_of_years_is_a_gap():
+    panel = jp.Panel(table(["1990-1994", "1995-1999", "2005-2009"]), "id", "t")
+    np.testing.assert_array_equal(panel["x"][0], [0.5, 1.5, np.nan, 2.5])
+
+
+@pytest.mark.parametrize("other", ["CÔTE", unicodedata.normalize("NFD", "Côte")])
+def test_one_unit_typed_in_two_ways_is_one_unit(other):
+    frame = table(units=("Côte", "Mali"))
+    frame.loc[1, "id"] = other
+    with pytest.warns(jp.JaxpanelWarning, match="Côte"):
+        np.testing.assert_array_equal(jp.Panel(frame, "id", "t")["x"].ravel(), frame.x)
+
+
+def test_codes_that_differ_in_case_and_share_periods_stay_two_units():
+    assert jp.Panel(table(units=("aB", "Ab")), "id", "t").n_units == 2
+
+
+def test_two_columns_may_name_the_unit():
+    frame = table(units=(1, 11, 1)).assign(state=np.repeat([11, 1, 12], 3))
+    panel = jp.Panel(frame, ["state", "id"], "t")
+    assert sorted(panel["x"].tolist()) == frame.x.to_numpy().reshape(3, 3).tolist()
+
+
+def test_a_world_bank_download(tmp_path):
+    (path := tmp_path / "wdi.csv").write_text(
+        "Country Name,Country Code,Series Name,Series Code,2000 [YR2000],2001 [YR2001]\n"
+        'Mali,MLI,"GDP, current",NY.GDP,1.5,..\nMali,MLI,People,SP.POP,10,11\n'
+        'Chad,TCD,"GDP, current",NY.GDP,2.5,3.5\nChad,TCD,People,SP.POP,20,21\n'
+        ",,,,,\nData from database: World Development Indicators,,,,,\n"
+    )
+    panel = jp.read_panel(path, "Country Code", "year")
+    np.testing.assert_array_equal(panel["NY.GDP"], [[1.5, np.nan], [2.5, 3.5]])
+    np.testing.assert_array_equal(panel["SP.POP"], [[10, 11], [20, 21]])

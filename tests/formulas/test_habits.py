@@ -1,0 +1,118 @@
+"""Formulas as users of Stata and R type them, and the columns that they make by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.formulas.regressors import level_equations
+from tests.firms import KEYS, firms, lag
+
+
+@pytest.fixture(scope="module")
+def frame():
+    frame = firms().assign(**{f"yr{t}": lambda f, t=t: 1.0 * (f.year == t) for t in range(2011, 2014)})
+    return frame.assign(**{"l.z": frame.q, "gdp": np.exp(frame.z), "code": 10**17 + frame.sector})
+
+
+def columns(formula, frame):
+    rows = level_equations(f"y ~ {formula}", jp.Panel(frame, **KEYS), False, False).rows
+    return np.asarray(rows.v)[np.asarray(rows.has_v) > 0][:, 1:]
+
+
+def assert_same_columns(got, expected):
+    expected = np.column_stack(expected).astype(float)
+    expected = expected[~np.isnan(expected).any(axis=1)]
+    assert got.shape == expected.shape
+    np.testing.assert_allclose(sorted(got.T.tolist()), sorted(expected.T.tolist()), atol=1e-12)
+
+
+TYPED = {
+    "x + yr2011-yr2013": lambda f: [f.x, f.yr2011, f.yr2012, f.yr2013],
+    "x yr*": lambda f: [f.x, f.yr2011, f.yr2012, f.yr2013],
+    "yr201? - yr2012": lambda f: [f.yr2011, f.yr2013],
+    "i.sector": lambda f: [f.sector == s for s in (1, 2, 3)],
+    "factor(sector)": lambda f: [f.sector == s for s in (1, 2, 3)],
+    "ib2.sector": lambda f: [f.sector == s for s in (0, 1, 3)],
+    "ib(last).sector": lambda f: [f.sector == s for s in (0, 1, 2)],
+    "C(sector, base=1)": lambda f: [f.sector == s for s in (0, 2, 3)],
+    "C(code)": lambda f: [f.sector == s for s in (1, 2, 3)],
+    "2.sector": lambda f: [f.sector == 2],
+    "c.x#c.w": lambda f: [f.x * f.w],
+    "c.x##c.x": lambda f: [f.x, f.x**2],
+    "i.size#c.x": lambda f: [(f["size"] == s) * f.x for s in (1, 2, 3)],
+    "i.size##c.x": lambda f: [f.x, *(g for s in (2, 3) for g in (f["size"] == s, (f["size"] == s) * f.x))],
+    "ln(gdp)": lambda f: [f.z],
+    "I(x^2)": lambda f: [f.x**2],
+    "l.z": lambda f: [f.q],
+    "l.q": lambda f: [lag(f, "q")],
+    "L(0/1).(x w)": lambda f: [f.x, f.w, lag(f, "x"), lag(f, "w")],
+    "x*w": lambda f: [f.x, f.w, f.x * f.w],
+}
+
+
+@pytest.mark.parametrize("typed", TYPED)
+def test_a_habit_gives_the_columns_that_it_gives_at_home(typed, frame):
+    assert_same_columns(columns(typed, frame), TYPED[typed](frame))
+
+
+@pytest.mark.parametrize(
+    ("typed", "remedy"),
+    [
+        ("x - w", r"subtracts w.*I\(a - b\)"),
+        ("x + x^2", r"I\(x ?\*\* ?2\)"),
+        (".", "x"),
+        ("x + zz*", "No column matches"),
+        ("yr2013-yr2011", "yr2011-yr2013"),
+        ("ib9.sector", "9"),
+        ("x#w", r"c\.x"),
+    ],
+)
+def test_what_is_not_accepted_gets_the_spelling_that_works(typed, remedy, frame):
+    with pytest.raises(jp.JaxpanelError, match=remedy):
+        columns(typed, frame)
+
+
+def test_instruments_in_statas_words_are_read_or_get_ours(frame):
+    with pytest.raises(jp.FormulaError, match=r"gmm\(d, 2:4\)"):
+        jp.DifferenceGMM("d ~ L(d) + w", instruments="gmm(d,2,4)").fit(frame, **KEYS)
+    plain = jp.DifferenceGMM("d ~ L(d) + w").fit(frame, **KEYS)
+    typed = jp.DifferenceGMM("d ~ L.d w", instruments="gmm(d, lag(2 .)) iv(w)").fit(frame, **KEYS)
+    assert typed.instruments == plain.instruments
+
+
+@pytest.mark.parametrize(
+    ("made", "typed"),
+    [
+        (lambda f: lag(f, "d"), "L(d)"),
+        (lambda f: lag(f, "d").astype("float32"), "L(d)"),
+        (lambda f: lag(f, "d") - lag(f, "d", 2), "L(D(d))"),
+    ],
+)
+def test_a_hand_made_lag_of_the_outcome_is_instrumented_as_the_typed_one(made, typed, frame):
+    expected = jp.DifferenceGMM(f"d ~ {typed} + w").fit(frame, **KEYS)
+    result = jp.DifferenceGMM("d ~ own + w").fit(frame.assign(own=made(frame)), **KEYS)
+    np.testing.assert_allclose(result.params, expected.params, atol=1e-6)
+    assert "own holds" in result.notes[0]
+
+
+def test_an_identity_in_single_precision_is_dropped(frame):
+    total, people = 25 + frame.x / 20, 16 + frame.w / 50
+    frame = frame.assign(total=total, people=people, each=total - people)
+    single = frame.astype(dict.fromkeys(["total", "people", "each"], "float32"))
+    with pytest.warns(jp.JaxpanelWarning, match="each"):
+        result = jp.Within("y ~ total + people + each").fit(single, **KEYS)
+    slopes = jp.Within("y ~ x + w").fit(frame, **KEYS).params
+    np.testing.assert_allclose(result.params, slopes * [20, 50], rtol=1e-4)
+
+
+@pytest.mark.parametrize("estimator", [jp.PooledOLS, jp.Within])
+def test_a_quadratic_in_the_year_equals_that_in_a_trend(estimator, frame):
+    frame = frame.assign(trend=frame.year - 2010)
+    result, near = (estimator(f"y ~ x + {t} + I({t}**2)").fit(frame, **KEYS) for t in ("year", "trend"))
+    for name in ("params", "std_errors"):
+        got, expected = getattr(result, name), getattr(near, name)
+        np.testing.assert_allclose(got[["x", "I(year ** 2)"]], expected[["x", "I(trend ** 2)"]], rtol=1e-7)
+    slope = near.params["trend"] - 2 * 2010 * near.params["I(trend ** 2)"]
+    np.testing.assert_allclose(result.params["year"], slope, rtol=1e-7)
+    pd.testing.assert_series_equal(result.resids, near.resids, atol=1e-7)
