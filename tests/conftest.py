@@ -17,7 +17,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The tests' studies are short, so compiling is their cost. The fixture ``shipped_settings`` undoes this.
 SHIPPED = {mode: dict(options) for mode, options in _MODES.items()}
-_MODES["quick"] |= {"xla_cpu_parallel_codegen_split_count": 1}
+_MODES["quick"] |= {
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+}
 _MODES["study"] |= _MODES["quick"]
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -6,6 +6,7 @@ import jaxpanel as jp
 FIVU = jp.FIVU("y ~ L(y) + x", factors=1)
 
 
+@pytest.mark.slow
 def test_the_fitted_coefficients_are_the_truth_of_the_draws():
     panel = jp.designs.Hayakawa(n_units=250).sample()
     design = jp.designs.Fitted(FIVU, panel, n_units=50_000)

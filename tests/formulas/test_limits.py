@@ -91,6 +91,7 @@ def test_both_ways_of_weighting_collapsed_instruments_agree():
 
 
 @pytest.mark.parametrize("kind", [jp.SystemGMM, jp.FIVU])
+@pytest.mark.slow
 def test_a_panel_that_is_built_in_blocks_gives_the_same_fit(kind, wage_frame, monkeypatch):
     options = {"factors": 1, "instruments": "gmm(lwage, 1:) + mean(union)"} if kind is jp.FIVU else {}
     model = kind("lwage ~ L(lwage) + union", predetermined=["union"], time_effects=True, **options)

@@ -66,6 +66,7 @@ def test_intervals_are_percentile_t(result):
     assert "99 bootstrap draws" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_study_records_the_same_intervals_and_they_cover(result, tmp_path):
     jp.monte_carlo(DESIGN, MODEL, replications=200, progress=False, out=tmp_path)
     study = jp.load_study(tmp_path)

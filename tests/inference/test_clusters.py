@@ -20,8 +20,8 @@ def moments(params, unit):
 @pytest.mark.parametrize(
     "model",
     [
-        jp.QuasiDifference(FORMULA, factors=1),
-        jp.TransformedML(FORMULA + " + married", factors=0),
+        pytest.param(jp.QuasiDifference(FORMULA, factors=1), marks=pytest.mark.slow),
+        pytest.param(jp.TransformedML(FORMULA + " + married", factors=0), marks=pytest.mark.slow),
         jp.SystemGMM(FORMULA),
         jp.HausmanTaylor("lwage ~ exper + union + married + black + educ", correlated=["union", "educ"]),
         jp.GMM(moments, start={"a": 0.0}, weighting="cue"),

@@ -107,6 +107,7 @@ def test_the_likelihood_ratio_of_a_normal_mean():
     assert "needs moment conditions" in fit.s_test("mean = 0").reason
 
 
+@pytest.mark.slow
 def test_the_profile_passes_through_each_rival_minimum(wages):
     fit = jp.FIVU("lwage ~ L(lwage) + union", factors=1, predetermined=["union"]).fit(wages)
     curve = fit.profile("L1.lwage")["criterion"]

@@ -39,6 +39,7 @@ RIVAL_ROOT = pytest.mark.xfail(strict=True, reason="in 2% of draws a rival root 
         for entry, printed in zip(itertools.product(("L1.y", "x"), ("mean", "sd")), row, strict=True)
     ],
 )
+@pytest.mark.slow
 def test_hayakawa_table_1(table_1, weighting, parameter, column, printed):
     """Both studies have 1,000 draws, and the printed figures are rounded to 0.001."""
     row = table_1.summary().loc[weighting, parameter]
@@ -47,12 +48,14 @@ def test_hayakawa_table_1(table_1, weighting, parameter, column, printed):
     assert row[column] == pytest.approx(printed, abs=3 * error + 0.0005)
 
 
+@pytest.mark.slow
 def test_another_cell_of_the_same_shape_compiles_nothing(table_1, compilations):
     study = run(jp.designs.Hayakawa(n_units=250, case=2, alpha=0.8), PROJECTIONS, 30, seed=5)
     assert not compilations
     assert study.summary().loc[("two-step", "L1.y"), "mean"] == pytest.approx(0.795, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_summary_describes_the_estimates(table_1):
     row, draws = table_1.summary().loc["cue", "x"], table_1.estimates.query("estimator == 'cue' and parameter == 'x'")
     error, j = draws["estimate"].to_numpy() - 1, table_1.diagnostics.query("estimator == 'cue'")["j_stat"]

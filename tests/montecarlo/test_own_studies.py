@@ -72,6 +72,7 @@ def test_recorded_tests(study):
     assert "Rejection rates" in repr(study)
 
 
+@pytest.mark.slow
 def test_plain_python_runs_through_an_executor_and_a_folder(study, tmp_path):
     options = {"grid": {"slope": [0.5, 1.0]}, "tests": TESTS, "out": tmp_path}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:

@@ -31,6 +31,7 @@ def test_any_executor():
         pd.testing.assert_frame_equal(estimates(100, executor=executor), estimates(100))
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed(tmp_path):
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", processes=True, **settings) as cluster, Client(cluster) as client:
@@ -51,6 +52,7 @@ def test_dask_with_a_worker_killed(tmp_path):
     pd.testing.assert_frame_equal(spread, estimates(6400))
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path):
     script = f"""
 import jaxpanel as jp

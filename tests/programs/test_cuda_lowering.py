@@ -55,7 +55,13 @@ def test_the_list_is_complete():
     assert {type(e) for _, e in ESTIMATORS} == {p for p in public if isinstance(p, type) and issubclass(p, Estimator)}
 
 
-@pytest.mark.parametrize(("design", "estimator"), ESTIMATORS, ids=[type(e).__name__ for _, e in ESTIMATORS])
+SLOW = (jp.FIVR, jp.QuasiDifference, jp.NaugesThomas, jp.ProjectionGMM, jp.GMM)
+
+
+@pytest.mark.parametrize(
+    ("design", "estimator"),
+    [pytest.param(d, e, id=type(e).__name__, marks=[pytest.mark.slow] * (type(e) in SLOW)) for d, e in ESTIMATORS],
+)
 def test_lowers_without_the_host(design, estimator):
     module = export_for_cuda(design, estimator).mlir_module()
     assert "callback" not in module

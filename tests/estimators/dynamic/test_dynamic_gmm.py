@@ -177,6 +177,7 @@ def test_forward_deviations_across_gaps_against_their_definition(wage_frame):
     np.testing.assert_allclose(result.resids, y - x * (x @ y) / (x @ x), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_short_panel_test_finds_a_factor_and_keeps_its_size_without_one():
     model = jp.DifferenceGMM("y ~ L(y) + x", instruments="gmm(y, 2:3) + gmm(x, 0:1)", time_effects=True)
 

@@ -111,6 +111,7 @@ def test_redundant_instruments_are_dropped_and_named(wages):
 
 
 @pytest.mark.parametrize("rows", [[3], [3, 12, 21]])
+@pytest.mark.slow
 def test_a_few_missing_rows_do_not_revive_collinear_instruments(wage_frame, rows):
     model = jp.FIVU("lwage ~ union + exper + expersq", factors=1, n_starts=5)
     whole, holed = fit(model, wage_frame), fit(model, wage_frame.drop(index=rows))

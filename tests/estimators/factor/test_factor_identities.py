@@ -281,6 +281,7 @@ def test_the_fast_likelihood_is_the_plain_one(time_effects):
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.slow
 def test_two_lags_with_unit_effects_recover_the_truth(model):
     panel = simulate(2, n=6000, effect=1.0, lags=(0.5, -0.2), correlated=not isinstance(model, jp.TransformedML))
     result = model.fit(panel)
@@ -289,6 +290,7 @@ def test_two_lags_with_unit_effects_recover_the_truth(model):
     assert abs(result.factors["f1"] @ centred) / np.sqrt(5 * centred @ centred) > 0.99
 
 
+@pytest.mark.slow
 def test_the_restrictions_of_fivr_remove_the_parameters_that_the_paper_counts():
     """Example 1: with a constant factor an AR(1) has three parameters, and two under stationarity."""
     panel = simulate(3, n=6000, factors=FACTORS[:0], effect=1.0)
@@ -299,6 +301,7 @@ def test_the_restrictions_of_fivr_remove_the_parameters_that_the_paper_counts():
 
 
 @pytest.mark.parametrize("kind", [jp.EigenGMM, jp.QuasiDifference])
+@pytest.mark.slow
 def test_the_wald_test_of_a_constant_effect_has_its_size_and_power(kind):
     model = kind(FORMULA, factors=1, instruments="first(y) + mean(x) + last(x) + first(x)", n_starts=2)
     tests = [model.fit(simulate(seed, n=2000, factors=np.ones((1, T)))).tests["constant_effect"] for seed in range(40)]
@@ -308,12 +311,14 @@ def test_the_wald_test_of_a_constant_effect_has_its_size_and_power(kind):
 
 
 @pytest.mark.parametrize("kind", [jp.EigenGMM, jp.QuasiDifference])
+@pytest.mark.slow
 def test_period_specific_coefficients_are_those_of_equation_20(kind):
     result = kind(FORMULA, factors=1, period_specific=["w"]).fit(simulate(4, n=6000, direct=0.7))
     starred = 0.7 * (1 - FACTORS[0, 1:-1] / FACTORS[0, -1])
     assert_near_truth(result, {"L1.y": 0.5, "x": 1.0} | {f"w:t_{t}": value for t, value in enumerate(starred, 1)})
 
 
+@pytest.mark.slow
 def test_likelihood_rules_choose_the_true_count():
     panel = simulate(5, effect=1.0, correlated=False)
     for rule in ("bic", "sequential"):
@@ -325,6 +330,7 @@ def test_likelihood_rules_choose_the_true_count():
     np.testing.assert_allclose(np.diff(table["criterion"]), np.diff(schwarz))
 
 
+@pytest.mark.slow
 def test_quasi_difference_keeps_the_root_of_the_projection_estimate_and_warns_of_a_lower_one():
     design = jp.designs.Hayakawa(n_units=250, case=2)
     model = jp.QuasiDifference(FORMULA, factors=1, weighting="one-step", time_effects=False)

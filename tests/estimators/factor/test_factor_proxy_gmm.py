@@ -54,6 +54,7 @@ def test_one_proxy_against_linear_gmm_in_numpy():
 
 
 @pytest.mark.parametrize("proxies", ["v + w + noise", "v"])
+@pytest.mark.slow
 def test_the_default_finds_two_factors_from_more_proxies_or_from_one(proxies):
     result = dataclasses.replace(MODEL, proxies=proxies, factors="auto", max_factors=2, unit_effects=False).fit(
         design(2).sample()
@@ -70,6 +71,7 @@ def test_proxies_that_do_not_span_the_factors_draw_a_concern(n_factors, proxies)
     assert "The proxies may not span the factors" in " ".join(result.concerns)
 
 
+@pytest.mark.slow
 def test_a_study_has_no_bias_and_the_right_sizes_and_flags_a_useless_proxy():
     models = {"sound": MODEL, "useless": dataclasses.replace(MODEL, proxies="noise")}
     summary = jp.monte_carlo(design(1), models, replications=200, progress=False).summary()

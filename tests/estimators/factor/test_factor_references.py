@@ -25,6 +25,7 @@ def test_reference_cases(case):
 
 
 @pytest.mark.parametrize("case", cases("factor_models.json", lambda case: case["id"] == IMPROVED))
+@pytest.mark.slow
 def test_a_lower_minimum_than_the_reference_is_real(case):
     result, frame = fit(case), frame_of(case)
     rival = result.minima.iloc[1]

@@ -113,6 +113,7 @@ def test_an_exactly_identified_model_is_least_squares_in_any_units(women):
     assert "exactly identified" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_bound_is_held_there(women):
     with pytest.warns(jp.JaxpanelWarning, match="educ is on its bound"):
         bounded = jp.GMM(linear, start=START, bounds={"educ": (None, 0.02)}).fit(women)
