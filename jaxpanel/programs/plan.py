@@ -24,6 +24,7 @@ from jaxpanel.inference.serial import homoskedastic_statistics, lag_products, se
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.idle import can_share, idling, serving, switched, trimmed
 from jaxpanel.programs.ladder import Climb, Fit, Limits, Rungs, climb_on_host, trace_climb
+from jaxpanel.programs.padding import padded, unpadded
 from jaxpanel.programs.program import Program, Solved
 from jaxpanel.programs.recipes import DataRecipe, innermost
 from jaxpanel.programs.resampling import Resampling, trace_bootstrap
@@ -185,12 +186,11 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[ByUnit]) -> Outcome:
 
     def fit(rung: AnyArray | int, *visit: AnyArray) -> Estimate:
         index = int(rung)
-        own, weights = numbers[index], np.ones(len(jax.tree.leaves(data[index])[0]))
+        own, (arrays, weights) = numbers[index], padded(servers[index], data[index])
         if visit:
             own, used[index] = (_visiting(servers[index], each, *visit) for each in (own, used[index]))
-        return trimmed(
-            run(estimate_once, servers[index], data[index], own, weights), servers[index], plan.programs[index]
-        )
+        estimate = unpadded(run(estimate_once, servers[index], arrays, own, weights), weights)
+        return trimmed(estimate, servers[index], plan.programs[index])
 
     if plan.rungs is not None:
         climb, by_rung = climb_on_host(plan.rungs, fit, inputs.limits)
