@@ -29,6 +29,7 @@ def run_fit(
     out: Path | None,
     quiet: bool,
     scaled_set: tuple[str, ...],
+    confidence_set: tuple[str, ...],
     joint_test: tuple[str, ...],
     where: str | None,
     predict: Path | None,
@@ -68,7 +69,8 @@ def run_fit(
     panel = jp.read_panel(path, list(unit), time, **reading)
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
     result = model.fit(panel, where=where)
-    sets = (f"{result.confidence_set(name, test='scaled')!r}." for name in scaled_set)
+    sets = [f"{result.confidence_set(name, test='scaled')!r}." for name in scaled_set]
+    sets += [f"{result.confidence_set(name)!r}." for name in confidence_set]
     result = dataclasses.replace(result, notes=(*result.notes, *map(repr, map(result.joint_test, joint_test)), *sets))
     table = jp.compare(result, statistics=chosen, caption=caption)
     if format in ("word", "excel"):
@@ -93,8 +95,9 @@ def run_fit(
     ):  # These tables have no room for what the summary would say.
         for remark in (*result.concerns * (format == "csv"), *result.notes, *dropped_lines(result.dropped, most=4)):
             say(remark)
-    if not scaled_set and any("confidence_set" in concern for concern in result.concerns):
-        say("For the confidence set that a concern names, add --scaled-set and the coefficient's name.")
+    if not sets and "confidence_set" in (advice := " ".join(result.concerns)):
+        flag = "--scaled-set" if '"scaled"' in advice else "--confidence-set"
+        say(f"For the confidence set that a concern names, add {flag} and the coefficient's name.")
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 

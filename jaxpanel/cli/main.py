@@ -125,6 +125,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--bootstrap-draws", type=int, help="[default: 999]")
 @click.option("--bootstrap-seed", type=int, help="[default: 0]")
 @click.option("--scaled-set", multiple=True, help="A coefficient whose scaled confidence set a concern calls for.")
+@click.option("--confidence-set", multiple=True, help="A coefficient whose S set, for weak instruments, to add.")
 @click.option("--joint-test", multiple=True, help="A term whose coefficients to test together, such as C(region).")
 @click.option("--predict", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for x'b and the effects.")
 @click.option("--series", help="The column that names the variable, in a file whose columns are periods.")

@@ -85,12 +85,15 @@ def exact_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return sorted_codes(column)
 
 
+_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2013\u2014", "''\"\"----")
+
+
 def spellings(labels: pd.Index) -> list[list[int]]:
-    """Return the positions of each group of labels that differ only in case, spacing or Unicode form."""
+    """Return the positions of each group of labels that differ only in case, spacing, Unicode form or quotes."""
     groups = collections.defaultdict(list)
     for position, label in enumerate(() if pd.api.types.is_numeric_dtype(labels.dtype) else labels):
         if isinstance(label, str):
-            groups[folded(label)].append(position)
+            groups[folded(label).translate(_PUNCTUATION)].append(position)
     return [group for group in groups.values() if len(group) > 1]
 
 

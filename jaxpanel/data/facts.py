@@ -52,7 +52,7 @@ def facts_of(panel: Panel, present: np.ndarray, dates: tuple[int, ...]) -> Sampl
 
 
 def label_of(period: object) -> str:
-    return str(period).removesuffix(" 00:00:00")
+    return str(period).removesuffix(" 00:00:00").removesuffix(".0")
 
 
 def step_of(panel: Panel) -> str | None:

@@ -64,11 +64,12 @@ def series_as_columns(frame: pd.DataFrame, unit: Hashable, series: Hashable, tim
     labels = [int(period) if period.isdecimal() else period for period in periods.values()]
     cells = frame.set_index([unit, series])[list(periods)].set_axis(pd.Index(labels, name=time), axis=1)
     long = cells.mask(cells.isin(["..", "", "."])).stack(future_stack=True).unstack(series).rename_axis(columns=None)
-    return long.infer_objects().reset_index().join(frame.groupby(unit)[fixed].first(), on=unit)
+    table = long.infer_objects().reset_index().join(frame.groupby(unit)[fixed].first(), on=unit)
+    return table.set_axis(long.index.set_names([None, None]))  # A message must not give these rows the file's numbers.
 
 
 def _split(name: str, stubs: tuple[str, ...]) -> tuple[str, str] | None:
-    name = re.sub(r" \[YR\d{4}\]$", "", name)  # as the World Bank writes years
+    name = re.sub(r" \[YR\d{4}\]$", "", name, flags=re.IGNORECASE)  # as the World Bank writes years
     for case, stub in itertools.product((re.NOFLAG, re.IGNORECASE), sorted(stubs, key=len, reverse=True)):
         prefix = rf"(?:{re.escape(stub)}[-_. ]?){'?' * (len(stubs) == 1)}"
         if match := re.fullmatch(rf"{prefix}((?i:{_PERIOD}))|{re.escape(stub)}[-_. ]([^\W\d_]+\d+)", name, case):

@@ -15,10 +15,10 @@ from jaxpanel.data.panel import empty_units, has_row, selected_cells
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.effects import InLevels, OfErrors
 from jaxpanel.estimators.estimator import Estimator
-from jaxpanel.formulas.binding import bind_formula
-from jaxpanel.formulas.copies import copy_of
+from jaxpanel.formulas.binding import Variable, bind_formula, column_names
+from jaxpanel.formulas.copies import copy_of, lagged_twins
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.formulas.expressions import Deviation, columns_of
+from jaxpanel.formulas.expressions import Column, Deviation, columns_of
 from jaxpanel.formulas.instruments import parse_instruments
 from jaxpanel.formulas.precision import to_given
 from jaxpanel.formulas.prediction import formula_facts
@@ -45,7 +45,7 @@ def candidate_for(
     options: Estimator, equations: Equations, program: Program, description: Description, **fields: Any
 ) -> Candidate:
     """Return the candidate that runs a program on these equations."""
-    if any(shift.name in equations.names and shift.other in equations.names for shift in equations.shifts):
+    if any(shift.name in equations.names and shift.other.name in equations.names for shift in equations.shifts):
         matrix = to_given(equations.names, equations.shifts)
         program = dataclasses.replace(program, to_given=tuple(map(tuple, matrix.tolist())))
     return Candidate(
@@ -72,9 +72,10 @@ def details_of(
     """Return the details that follow from the equations, with the counts and residuals of ``counted``."""
     panel = equations.panel
     outcome, regressors = bind_formula(options.formula, panel)
-    copies = {
-        x.name: copy.words for x in regressors if x.name in counted.names and (copy := copy_of(x, outcome, panel))
-    }
+    regressors = [x for x in regressors if x.name in counted.names]
+    columns = [Variable(name, Column(name)) for name in column_names(x.expression for x in regressors)]
+    made = dict.fromkeys([*(x for x in regressors if "[" not in x.name), *columns])
+    copies = {x.name: copy.words for x in made if (copy := copy_of(x, outcome, panel))}
     groups = collections.Counter(
         m.group + " in levels" * m.name.endswith("(level)") * m.group.startswith("gmm") for m in equations.moments
     )
@@ -94,7 +95,9 @@ def details_of(
         dropped=_dropped(counted, equations.removed),
         fitted_values=parts.series(parts.outcome - parts.errors, "fitted"),
         effects=None if effects is None else parts.series(effects(parts.errors), "effects"),
-        terms=formula_facts(options.formula, panel, counted.names, copies),
+        terms=formula_facts(
+            options.formula, panel, counted.names, lagged_twins(regressors, panel) | copies, ~np.isnan(parts.errors)
+        ),
         sample=facts_of(panel, counted.present, counted.dates),
         **own | fields,
     )

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import selected_cells, unit_weights
-from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.grids import cell_index, grid_of
 from jaxpanel.formulas.precision import to_given
@@ -42,9 +41,11 @@ def in_levels(levels: Equations, estimated: Equations, beta: AnyArray) -> InLeve
     panel, names = levels.panel, levels.names
     outcome = grid_of(levels.outcome.expression, panel)
     given = dict(zip(names, to_given(names, levels.shifts) @ np.asarray(beta), strict=True))
-    absorbed = (given[name] * size for name, other, size in levels.shifts if name in given and other == CONSTANT.name)
-    errors = outcome - (0.0 if CONSTANT.name in names else sum(absorbed))
+    errors = outcome.copy()
     with np.errstate(invalid="ignore"):
+        for name, other, multiple in levels.shifts:
+            if name in given and other.name not in given:  # The effects absorb it.
+                errors -= given[name] * multiple * grid_of(other.expression, panel)
         for slope, (_, expression) in zip(np.asarray(beta), levels.regressors, strict=True):
             errors -= slope * grid_of(expression, panel)
     cells = np.isfinite(errors) & estimated.used[:, None]

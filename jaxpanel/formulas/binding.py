@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.panel import Panel, as_categories, encoded, locate, row_codes, series_of, spelling
+from jaxpanel.data.panel import Panel, as_categories, encoded, locate, row_codes, selected_cells, series_of, spelling
 from jaxpanel.errors import DataError, FormulaError, listing, suggestion, warn
 from jaxpanel.formulas import syntax
 from jaxpanel.formulas.brackets import MAX_VARIABLES, RANGE
@@ -298,6 +298,8 @@ class _Binder:
             str(levels[int(code)]) if levels else format(code, ".0f" if code % 1 == 0 else ".15g") for code in codes
         ]
         drops = drop_first and not self.every_level and coding.has_base
+        if (wanted := selected_cells(panel)) is not None and np.isfinite(values[wanted]).any():
+            counts = np.bincount(np.searchsorted(codes, values[wanted & np.isfinite(values)]), minlength=len(codes))
         base = coding.base_among(name, labels, counts) if drops and labels else None
         if len(labels) == 1 and drops:
             warn(f"{name} has the one value {labels[0]}, so it gives no dummy.")

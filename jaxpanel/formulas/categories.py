@@ -20,12 +20,13 @@ class Coding(NamedTuple):
     """Whether only whole numbers may be its levels."""
 
     def base_among(self, name: str, labels: list[str], counts: np.ndarray) -> int:
-        """Return the position of the base."""
-        if self.base is None and self.rank <= len(labels):
-            return int(counts.argmax()) if self.rank == 0 else (self.rank - (self.rank > 0)) % len(labels)
-        if self.base not in labels:
+        """Return the position of the base. It is one of the levels that ``where`` leaves with a count."""
+        kept = np.flatnonzero(counts)
+        if self.base is None and self.rank <= len(kept):
+            return int(counts.argmax() if self.rank == 0 else kept[(self.rank - (self.rank > 0)) % len(kept)])
+        if self.base not in (known := [labels[at] for at in kept]):
             base = self.base or f"#{self.rank}"
-            raise FormulaError(f"{name} has no level {base!r} to be its base. {suggestion(base, labels, 'levels')}")
+            raise FormulaError(f"{name} has no level {base!r} to be its base. {suggestion(base, known, 'levels')}")
         return labels.index(self.base)
 
 

@@ -1,5 +1,7 @@
 """Recognise, by its values, a column that was made by hand from the lags of another variable."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxpanel.formulas.grids import of_some_units
 
 _LAGS = (1, 2, 3, 4, 0, -1, -2)
 _FEWEST_CELLS = 12
+_MOST = 0.75
 
 
 class Copy(NamedTuple):
@@ -23,6 +26,7 @@ class Copy(NamedTuple):
     words: str
 
 
+@np.errstate(invalid="ignore")
 def copy_of(regressor: Variable, source: Variable, panel: Panel) -> Copy | None:
     """Find the lag or difference of a source, or of a column in it, that a regressor is a linear function of."""
     own_columns, columns = column_names([regressor.expression]), column_names([source.expression])
@@ -39,12 +43,47 @@ def copy_of(regressor: Variable, source: Variable, panel: Panel) -> Copy | None:
                 plain = np.asarray(evaluate(lagged(source.expression, lag), grids))
                 is_same = np.allclose(*_common(own, plain), rtol=1e-4, atol=1e-6)
                 return Copy(lag, variable == source and is_same, variable.lag(lag).name)
+    for lag in _LAGS[:4]:
+        if _mostly_equals(own, source.expression, lag, grids):
+            return Copy(lag, False, f"{source.lag(lag).name} in most rows")
     # The outcome may itself be a hand-made change, and the regressor the level from which it starts.
     values = np.asarray(evaluate(source.expression, grids))
     for lag in _LAGS[:2]:
         if _is_linear_in(values, lagged(differenced(regressor.expression), -lag), grids):
             return Copy(lag, False, f"a lagged level, of which {source.name} is the change")
     return None
+
+
+def _mostly_equals(values: np.ndarray, source: Expression, lag: int, grids: dict[str, np.ndarray]) -> bool:
+    """Recognise a lag that was winsorised or edited, by the cells in which it differs from its neighbours."""
+    after, target, before = (np.asarray(evaluate(lagged(source, lag + step), grids)) for step in (-1, 0, 1))
+    near = functools.partial(np.isclose, b=target, rtol=1e-6, atol=0)
+    telling = np.isfinite(values) & np.isfinite(target) & ~near(after) & ~near(before)
+    return bool(telling.sum() >= 3 * _FEWEST_CELLS and np.mean(near(values), where=telling) >= _MOST)
+
+
+def lagged_twins(regressors: Sequence[Variable], panel: Panel) -> dict[str, str]:
+    """Name each regressor whose values are a lag of another's, though it reads other columns."""
+    own = [x for x in regressors if "[" not in x.name and column_names([x.expression])]
+    if len(own) < 2:
+        return {}
+    grids, twins = of_some_units([x.expression for x in own], panel), {}
+    values = np.stack([evaluate(x.expression, grids) for x in own], axis=2)
+    seen = np.isfinite(values)
+    low, high = np.where(seen, values, np.inf), np.where(seen, values, -np.inf)
+    varies = np.all([(high.max(axis=axis) > low.min(axis=axis)).any(axis=0) for axis in (0, 1)], axis=0)
+    values, seen = np.where(seen, values, 0.0), 1.0 * seen
+    for lag in (lag for lag in _LAGS[:4] if lag < panel.n_periods):
+        (a, has_a), (b, has_b) = (
+            [array[:, dates].reshape(-1, len(own)) for array in (values, seen)]
+            for dates in (slice(lag, None), slice(None, -lag))
+        )
+        size = (a**2).T @ has_b + has_a.T @ b**2
+        same = (size - 2 * a.T @ b < 1e-12 * size) & (has_a.T @ has_b >= _FEWEST_CELLS) & np.outer(varies, varies)
+        for later, earlier in np.argwhere(same):
+            if not set(column_names([own[later].expression])) & set(column_names([own[earlier].expression])):
+                twins[own[later].name] = own[earlier].lag(lag).name
+    return twins
 
 
 def _common(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

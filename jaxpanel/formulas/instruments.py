@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 from jaxpanel.data.panel import Panel, spelling
@@ -137,7 +137,8 @@ def assign_roles(
             for expression in _declared(option, name, regressors, panel, also):
                 if declared.setdefault(expression, nearest) != nearest:
                     raise OptionError(f"{name!r} is both predetermined and endogenous. Choose one.")
-    roles = []
+    unclear = [(outcome, 1), *((x, declared[x.expression]) for x in regressors if x.expression in declared)]
+    hand_made, roles = functools.cache(functools.partial(_hand_made, sources=unclear, panel=panel)), []
     for regressor in regressors:
         own = regressor.expression
         sources = [(own, declared[own])] if own in declared else list(declared.items())
@@ -147,9 +148,13 @@ def assign_roles(
             for source, nearest in [*sources, (outcome.expression, 1)]
             if (offset := _offset(own, source)) is not None
         ]
-        if not waits and (copy := _hand_made(regressor, outcome, regressors, declared, panel)):
-            roles.append(copy)
+        if not waits and (copy := hand_made(regressor)):
+            roles.append(copy[0])
             continue
+        # A hand-made column passes its role on to whatever is built from it.
+        for column in columns_of(own):
+            if copy := hand_made(Variable(column.name, Column(column.name))):
+                waits.append(copy[1] - column.lag)
         # An outcome such as log(y / n) has several columns, and the past of any one may hold its past errors.
         shared = {column.name for column in columns_of(outcome.expression)}
         lags = [column.lag - date_of(outcome.expression) for column in columns_of(own) if column.name in shared]
@@ -159,19 +164,12 @@ def assign_roles(
     return roles
 
 
-def _hand_made(
-    regressor: Variable,
-    outcome: Variable,
-    regressors: Sequence[Variable],
-    declared: Mapping[Expression, int],
-    panel: Panel,
-) -> Role | None:
-    """Return the role of a column whose values are a lag or a difference of the outcome, or of a declared regressor."""
-    sources = [(outcome, 1), *((x, declared[x.expression]) for x in regressors if x.expression in declared)]
+def _hand_made(regressor: Variable, sources: Sequence[tuple[Variable, int]], panel: Panel) -> tuple[Role, int] | None:
+    """If a regressor's values are a lag or a difference of a source, return its role and its own nearest clear lag."""
     for source, nearest in sources:
         if copy := copy_of(regressor, source, panel):
-            nearest_own = nearest - copy.lag
-            return Role(source, nearest) if copy.is_plain and copy.lag > 0 else Role(regressor, nearest_own)
+            own = nearest - copy.lag
+            return Role(source, nearest) if copy.is_plain and copy.lag > 0 else Role(regressor, own), own
     return None
 
 

@@ -71,7 +71,7 @@ class Shift(NamedTuple):
     """A multiple of one regressor that was taken from another."""
 
     name: str
-    other: str
+    other: Variable
     multiple: float
 
 
@@ -80,40 +80,45 @@ def recentred(
 ) -> tuple[list[Variable], tuple[Shift, ...]]:
     """Take from a regressor such as the square of the year what the constant and the lower powers explain of it.
 
-    That changes no fit, and keeps cross-products from losing the little that is left. Only a regressor that they would
-    all but lose is changed. ``has_constant`` says that a constant is in the model, or is absorbed.
+    That changes no fit, and keeps cross-products from losing the little that is left. Nothing changes unless they
+    would all but lose some regressor, and then its lower terms are recentred too. ``has_constant`` says that a constant
+    is in the model, or is absorbed.
     """
+    attempt = functools.partial(_recentred, regressors, panel, dates, has_constant)
+    return attempt(1e-4) if attempt(1e-9)[1] else (list(regressors), ())
+
+
+@np.errstate(invalid="ignore")
+def _recentred(
+    regressors: Sequence[Variable], panel: Panel, dates: Sequence[int], has_constant: bool, share: float
+) -> tuple[list[Variable], tuple[Shift, ...]]:
+    """Recentre each regressor of which less than this share would be left."""
     grids = of_some_units([x.expression for x in regressors], panel)
     if not grids:
         return list(regressors), ()
     cells = np.all([np.isfinite(evaluate(x.expression, grids)[:, list(dates)]) for x in regressors], axis=0)
-    changed: list[Variable] = []
-    shifts, values = [], {CONSTANT: np.ones(cells.sum())}
+    changed, shifts = list[Variable](), list[Shift]()
+    values = {CONSTANT: np.ones(cells.sum())} if has_constant else {}
     for regressor in regressors:
-        own, reads = (
-            np.asarray(evaluate(regressor.expression, grids))[:, list(dates)][cells],
-            set(columns_of(regressor.expression)),
-        )
-        earlier = (
-            [x for x in changed if reads >= set(columns_of(x.expression)) > set()]
-            if not _compares(regressor.expression)
-            else []
-        )
-        earlier = [CONSTANT] * has_constant + earlier
-        if reads and earlier and len(own) > 2 * len(earlier):
-            basis = np.column_stack([values[x] for x in earlier])
+        own = np.asarray(evaluate(regressor.expression, grids))[:, list(dates)][cells]
+        reads, zeros = set(columns_of(regressor.expression)), np.flatnonzero(own == 0)
+        # Its lower terms read no other column, and in an interaction they are zero outside its category.
+        lower = [
+            x
+            for x in (values if ((own != 0) & (own != 1)).any() else ())
+            if not values[x][zeros].any() and reads >= set(columns_of(x.expression))
+        ]
+        if reads and lower and len(own) - len(zeros) > 2 * len(lower):
+            basis = np.column_stack([values[x] for x in lower])
             lengths = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
             multiples = np.linalg.lstsq(basis / lengths, own, rcond=1e-13)[0] / lengths
-            left = np.mean((own - basis @ multiples) ** 2)
-            if (
-                1e-20 * np.mean(own**2) < left < 1e-9 * np.mean(own**2)
-                and left > rounding_noise([regressor.expression], panel)[0]
-            ):
-                expression = regressor.expression
-                for other, multiple in zip(earlier, multiples.tolist(), strict=True):
-                    expression = Call("subtract", (expression, Call("multiply", (Number(multiple), other.expression))))
-                    shifts.append(Shift(regressor.name, other.name, multiple))
-                regressor, own = Variable(regressor.name, expression), own - basis @ multiples
+            left, expression = own - basis @ multiples, regressor.expression
+            taken = [Shift(regressor.name, *pair) for pair in zip(lower, multiples.tolist(), strict=True) if pair[1]]
+            for _, other, multiple in taken:
+                expression = Call("subtract", (expression, Call("multiply", (Number(multiple), other.expression))))
+            size, whole = np.mean(left**2), np.mean(own**2)
+            if 1e-20 * whole < size < share * whole and size > rounding_noise([expression], panel)[0]:
+                regressor, own, shifts = Variable(regressor.name, expression), left, shifts + taken
         changed.append(regressor)
         values[regressor] = own
     return changed, tuple(shifts)
@@ -122,7 +127,7 @@ def recentred(
 def to_given(names: Sequence[str], shifts: Sequence[Shift]) -> np.ndarray:
     """Return the matrix that turns the coefficients of the recentred regressors into those of the given ones."""
     matrix = np.eye(len(names))
-    for name, other, multiple in shifts:
+    for name, (other, _), multiple in shifts:
         if name in names and other in names:
             matrix[:, names.index(name)] -= multiple * matrix[:, names.index(other)]
     return matrix

@@ -15,6 +15,7 @@ from jaxpanel.data.frames import UnitKey, as_frame
 from jaxpanel.data.panel import Panel, as_panel, has_row
 from jaxpanel.errors import DataError, OptionError, listing, suggestion, warn
 from jaxpanel.formulas.binding import CONSTANT, Variable, by_term, formula_terms
+from jaxpanel.formulas.brackets import split
 from jaxpanel.formulas.expressions import columns_of
 from jaxpanel.formulas.grids import cell_index, grid_of
 
@@ -27,8 +28,8 @@ class FormulaFacts:
 
     Attributes:
         coefficients: The coefficients of each term, by the term.
-        omitted: The variables that have no coefficient: base levels, and those that were dropped.
-        hand_made: The regressors whose values are built from the outcome, and what each equals.
+        omitted: The variables that the sample has, but with no coefficient: base levels, and those that were dropped.
+        hand_made: The columns that were built from the outcome or from another regressor, and what each equals.
     """
 
     coefficients: dict[str, tuple[str, ...]]
@@ -45,14 +46,20 @@ def _variables(formula: str, panel: Panel) -> dict[str, list[Variable]]:
     return {":".join(factors): variables for factors, variables in terms.items() if factors}
 
 
-def formula_facts(formula: str, panel: Panel, names: Sequence[str], hand_made: dict[str, str]) -> FormulaFacts:
-    """Sort a fit's coefficients by term."""
+def formula_facts(
+    formula: str, panel: Panel, names: Sequence[str], hand_made: dict[str, str], cells: np.ndarray
+) -> FormulaFacts:
+    """Sort a fit's coefficients by term. ``cells`` marks its sample."""
     known, terms = {_plain(name): name for name in names}, _variables(formula, panel)
     return FormulaFacts(
         coefficients={
             term: tuple(known[_plain(x.name)] for x in own if _plain(x.name) in known) for term, own in terms.items()
         },
-        omitted=tuple(x.name for x in itertools.chain(*terms.values()) if _plain(x.name) not in known),
+        omitted=tuple(
+            x.name
+            for x in itertools.chain(*terms.values())
+            if _plain(x.name) not in known and grid_of(x.expression, panel)[cells].any()
+        ),
         hand_made=hand_made,
     )
 
@@ -81,9 +88,9 @@ def linear_prediction(
             total[grid_of(expression, panel) != 0] = np.nan
             unseen.append(name)
     if dummies:
-        by_name = {name.rstrip("_"): params[name] for name in dummies}
+        by_name = {label_of(name.rstrip("_")): params[name] for name in dummies}
         effects = [
-            by_name.get(f"{sample.time}_{period}", 0.0 if label_of(period) in sample.periods else np.nan)
+            by_name.get(f"{sample.time}_{label_of(period)}", 0.0 if label_of(period) in sample.periods else np.nan)
             for period in panel.periods
         ]
         total += np.array(effects)[None, :]
@@ -119,7 +126,7 @@ def by_row(panel: Panel, grid: np.ndarray, data: object) -> pd.Series:
 
 
 def coefficients_of(text: str, terms: Mapping[str, Sequence[str]], names: Sequence[str]) -> Sequence[str]:
-    """Return the coefficients that a term, a name or a wildcard stands for."""
+    """Return the coefficients that a term, a name, a wildcard, a range or a list of these stands for."""
 
     def bare(term: str) -> frozenset[str]:
         factors = re.split(r"[:#]", re.sub(r"C\(([^(),]+)[^()]*\)|(?<![\w.])(?:c|i|i?b\w+)\.", r"\1", term))
@@ -129,6 +136,11 @@ def coefficients_of(text: str, terms: Mapping[str, Sequence[str]], names: Sequen
         [text] if text in names else [name for term, own in terms.items() if bare(term) == bare(text) for name in own]
     )
     found = found or [name for name in names if fnmatch.fnmatchcase(name, text.replace("[", "[[]"))]
+    if not found and (ends := re.fullmatch(r"(\w+)-(\w+)", text)) and set(ends.groups()) <= set(names):
+        first, last = sorted(map(names.index, ends.groups()))
+        found = list(names[first : last + 1])
+    if not found and len(parts := [part for part in split(text, "+ ") if part]) > 1:
+        found = [name for part in parts for name in coefficients_of(part, terms, names)]
     if not found:
         known = [term for term, own in terms.items() if own]
         raise OptionError(f"The fit has no coefficients of {text!r}. {suggestion(text, known, 'terms')}")

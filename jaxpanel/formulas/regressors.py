@@ -70,6 +70,10 @@ def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     own = [index for index in range(len(regressors)) if index not in added]
     left = np.diag(gram) > _VANISHED**2 * np.diag(levels.gram)
     redundant = levels.redundant_regressors(added + own, gram * np.outer(left, left))
+    # A category that ``where`` leaves out is no part of the model.
+    outside = [i for i in own if redundant.get(i) and "[" in regressors[i].name and not levels.gram[i + 1, i + 1]]
+    if levels.required and len(outside) < len(own):
+        own = [i for i in own if i not in outside]
     removed = [
         (regressors[i].name, absorbed if redundant[i] else "collinear with other regressors")
         for i in own
@@ -79,7 +83,7 @@ def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     if removed and len(removed) == len(own):
         raise IdentificationError(f"No regressor can be estimated: {causes}.")
     gone = {regressors[index].name: vanishes for index, vanishes in redundant.items()}
-    for name, other, _ in levels.shifts:
+    for name, (other, _), _ in levels.shifts:
         if name not in gone and gone.get(other) is False:
             raise IdentificationError(f"{other} is collinear with other regressors. Remove it, and centre {name}.")
     if removed:

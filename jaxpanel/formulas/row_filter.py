@@ -128,6 +128,8 @@ def _values(node: ast.expr, panel: Panel) -> np.ndarray:
         return encoded(panel, node.id).values
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod):
         return np.asarray(_values(node.left, panel) % _values(node.right, panel))
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "mod" and len(node.args) == 2:
+        return _values(ast.BinOp(node.args[0], ast.Mod(), node.args[1]), panel)
     return grid_of(bind_number(node, panel), panel)
 
 

@@ -79,14 +79,7 @@ def _efficient(fit: Linearised, target: Array) -> Array:
 
 def _sandwich(moments: Moments, fit: Linearised, target: Array) -> Array:
     """Return N times the covariance under any weight, with S at the estimate."""
-    cov = moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
-    if moments.sample.row_groups is None:
-        return cov
-    # A two-way covariance can give a negative variance. Then its negative eigenvalues are set to zero.
-    size = jnp.sqrt(linalg.positive(jnp.abs(linalg.diagonal(cov))))
-    values, vectors = jnp.linalg.eigh(cov / jnp.outer(size, size))
-    root = size[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None, :]
-    return jnp.where(jnp.all(linalg.diagonal(cov) > 0), cov, root @ root.T)
+    return moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
 
 
 def _windmeijer(moments: Moments, first: Linearised, second: Linearised, target: Array) -> Array:

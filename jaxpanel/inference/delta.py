@@ -94,9 +94,15 @@ def _parts(function: OfCoefficients, names: list[str], vector: Array) -> dict[st
 
 
 def wald_test(
-    params: pd.Series, cov: np.ndarray, restrictions: str | Sequence[str] | Callable[[Any], Any]
+    params: pd.Series,
+    cov: np.ndarray,
+    restrictions: str | Sequence[str] | Callable[[Any], Any],
+    root: np.ndarray | None = None,
 ) -> HypothesisTest:
-    """Test restrictions that are written as text, or that a function of the coefficients is zero."""
+    """Test restrictions that are written as text, or that a function of the coefficients is zero.
+
+    A ``root`` of the covariance keeps digits that the covariance itself has lost.
+    """
     if callable(restrictions):
         null, (gaps, jacobian) = "the function is zero", value_and_jacobian(restrictions, params)
     else:
@@ -113,26 +119,44 @@ def wald_test(
         return unavailable_test(
             "Wald test", null, "a coefficient in it has no standard error, or no known covariance with another"
         )
-    keep = rank.independent(variance)
-    if not keep.any():
+    if not variance.any():
         return unavailable_test("Wald test", null, "the restrictions have no variance at the estimate")
-    scale = np.sqrt(np.diag(variance)[keep])
-    ratios, variance = np.asarray(gaps)[keep] / scale, variance[np.ix_(keep, keep)] / np.outer(scale, scale)
-    return chi_squared_test("Wald test", null, ratios @ np.linalg.solve(variance, ratios), keep.sum())
+    # A restriction that repeats the others does not count. The errors give each coefficient its scale.
+    errors = np.sqrt(np.abs(np.nan_to_num(np.diag(cov))))
+    scaled = jacobian * errors
+    keep = rank.independent(scaled @ scaled.T)
+    own_root = None if root is None else jacobian[keep] @ root
+    return _quadratic_form("Wald test", null, np.asarray(gaps)[keep], variance[np.ix_(keep, keep)], own_root)
 
 
-def joint_test(name: str, params: pd.Series, cov: AnyArray, chosen: Sequence[str]) -> HypothesisTest:
+def joint_test(
+    name: str, params: pd.Series, cov: AnyArray, chosen: Sequence[str], root: np.ndarray | None = None
+) -> HypothesisTest:
     """Test that some coefficients are all zero."""
     null, places = f"{listing(chosen)} {'is' if len(chosen) == 1 else 'are all'} zero", params.index.get_indexer(chosen)
     values, cov = params.to_numpy()[places], np.asarray(cov)[np.ix_(places, places)]
     if not len(places) or not np.isfinite(cov).all():
         return unavailable_test(name, null, "it needs coefficients with standard errors")
-    if not rank.independent(cov).all():
-        return unavailable_test(name, null, "their covariance is singular, as it is with few clusters", len(places))
-    size = np.sqrt(np.diag(cov))
-    return chi_squared_test(
-        name, null, values / size @ np.linalg.solve(cov / np.outer(size, size), values / size), len(places)
-    )
+    return _quadratic_form(name, null, values, cov, None if root is None else root[places])
+
+
+def _quadratic_form(name: str, null: str, gaps: np.ndarray, cov: np.ndarray, root: np.ndarray | None) -> HypothesisTest:
+    if root is not None:
+        stat = np.sum(np.linalg.solve(np.linalg.qr(root.T).R.T, gaps) ** 2)
+    elif len(gaps) and (np.diag(cov) > 0).all() and rank.independent(cov).all():
+        size = np.sqrt(np.diag(cov))
+        stat = gaps / size @ np.linalg.solve(cov / np.outer(size, size), gaps / size)
+    else:
+        reason = "their covariance is not positive definite, as with few clusters or all but collinear regressors"
+        return unavailable_test(name, null, reason, len(gaps))
+    return chi_squared_test(name, null, stat, len(gaps))
+
+
+def covariance_root(basis: np.ndarray, cov: AnyArray) -> np.ndarray | None:
+    """Return a root of ``basis @ cov @ basis.T``, if ``cov`` is positive definite."""
+    if not np.isfinite(cov).all() or (np.diag(cov) <= 0).any() or not rank.independent(cov).all():
+        return None
+    return np.asarray(basis @ np.linalg.cholesky(cov))
 
 
 def constant_effect_test(gaps: AnyArray, cov: AnyArray, identified: np.ndarray) -> HypothesisTest:

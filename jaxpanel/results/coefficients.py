@@ -31,6 +31,8 @@ class Coefficients:
     params: pd.Series
     cov: pd.DataFrame
     df_inference: int | None = None
+    _cov_root: np.ndarray | None = None
+    """A root of ``cov``, where that is all but singular because a regressor lies far from zero."""
 
     @property
     def std_errors(self) -> pd.Series:
@@ -79,7 +81,7 @@ class Coefficients:
 
     def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
         """Test restrictions such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``, or that a function is zero."""
-        return wald_test(self.params, self.cov.to_numpy(), restrictions)
+        return wald_test(self.params, self.cov.to_numpy(), restrictions, self._cov_root)
 
     def hausman_test(self, efficient: "Coefficients", coefficients: Sequence[str] | None = None) -> HypothesisTest:
         """Test that this estimate and one that is efficient under the null differ only by chance (Hausman 1978).

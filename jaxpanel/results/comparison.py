@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -29,6 +30,12 @@ class _Statistic(NamedTuple):
     decimals: int = 0
     is_usual: bool = True
     """Whether it shows by default, where some fit has it."""
+
+
+def _has_period_effects(fit: Result) -> bool:
+    terms = fit.terms.coefficients if fit.terms else {}
+    pattern = rf"C\({re.escape(str(fit.sample.time))}(, [^()]*)?\)"
+    return fit.time_effects or any(own and re.fullmatch(pattern, term) for term, own in terms.items())
 
 
 def _yes_or_no(flag: bool) -> str:
@@ -75,7 +82,7 @@ _STATISTICS = {
         is_usual=False,
     ),
     "time_effects": _Statistic(
-        "Period effects", lambda fit: fit.formula and _yes_or_no(fit.time_effects), is_usual=False
+        "Period effects", lambda fit: fit.formula and _yes_or_no(_has_period_effects(fit)), is_usual=False
     ),
     "converged": _Statistic("Converged", lambda fit: "yes" if fit.converged else "NO", is_usual=False),
 }

@@ -9,10 +9,10 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import entry_names
 from jaxpanel.engine.probes import probe
-from jaxpanel.errors import ConvergenceWarning, EstimationError, warn
+from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.inference.concerns import Roots
-from jaxpanel.inference.delta import joint_test
+from jaxpanel.inference.delta import covariance_root, joint_test
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -39,6 +39,8 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         warn(message)
     if status != Status.CONVERGED:
         warn(f"{name} did not converge: {status.message}.", ConvergenceWarning)
+    is_recentred = program.to_given is not None and setup.bootstrap is None
+    root = covariance_root(program.basis, estimate.cov) if is_recentred else None
     details, estimate = candidate.description.details(estimate), program.reported(estimate)
     minima, problem = _minima(candidate, estimate), _problem(panel, setup, outcome, outcome.chosen)
     gmm = program if isinstance(program, GMMProgram) else None
@@ -49,6 +51,10 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     tests = {"j": j_stat, **details.tests} if gmm else {}
     notes = [*details.notes, *on_selection, *candidate.notes]
     notes += _rival_notes(minima, float(estimate.criterion), program.pilot is not None)
+    if (negative := np.diag(estimate.cov) < 0).any():  # Only two-way clustering subtracts.
+        estimate = estimate._replace(cov=np.where(negative[:, None] | negative, np.nan, estimate.cov))
+        notes.append(f"Two-way clustering gives {listing(list(index[negative]))} a negative variance, and so no error.")
+        warn(notes[-1])
     cov, bootstrap = estimate.cov, None
     if setup.bootstrap is not None:
         draws = run_bootstrap(program, own_arrays(program, candidate.data), candidate.inputs, estimate, setup.bootstrap)
@@ -62,7 +68,9 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
     params = pd.Series(np.array(estimate.beta), index=index, name="parameter")
     if details.formula is not None:
-        tests["model"] = joint_test("Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name])
+        tests["model"] = joint_test(
+            "Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name], root
+        )
     found = (*concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))), *details.concerns)
     if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
         found += (
@@ -90,6 +98,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         sensitivity=_sensitivity(candidate, estimate, details.instruments or _score_names(candidate)),
         bootstrap=bootstrap,
         _problem=problem,
+        _cov_root=root,
         _factor_path=fields.pop("factor_path"),
         **fields,
     )

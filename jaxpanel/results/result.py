@@ -169,10 +169,15 @@ class Result(Refitting):
                 or a wildcard such as ``"yr*"``; or a list of these.
         """
         terms = _options.names("term", term)
-        known = (self.terms.coefficients if self.terms else {}) | {"time_effects": self.time_dummies}
+        known = dict.fromkeys(["time_effects", f"C({self.sample.time})"], self.time_dummies)
+        known |= {term: own for term, own in self.terms.coefficients.items() if own} if self.terms else {}
         chosen = [name for each in terms for name in coefficients_of(each, known, list(self.params.index))]
         return joint_test(
-            f"Wald test of {', '.join(terms)}", self.params, self.cov.to_numpy(), list(dict.fromkeys(chosen))
+            f"Wald test of {', '.join(terms)}",
+            self.params,
+            self.cov.to_numpy(),
+            list(dict.fromkeys(chosen)),
+            self._cov_root,
         )
 
     def ar_test(self, order: int) -> HypothesisTest:

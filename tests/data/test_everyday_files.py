@@ -99,9 +99,9 @@ def test_a_missing_range_of_years_is_a_gap():
     np.testing.assert_array_equal(panel["x"][0], [0.5, 1.5, np.nan, 2.5])
 
 
-@pytest.mark.parametrize("other", ["CÔTE", unicodedata.normalize("NFD", "Côte")])
+@pytest.mark.parametrize("other", ["CÔTE D'OR", unicodedata.normalize("NFD", "Côte d'Or"), "Côte d\u2019Or"])
 def test_one_unit_typed_in_two_ways_is_one_unit(other):
-    frame = table(units=("Côte", "Mali"))
+    frame = table(units=("Côte d'Or", "Mali"))
     frame.loc[1, "id"] = other
     with pytest.warns(jp.JaxpanelWarning, match="Côte"):
         np.testing.assert_array_equal(jp.Panel(frame, "id", "t")["x"].ravel(), frame.x)

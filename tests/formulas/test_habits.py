@@ -116,3 +116,44 @@ def test_a_quadratic_in_the_year_equals_that_in_a_trend(estimator, frame):
     slope = near.params["trend"] - 2 * 2010 * near.params["I(trend ** 2)"]
     np.testing.assert_allclose(result.params["year"], slope, rtol=1e-7)
     pd.testing.assert_series_equal(result.resids, near.resids, atol=1e-7)
+
+
+def test_what_is_built_from_a_hand_made_lag_is_not_exogenous_either(frame):
+    frame = frame.assign(own=lag(frame, "d"))
+    made, typed = (jp.DifferenceGMM(f"d ~ {x} + {x}:w", collapse=True).fit(frame, **KEYS) for x in ("own", "L(d)"))
+    np.testing.assert_allclose(made.params, typed.params)
+
+
+def test_a_winsorised_lag_is_recognised(frame):
+    frame = frame.assign(own=pd.Series(lag(frame, "d")).clip(*frame.d.quantile([0.05, 0.95])))
+    found, declared = (jp.DifferenceGMM("d ~ own + w", predetermined=x).fit(frame, **KEYS) for x in ([], ["own"]))
+    np.testing.assert_allclose(found.params, declared.params)
+
+
+def test_a_hand_made_lag_of_a_regressor_has_no_long_run_effect_of_its_own(frame):
+    result = jp.Within("d ~ L(d) + w + own").fit(frame.assign(own=lag(frame, "w")), **KEYS)
+    with pytest.raises(jp.OptionError, match=r"own holds L1\.w"):
+        result.long_run()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "terms"), [(jp.RandomEffects, "i.size##c.{0}##c.{0}"), (jp.Within, "c.w##c.{0}##c.{0}")]
+)
+def test_interactions_with_the_year_fit_as_those_with_a_trend(estimator, terms, frame):
+    frame = frame.assign(trend=frame.year - 2012, w=frame.w.astype("float32"))
+    result, near = (estimator(f"y ~ x + {terms.format(t)}").fit(frame, **KEYS) for t in ("year", "trend"))
+    np.testing.assert_allclose(result.tidy().loc["x"], near.tidy().loc["x"], rtol=1e-7)
+    np.testing.assert_allclose(result.tests["model"].stat, near.tests["model"].stat, rtol=1e-6)
+    np.testing.assert_allclose(result.fitted_values, result.predict(frame), atol=1e-6)
+
+
+def test_a_wald_test_of_a_cubic_in_the_year_keeps_its_restrictions(frame):
+    frame = frame.assign(year=frame.year * 2 - 2030, trend=frame.year - 2012)
+    result, near = (jp.Within(f"y ~ c.{t}##c.{t}##c.{t}").fit(frame, **KEYS) for t in ("year", "trend"))
+    test = result.wald_test("year = 0, I(year ** 2) = 0, I(year ** 3) = 0")
+    assert (test.df, test.stat) == (3, pytest.approx(near.tests["model"].stat, rel=1e-5))
+
+
+def test_the_outcomes_first_lag_as_an_instrument_draws_a_warning(frame):
+    with pytest.warns(jp.JaxpanelWarning, match=r"gmm\(d, 2:\)"):
+        jp.DifferenceGMM("d ~ L(d)", instruments="gmm(d)", collapse=True).fit(frame, **KEYS)

@@ -1,6 +1,7 @@
 """``where`` picks equations after the lags and instruments are built."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpanel as jp
@@ -14,6 +15,7 @@ CONDITIONS = {
         f.year.between(2011, 2013) & (f.sector % 3 == 0)
     ),
     "sector %in% c(1, 2) && !is.na(gap)": lambda f: f.sector.isin([1, 2]) & f.gap.notna(),
+    "mod(year, 2) == 0": lambda f: f.year % 2 == 0,
     "gap > 0": lambda f: f.gap > 0,
     "!(gap > 0)": lambda f: f.gap <= 0,
     "gap < .": lambda f: f.gap.notna(),
@@ -60,3 +62,19 @@ def test_difference_gmm_keeps_its_earlier_instruments():
     fitted = d[:, :4] @ np.linalg.lstsq(d[:, :4], change[:, -2])[0]
     np.testing.assert_allclose(result.params, fitted @ change[:, -1] / (fitted @ change[:, -2]), rtol=1e-9)
     assert (result.nobs, result.n_moments) == (80, 4)
+
+
+def test_a_categorys_base_is_among_the_chosen_rows_and_the_others_get_no_prediction():
+    frame, model = firms(), jp.PooledOLS("y ~ i.year##c.x")
+    result = model.fit(frame, **KEYS, where="year > 2011")
+    pd.testing.assert_frame_equal(result.tidy(), model.fit(frame.query("year > 2011"), **KEYS).tidy())
+    with pytest.warns(jp.JaxpanelWarning, match="2010"):
+        np.testing.assert_array_equal(result.predict(frame).isna(), frame.year <= 2011)
+    with pytest.raises(jp.FormulaError, match="no level '2010'"):
+        jp.PooledOLS("y ~ ib2010.year").fit(frame, **KEYS, where="year > 2011")
+
+
+def test_a_difference_keeps_the_dummy_of_the_period_that_it_reaches_back_to():
+    dummies, effects = jp.FirstDifference("y ~ x + i.year"), jp.FirstDifference("y ~ x", time_effects=True)
+    first, second = (model.fit(firms(), **KEYS, where="year > 2012").params["x"] for model in (dummies, effects))
+    assert first == pytest.approx(second)

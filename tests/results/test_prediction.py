@@ -26,6 +26,10 @@ def test_a_prediction_follows_the_rows_and_the_levels_of_the_fit(pooled, tmp_pat
         )
 
 
+def test_years_stored_as_floats_find_their_dummies(pooled):
+    pd.testing.assert_series_equal(pooled.predict(firms().astype({"year": float})), pooled.predict(firms()))
+
+
 def test_an_unseen_level_has_no_prediction(pooled):
     frame = firms().assign(sector=lambda f: f.sector.mask(f.firm == 0, 9))
     with pytest.warns(jp.JaxpanelWarning, match="9"):
@@ -34,7 +38,13 @@ def test_an_unseen_level_has_no_prediction(pooled):
 
 
 def test_a_joint_test_is_the_quadratic_form_in_the_terms_dummies(pooled):
-    for term, pattern in (("i.sector", "sector"), ("C(sector)", "sector"), ("time_effects", "year_")):
+    for term, pattern in (
+        ("i.sector", "sector"),
+        ("C(sector)", "sector"),
+        ("time_effects", "year_"),
+        ("i.year", "year_"),
+        ("year_2012-year_2015", "year_"),
+    ):
         b = pooled.params.filter(like=pattern)
         test = pooled.joint_test(term)
         np.testing.assert_allclose(test.stat, b @ np.linalg.solve(pooled.cov.loc[b.index, b.index], b))

@@ -15,7 +15,7 @@ from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel
 from jaxpanel.engine.weighting import Weighting
-from jaxpanel.errors import IdentificationError, OptionError, listing
+from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
 from jaxpanel.estimators.effects import in_levels, means_of_units
@@ -103,6 +103,9 @@ def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
     if options.instruments is not None:
         instruments = bind_instruments(options.instruments, levels.panel)
         warn_of_invalid(instruments, levels.outcome, levels.panel)
+        for kind, (name, expression), nearest, _, equation, _ in instruments:
+            if (kind, expression) == ("gmm", levels.outcome.expression) and (nearest or 0) < 2 and equation != "level":
+                warn(f"The outcome's first lag is not a valid instrument for a difference. Write gmm({name}, 2:).")
     dummies = [Instrument("iv", x, group="time effects") for x in levels.regressors if is_dummy(x)]
     constant = [Instrument("iv", CONSTANT, equation="level")] if CONSTANT in levels.regressors else []
     return [instrument.grouped() for instrument in constant + dummies + instruments]

@@ -81,9 +81,10 @@ class TwoStage(NamedTuple):
 
         names = [equations.names[at] for at in endogenous]
         table = first_stage(names, cells[:, endogenous], cells[:, k:], cells[:, list(self.exogenous)], covariance)
+        one_way = ", from a fit with one column in cluster" * isinstance(options.cluster, tuple)
         concerns = tuple(
             f"The instruments are weak for {name}: its first-stage F is {stat:.1f}, and {WEAK:g} is the usual minimum. "
-            f'Report result.confidence_set("{name}") in place of the interval.'
+            f'Report result.confidence_set("{name}") in place of the interval{one_way}.'
             for name, stat in table["conditional_f"].items()
             if stat < WEAK
         )

@@ -91,3 +91,17 @@ def test_small_sample_as_xtreg_counts_the_constant_and_uses_t():
     n = len(frame)
     pd.testing.assert_frame_equal(result.cov, plain.cov * 80 / 79 * (n - 1) / (n - 3))
     np.testing.assert_allclose(result.pvalues, 2 * stats.t.sf(np.abs(result.tstats), 79))
+
+
+@pytest.mark.filterwarnings("ignore:Two-way clustering gives")
+def test_a_negative_two_way_variance_leaves_the_other_errors_alone():
+    first, last = (
+        jp.PooledOLS(f"y ~ x + {base}.year", cluster=["firm", "year"]).fit(firms(), **KEYS) for base in ("i", "ib2015")
+    )
+    data = firms().set_index(["firm", "year"], drop=False)
+    peer = lm.PooledOLS.from_formula("y ~ 1 + x + C(year)", data)
+    peer = peer.fit(cov_type="clustered", clusters=data[["firm", "year"]], debiased=False)
+    np.testing.assert_allclose([first.cov.loc["x", "x"], last.cov.loc["x", "x"]], peer.cov.loc["x", "x"])
+    assert first.std_errors.isna().sum() == (np.diag(peer.cov) < 0).sum() > 0
+    assert "negative variance" in first.notes[0]
+    assert first.tests["model"].reason
