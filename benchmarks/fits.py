@@ -49,7 +49,7 @@ def measure(kind, n_units, repeats):
 
 
 def against_peers():
-    header("fit of 100,000 units", "against", "its s", "our s", "times as fast", "target", "peak MB", "largest gap")
+    header("fit of 100,000 units", "against", "its s", "our s", "times as fast", "peak MB", "largest gap")
     for kind in ("DifferenceGMM", "SystemGMM", "Within"):
         ours, key = in_process(__file__, kind, 100_000, 3 if kind == "Within" else 1), "seconds"
         if kind == "Within":
@@ -63,23 +63,20 @@ def against_peers():
             theirs = in_process("-m", "baselines.pydynpd_side", "large", f"{kind} 100000", python=peers_python())
         times = (f"{theirs[key]:.2f}", f"{ours[key]:.2f}" + f" ({ours['warm']:.2f} warm)" * (key != "warm"))
         ratio, peaks = f"{theirs[key] / ours[key]:.1f}", f"{ours['peak']:,.0f} against {theirs['peak']:,.0f}"
-        row(
-            kind, peer, *times, ratio, 3 if key == "warm" else 20, peaks, f"{agreement(ours['fit'], theirs['fit']):.0e}"
-        )
+        row(kind, peer, *times, ratio, peaks, f"{agreement(ours['fit'], theirs['fit']):.0e}")
 
 
 def scaling():
-    header("model", "100,000 units: s, first and warm", "1,000,000 units", "ratios (target 12)", "peak MB", "limit")
-    limit = (3 * large_frame(1000).memory_usage().sum() * 1000 + 2**30) / 2**20
+    header("model", "100,000 units: s, first and warm", "1,000,000 units", "ratios", "peak MB")
     for kind in ("FIVU", "TransformedML", "SystemGMM"):
         small, large = (in_process(__file__, kind, n_units, 1) for n_units in (100_000, 1_000_000))
         times = [f"{run['seconds']:.1f}, {run['warm']:.1f}" for run in (small, large)]
         ratios = ", ".join(f"{large[key] / small[key]:.1f}" for key in ("seconds", "warm"))
-        row(kind, *times, ratios, f"{large['peak']:,.0f}", f"{limit:,.0f}")
+        row(kind, *times, ratios, f"{large['peak']:,.0f}")
 
 
 def command():
-    header("process", "s", "times the imports", "target")
+    header("process", "s", "times the imports")
     path = str(resources.files("jaxpanel.datasets") / "wage_panel.csv")
     fit = ["-m", "jaxpanel", "fit", path, "lwage ~ L(lwage) + union", "--unit", "nr", "--time", "year"]
     fit += ["--estimator", "fivu", "--predetermined", "union"]
@@ -90,10 +87,10 @@ def command():
             return seconds(lambda: subprocess.run([sys.executable, *arguments], **options), repeats=3)
 
         floor = whole("-c", "import jax, pandas")
-        row("`import jax, pandas`", f"{floor:.2f}", 1, "")
-        for factors, flags, target in (("1", ["--no-cache"], 4), ("1", [], 2.5), ("auto", ["--no-cache"], "")):
+        row("`import jax, pandas`", f"{floor:.2f}", 1)
+        for factors, flags in (("1", ["--no-cache"]), ("1", []), ("auto", ["--no-cache"])):
             time, cached = whole(*fit, "--factors", factors, *flags), "no cache" if flags else "warm cache"
-            row(f"`--factors {factors}`, {cached}", f"{time:.2f}", f"{time / floor:.2f}", target)
+            row(f"`--factors {factors}`, {cached}", f"{time:.2f}", f"{time / floor:.2f}")
 
 
 def bootstrap():
@@ -104,7 +101,7 @@ def bootstrap():
         {"formula": "lwage ~ L(lwage) + union", "factors": 1, "predetermined": ["union"]},
     )
     plain, resampled = (seconds(lambda c=c: jp.FIVU(**options, cov=c).fit(panel), 3) for c in ("auto", "bootstrap"))
-    print(f"\n999 bootstrap draws of FIVU: {resampled:.2f} s, or {resampled / plain:.0f} warm fits (target 100)")
+    print(f"\n999 bootstrap draws of FIVU: {resampled:.2f} s, or {resampled / plain:.0f} warm fits")
 
 
 if __name__ == "__main__":

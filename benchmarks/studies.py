@@ -29,11 +29,11 @@ STUDIES = {
     ),
 }
 LOOPS = [
-    ("FIVU", "direct SciPy", 50, direct_scipy.fivu, draws.robertson_sarafidis),
-    ("FIVU", "tuned NumPy", 3, tuned_numpy.fivu, draws.robertson_sarafidis),
-    ("TransformedML", "direct SciPy", 50, direct_scipy.transformed_ml, draws.hayakawa_pesaran_smith),
-    ("ProjectionGMM", "direct SciPy", 25, direct_scipy.projection, draws.hayakawa),
-    ("EigenGMM", "the paper's iteration", 20, alternating.eigen_gmm, draws.ahn_lee_schmidt),
+    ("FIVU", "direct SciPy", direct_scipy.fivu, draws.robertson_sarafidis),
+    ("FIVU", "tuned NumPy", tuned_numpy.fivu, draws.robertson_sarafidis),
+    ("TransformedML", "direct SciPy", direct_scipy.transformed_ml, draws.hayakawa_pesaran_smith),
+    ("ProjectionGMM", "direct SciPy", direct_scipy.projection, draws.hayakawa),
+    ("EigenGMM", "the paper's iteration", alternating.eigen_gmm, draws.ahn_lee_schmidt),
 ]
 
 
@@ -117,23 +117,28 @@ def against_loop(name, fit, draw, count):
 
 def run(duration, loops):
     counts = {}
-    header("study", "compiling, s", "ms a draw, two cores", "one core", "gain (target 1.7)", "share spent drawing")
+    header("study", "compiling, s", "share of one core spent drawing")
     for name in STUDIES:
         once, _ = compiling(name), on_one_core(compiling, name)
         counts[name] = replications = round(duration / steady(name, 256))
-        alone = (partial(on_one_core, timer, name, replications // 2) for timer in (steady, drawing))
-        two, one, draw = in_turns(partial(steady, name, replications), *alone)
-        row(name, f"{once:.1f}", f"{1e3 * two:.2f}", f"{1e3 * one:.2f}", f"{one / two:.2f}", f"{draw / one:.0%}")
+        one, draw = in_turns(
+            *(partial(on_one_core, timer, name, replications // 2) for timer in (steady, drawing)), rounds=1
+        )
+        row(name, f"{once:.1f}", f"{draw / one:.0%}")
 
-    header("study", "against", "its ms a draw", "times as fast", "on one core", "target", "draws that agree")
-    rivals = [("DifferenceGMM", "pydynpd", 100, *against_pydynpd(loops))]
-    rivals += [(name, *labels, *against_loop(name, fit, draw, loops)) for name, *labels, fit, draw in LOOPS]
-    for name, label, target, timer, gaps in rivals:
+    header("study", "against", "its ms a draw", "ours", "times as fast", "on one core", "draws that agree")
+    rivals = [("DifferenceGMM", "pydynpd", *against_pydynpd(loops))]
+    rivals += [(name, label, *against_loop(name, fit, draw, loops)) for name, label, fit, draw in LOOPS]
+    for name, label, timer, gaps in rivals:
         alone = partial(on_one_core, steady, name, counts[name] // 2)
         theirs, *ours = in_turns(timer, partial(steady, name, counts[name]), alone, rounds=3)
         ratios, agree = (f"{theirs / own:.1f}" for own in ours), f"{np.sum(np.less(gaps, 0.01))} of {loops}"
-        row(name, label, f"{1e3 * theirs:.1f}", *ratios, target, agree)
+        row(name, label, f"{1e3 * theirs:.1f}", f"{1e3 * ours[0]:.2f}", *ratios, agree)
 
     compiling("FIVU", batch_size=512)
     best, wide = in_turns(partial(steady, "FIVU", 2048), partial(steady, "FIVU", 2048, batch_size=512), rounds=3)
-    print(f"\nFIVU at batch_size=512: {1e3 * wide:.2f} ms a draw, {wide / best:.2f} times as long (target 2)")
+    print(f"\nFIVU at batch_size=512 takes {wide / best:.2f} times as long")
+
+    default = partial(jp.monte_carlo, STUDIES["FIVU"][0], jp.FIVU(LAGGED, predetermined=["x"]), progress=False)
+    once, each = seconds(partial(default, replications=1)), seconds(partial(default, replications=100)) / 100
+    print(f"The default FIVU compiles in {once:.0f} s, and then takes {each / best:.0f} times as long as that study")
