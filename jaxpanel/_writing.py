@@ -1,8 +1,9 @@
 """Write files so that a failure loses nothing."""
 
+import contextlib
 import os
+import secrets
 import shutil
-import tempfile
 from pathlib import Path
 
 from jaxpanel.errors import OptionError
@@ -19,13 +20,18 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             return
         target = Path(os.path.realpath(os.path.expanduser(path)))
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
-            with open(Path(scratch) / "file", "wb") as file:
+        # A file made beside the target inherits its folder's permissions. On Windows, one from tempfile would not.
+        partial = target.with_name(f".partial-{secrets.token_hex(8)}")
+        try:
+            with open(partial, "xb") as file:
+                if target.is_file():
+                    shutil.copymode(target, partial)
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            if target.is_file():
-                shutil.copymode(target, file.name)
-            os.replace(file.name, target)
+            os.replace(partial, target)
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
     except OSError as error:
         raise OptionError(f"Cannot write {path}: {error.strerror}. What was written before is safe.") from error

@@ -149,11 +149,11 @@ def test_truth_is_checked():
 
 
 def test_a_config_names_its_functions_and_lets_truth_follow_the_grid(tmp_path):
-    (tmp_path / "own_study.py").write_text("draw = lambda key, beta: {}\nmean = test = lambda given: {}")
+    (tmp_path / "own_parts.py").write_text("draw = lambda key, beta: {}\nmean = test = lambda given: {}")
     (tmp_path / "study.toml").write_text(
-        'design = { name = "own_study:draw", truth = { x = "beta" } }\ngrid = { beta = [1.0, 2.0] }\n'
-        'common = { formula = "y ~ x" }\nestimators.own = { name = "Custom", function = "own_study:mean" }\n'
-        'tests = { t = "own_study:test" }'
+        'design = { name = "own_parts:draw", truth = { x = "beta" } }\ngrid = { beta = [1.0, 2.0] }\n'
+        'common = { formula = "y ~ x" }\nestimators.own = { name = "Custom", function = "own_parts:mean" }\n'
+        'tests = { t = "own_parts:test" }'
     )
     config = read_config(tmp_path / "study.toml")
     assert config.design(beta=2.0).truth == {"x": 2.0}
