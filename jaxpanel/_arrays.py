@@ -30,7 +30,8 @@ def leading(vector: Alike, like: AnyArray) -> Alike:
 
 def weighted_products(weights: AnyArray, left: Alike, right: Alike) -> Alike:
     """Return the weighted sum over units of ``outer(left, right)``."""
-    weighted: Any = (leading(weights, left) * left).T
-    if namespace(weighted) is not np:
-        weighted = lax.optimization_barrier(weighted)  # XLA's product with a transposed left side is four times slower.
-    return weighted @ right
+    if isinstance(left, np.ndarray) and isinstance(weights, np.ndarray):
+        return (leading(weights, left) * left).T @ right
+    # XLA's product with a transposed left side is four times slower, and it would compute that side a second time.
+    weighted: Any = (leading(weights, left) * lax.optimization_barrier(left)).T
+    return lax.optimization_barrier(weighted) @ right

@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import importlib
 import os
 import platform
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +18,8 @@ from jaxpanel.errors import OptionError, warn
 
 _SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 _MOST_BYTES = 2**30
-_FATAL = 3
+_WHOLE = "whole.txt"
+"""Lists the entries that have been found whole, with their sizes."""
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -34,6 +37,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         for level in (own,) if folder else (root, own):
             _make_private(level)
         _prune(own)
+        _heal(own)
     except (OSError, RuntimeError) as error:
         raise OptionError(f"Cannot keep compiled programs on disk: {error}.") from error
     _configure(str(own), 0.0)
@@ -60,13 +64,6 @@ def _configure(*values: object) -> None:
     for name, value in zip(_SETTINGS, values, strict=True):
         jax.config.update(name, value)
     compilation_cache.reset_cache()
-    # For each program that it loads, older XLA mistakes two tuning hints for instructions that the CPU lacks, and logs
-    # a page about crashing. The folder already tells CPUs apart, and a real failure raises an exception.
-    if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] in (None, "NOTSET"):
-        from jaxlib.utils import absl_set_min_log_level
-
-        usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")
-        absl_set_min_log_level(_FATAL if values[0] or not usual.isdigit() else int(usual))
 
 
 def _make_private(folder: Path) -> None:
@@ -94,3 +91,29 @@ def _prune(folder: Path) -> None:
         for file in sorted(folder.glob("*-cache"), key=lambda file: -file.stat().st_mtime):
             if (held := held + file.stat().st_size) > _MOST_BYTES:
                 file.unlink()
+
+
+def _heal(folder: Path) -> None:
+    """Delete the entries that a killed process cut short. JAX would warn of each for ever, and never replace it."""
+    with contextlib.suppress(FileNotFoundError):
+        record = folder / _WHOLE
+        known = set(record.read_text(encoding="ascii", errors="replace").splitlines()) if record.exists() else set()
+        entries = {
+            f"{file.name} {file.stat().st_size} {file.stat().st_mtime_ns}": file for file in folder.glob("*-cache")
+        }
+        for entry in entries.keys() - known:
+            if not _is_whole(entries[entry].read_bytes()):
+                entries.pop(entry).unlink()
+        if entries.keys() != known:
+            record.write_text("\n".join(entries), encoding="ascii", errors="replace")
+
+
+def _is_whole(content: bytes) -> bool:
+    """Whether it can be decompressed. JAX uses Zstandard if that is installed, and otherwise zlib."""
+    for name in ("compression.zstd", "zstandard"):
+        with contextlib.suppress(Exception):  # Each has an error of its own.
+            return bool(importlib.import_module(name).decompress(content))
+    try:
+        return bool(zlib.decompress(content))
+    except zlib.error:
+        return False

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import importlib
+import math
 import os
 import re
 import threading
@@ -16,6 +17,8 @@ import jaxlib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from jaxpanel._devices import current_device, is_cpu
+from jaxpanel._memory import explaining_exhaustion, most_bytes
 from jaxpanel.errors import JaxpanelError
 
 
@@ -33,13 +36,13 @@ def _is_excluded(version: str) -> bool:
 def float64() -> Iterator[None]:
     """Compute in double precision within this block and this thread alone."""
     for version in (jax.__version__, jaxlib.__version__):
-        if _is_excluded(version) and jax.default_backend() == "cpu":
+        if _is_excluded(version) and is_cpu():
             raise JaxpanelError(
                 f"jax {version} is not supported: some releases return wrong numbers or hang on CPU. "
                 'Install a sound one with: pip install "jax>=0.9.2,!=0.10.*,!=0.11.0"'
             )
     # A failed solve is reported through NaN and a status code, so JAX must not raise on NaN.
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), _quiet_cache:
         yield
 
 
@@ -61,38 +64,41 @@ _SMALL = 2**24
 """The most numbers in the data of a call that is compiled quickly."""
 
 
+_HEADROOM = 2
+"""A batch needs more memory than its lanes would alone, since narrowing it copies part of their data."""
+LESS_OF_A_FIT = "Use fewer moments (max_lags or collapse), fewer periods or columns, or fewer starts or factors."
+
+
 @functools.cache
-def compiled(function: Callable[..., Any], mode: Mode) -> Any:
-    """Return ``function`` under jit, with its first argument static. Call it within ``float64``."""
-    options = _MODES[mode] if jax.default_backend() == "cpu" else {}
-    return jax.jit(function, static_argnums=0, compiler_options=_known(options))
-
-
-def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: Mode | None = None) -> Any:
-    """Call ``function`` compiled and in double precision, and return NumPy arrays."""
-    with float64():
-        mode = mode or ("quick" if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL else "default")
-        return jax.tree.map(np.asarray, call(function, mode, static, *arguments))
+def compiled(function: Callable[..., Any], mode: Mode | None) -> Any:
+    """Return ``function`` under jit, with its first argument static. A ``mode`` is for a CPU alone."""
+    return jax.jit(function, static_argnums=0, compiler_options=_known(_MODES[mode] if mode else {}))
 
 
 _signatures: set[int] = set()
 
 
-def call(function: Callable[..., Any], mode: Mode, static: Hashable, *arguments: Any) -> Any:
-    """Call ``function`` compiled, making room first if that compiles a new program."""
-    signature = hash((function, mode, static, *map(np.shape, jax.tree.leaves(arguments))))
-    if signature in _signatures:
-        return compiled(function, mode)(static, *arguments)
-    make_room(0.7)
-    _signatures.add(signature)
-    # Tracing makes many objects and no garbage, so the collector would only spend a fifth of its time on them.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return compiled(function, mode)(static, *arguments)
-    finally:
-        if collecting:
-            gc.enable()
+def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: Mode | None = None) -> Any:
+    """Call ``function`` compiled, in double precision and on this thread's device, and return NumPy arrays."""
+    shapes = list(map(np.shape, jax.tree.leaves(arguments)))
+    mode = (mode or ("quick" if sum(map(math.prod, shapes)) <= _SMALL else "default")) if is_cpu() else None
+    with float64(), explaining_exhaustion(LESS_OF_A_FIT), contextlib.ExitStack() as stack:
+        if (signature := hash((function, mode, static, *shapes))) not in _signatures:
+            make_room(0.7)
+            _signatures.add(signature)
+            stack.enter_context(uncollected)
+        # Reading the result of a call that failed aborts the interpreter. Waiting for it raises the error.
+        return jax.tree.map(np.asarray, jax.block_until_ready(compiled(function, mode)(static, *arguments)))
+
+
+def widest_batch(function: Callable[..., Any], arguments: Any, budget: int | None = None, sharing: int = 1) -> int:
+    """Return how many such calls fit side by side in a share of a budget, by default half the device's memory."""
+    if budget is None:
+        budget = (current_device().memory_stats() or {}).get("bytes_limit", min(most_bytes(), 2**32)) // 2
+    with float64():
+        program = compiled(function, "study" if is_cpu() else None).lower(*arguments).compile()
+    lanes = budget // sharing // (_HEADROOM * max(program.memory_analysis().temp_size_in_bytes, 1))
+    return int(2 ** int(math.log2(max(lanes, 1))))  # A power of two lets cells of nearly one size share a program.
 
 
 def make_room(share: float) -> None:
@@ -113,7 +119,7 @@ def make_room(share: float) -> None:
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     """Keep the compiler options that this release of XLA has. They come and go, and all of ours affect speed alone."""
-    if _compiles(*options.items()):
+    if not options or _compiles(*options.items()):
         return options
     return {name: value for name, value in options.items() if _compiles((name, value))}
 
@@ -127,40 +133,56 @@ def _compiles(*options: tuple[str, Any]) -> bool:
     return True
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread while any fit or study runs.
+class _WhileAnyone:
+    """A setting of the whole process that holds while any thread is within the block. The last to leave lifts it."""
 
-    Its threads spin while they wait. That slows small factorisations by a third on an idle machine, and tenfold on
-    a busy one. The limit is process-wide, so the last call to finish lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        importlib.import_module("scipy.linalg")  # loads the library that JAX calls
-        return ThreadpoolController()
+    def __init__(self, apply: Callable[[], Callable[[], object]]) -> None:
+        self._apply, self._lock, self._users = apply, threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._lift = self._apply()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                self._lift()
 
 
-one_blas_thread = _OneBlasThread()
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # loads the library that JAX calls
+    return ThreadpoolController()
 
 
-def available_cores() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _silence_cache() -> Callable[[], object]:
+    """Keep XLA from logging a page about crashes for each program that it loads, unless the user asked for its log.
+
+    Before jax 0.12, it mistakes two tuning hints for instructions that the CPU lacks. Our cache tells CPUs apart, and
+    a real failure raises an exception.
+    """
+    settings = jax.config.values
+    is_asked = settings["jax_logging_level"] not in (None, "NOTSET") or "TF_CPP_VMODULE" in os.environ
+    is_asked |= os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"  # Importing jax sets it to one.
+    if is_asked or not settings["jax_compilation_cache_dir"] or jax.__version_info__ >= (0, 12):
+        return lambda: None
+    from jaxlib.utils import absl_set_min_log_level
+
+    absl_set_min_log_level(3)
+    return lambda: absl_set_min_log_level(1)
+
+
+def _pause_collection() -> Callable[[], object]:
+    was_on = gc.isenabled()
+    gc.disable()
+    return gc.enable if was_on else gc.disable
+
+
+one_blas_thread = _WhileAnyone(lambda: _thread_pools().limit(limits=1, user_api="blas").restore_original_limits)
+"""BLAS's threads spin while they wait. That slows small factorisations by a third, and tenfold on a busy machine."""
+uncollected = _WhileAnyone(_pause_collection)
+"""Tracing makes many objects and no garbage, so the collector would only spend a fifth of its time on them."""
+_quiet_cache = _WhileAnyone(_silence_cache)

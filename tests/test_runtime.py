@@ -50,7 +50,7 @@ def test_making_room_frees_the_maps_of_compiled_programs():
 import jaxpanel as jp
 from jaxpanel._runtime import make_room
 def maps(): return len(open("/proc/self/maps").readlines())
-jp.Within("lwage ~ union").fit(jp.datasets.wages())
+jp.DifferenceGMM("lwage ~ L(lwage)", collapse=True, weighting="iterated").fit(jp.datasets.wages())
 before = maps()
 make_room(0)
 print(before - maps())

@@ -36,6 +36,7 @@ def run_fit(
     statistics: str | None,
     caption: str | None,
     booktabs: bool,
+    device: str | None,
     **options: Any,
 ) -> None:
     """Read a file, fit a model, and print or write the result."""
@@ -68,7 +69,7 @@ def run_fit(
     say(f"Reading {path}")
     panel = jp.read_panel(path, list(unit), time, **reading)
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
-    result = model.fit(panel, where=where)
+    result = model.fit(panel, where=where, device=device)
     sets = [f"{result.confidence_set(name, test='scaled')!r}." for name in scaled_set]
     sets += [f"{result.confidence_set(name)!r}." for name in confidence_set]
     result = dataclasses.replace(result, notes=(*result.notes, *map(repr, map(result.joint_test, joint_test)), *sets))

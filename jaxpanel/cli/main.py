@@ -1,9 +1,12 @@
 """The ``jaxpanel`` command. Each subcommand imports JAX only when it runs, so that help is quick."""
 
+import codecs
 import contextlib
 import functools
 import gc
+import io
 import re
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -26,6 +29,12 @@ class _Command(click.Command):
         self.params.append(click.Option(["--no-cache"], is_flag=True, help="Neither read nor keep compiled programs."))
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in (
+            sys.stdout,
+            sys.stderr,
+        ):  # Windows writes redirected output in a code page that lacks most letters.
+            if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+                stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
         try:
             with warnings.catch_warnings(), contextlib.ExitStack() as stack:
                 # Each cell of a study may give the same warning.
@@ -47,7 +56,7 @@ class _Command(click.Command):
         """Add the flag for each option that the library's message spells as in Python."""
         flags = {str(param.name): param.opts[0] for param in self.params if isinstance(param, click.Option)}
         named = dict.fromkeys(re.findall(r"\b([a-z_]+(?==)|[a-z]+_[a-z_]+\b|collapse\b)", str(message)))
-        found = [flags[name] for name in named if name in flags] if self.name == "fit" else []
+        found = [flags[name] for name in named if name in flags]
         return f"{message} (Flags: {', '.join(found)}.)" if found else str(message)
 
 
@@ -146,6 +155,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--statistics", help="A table's rows below the coefficients, with commas between, as in nobs,rsquared.")
 @click.option("--caption", help="A table's title.")
 @click.option("--booktabs", is_flag=True, help="Use that package's rules in a LaTeX table.")
+@click.option("--device", help="cpu or gpu. [default: JAX's own choice]")
 @click.option("--quiet", is_flag=True, help="No progress on standard error.")
 def fit(**options: Any) -> None:
     """Fit a formula to a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period."""

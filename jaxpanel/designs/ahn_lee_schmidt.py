@@ -57,4 +57,5 @@ def _draw(sizes: tuple[int, int], numbers: Nested, key: Array) -> dict[str, Arra
     noise, error = jnp.split(normal(period_key, (3, *sizes)), [2])
     common = effects[:, :, None] * factors[:, None, :]
     x, f = rho_x * common + shared[:, :, None] + noise, rho_f * effects + shared + own
-    return {"y": (x + 2 * common).sum(axis=0) + error[0], "x1": x[0], "x2": x[1], "f1": f[0], "f2": f[1]}
+    parts = x + 2 * common
+    return {"y": parts[0] + parts[1] + error[0], "x1": x[0], "x2": x[1], "f1": f[0], "f2": f[1]}

@@ -1,6 +1,7 @@
 """What is minimised: the GMM form ``g' W g``, with a fixed or an updated weight, or minus the mean log-likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -14,7 +15,7 @@ from jaxpanel.engine.model import Params, flatten, size_of, unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.multistart import Held
+from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem, Smooth, SumOfSquares
 
 
@@ -128,14 +129,17 @@ class Moments:
     def _centre(self, theta: Array) -> Array | float:
         return self.mean(theta) if self.centered else 0.0
 
-    def form(self, whitener: Array, held: Held | None = None) -> Problem:
-        """Return the criterion with the weight ``whitener.T @ whitener``, as a sum of squares.
+    def forms(self, whitener: Array) -> Pose:
+        """Return the criteria with the weight ``whitener.T @ whitener``, as sums of squares.
 
-        It does not respond to the coefficients that are ``held``, so a solver leaves them alone.
+        They do not respond to the coefficients that are held, so a solver leaves those alone.
         """
+        fast = self.objective.fast_form(whitener, self.statistics, self.offset)
+        return fast or functools.partial(self.plain_form, whitener)
+
+    def plain_form(self, whitener: Array, held: Held | None = None) -> Problem:
+        """Return one of them straight from the model's moments."""
         objective, searched = self.objective, self.objective.searched
-        if (concentrated := objective.fast_form(whitener, self.statistics, self.offset)) is not None:
-            return concentrated
         linear = {name: objective.shapes[name] for name in objective.model.linear}
 
         def params(x: Array, c: Array) -> dict[str, Array]:

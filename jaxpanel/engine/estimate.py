@@ -33,6 +33,8 @@ class Inputs(NamedTuple):
     """The slopes of the rungs below and above, as further starts; NaN where unknown."""
     thorough: Bool[AnyArray, ""] | None = None
     """False while a ladder is climbed, when a brief search and the misfit are enough."""
+    in_study: bool | None = None
+    """A study records only whether there is a concern, so its examination of an estimate ends at the first."""
 
     @property
     def is_thorough(self) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray
@@ -90,19 +90,37 @@ class InstrumentedMoments(MomentObjective):
         That is the first step's default weight, with each equation divided by the variance of its errors. It leaves
         out their correlations on purpose: a missing factor shows in those, and would discount its own misfit.
         """
-        products, cells = self._cell_products(sample), self.structure.cells
-        counts = linalg.positive(sample.mean(lambda unit: unit.has_v))
+        cells, counts = self.structure.cells, linalg.positive(sample.mean(lambda unit: unit.has_v))
+        products = self._cell_products(sample)
 
-        def root(params: Params) -> Array:
-            variances = sample.mean(lambda unit: self.equation_errors(params, unit) ** 2) / counts
-            return linalg.generalised_root(jnp.asarray(couple(products, cells, jnp.diag(variances))))
+        def variances(params: Params) -> Array:
+            return sample.mean(lambda unit: self.equation_errors(params, unit) ** 2) / counts
 
-        return root
+        def root(by_equation: AnyArray) -> Array:
+            return linalg.generalised_root(jnp.asarray(couple(products, cells, by_equation)))
+
+        if cells.pooling is not None:
+            return lambda params: root(jnp.diag(variances(params)))
+        plain = root(np.eye(len(counts)))  # Each moment has one equation, so the variances only scale this.
+
+        def scaled(params: Params) -> Array:
+            own = variances(params)[np.array(cells.equation)]
+            return plain * jnp.where(own == 0, 0.0, lax.rsqrt(own))[None, :]
+
+        return scaled
 
     def _cell_products(self, sample: Sample) -> Array:
-        if self.structure.complete_units:  # Then every equation has the same units.
-            return jnp.asarray(both_ways(self.summarise(sample).zz, self.structure.cells.source))
-        return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=self.structure.cells)))
+        cells = self.structure.cells
+
+        def same_units() -> Array:
+            return jnp.asarray(both_ways(self.summarise(sample).zz, cells.source))
+
+        def any_units() -> Array:
+            return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=cells)))
+
+        if self.structure.complete_units:
+            return same_units()
+        return lax.cond(sample.mean(lambda unit: jnp.ptp(unit.has_v)) == 0, same_units, any_units)
 
     def _pooled(self, cells: AnyArray) -> Array:
         pooling = self.structure.cells.pooling

@@ -1,7 +1,6 @@
 """Apply a traced function to many items, in one compiled loop whatever their number."""
 
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import AnyArray, Nested, Same
-from jaxpanel._runtime import Mode, available_cores, run
+from jaxpanel._devices import in_threads
+from jaxpanel._runtime import Mode, run, widest_batch
+from jaxpanel.solvers.lanes import batching, lane_by_lane, runs_abreast
 
 _SLOTS = 32
 
 
-def map_first(function: Callable[[Array], Same], count: Array, slots: int) -> Same:
+def _map_first(function: Callable[[Array], Same], count: Array, slots: int) -> Same:
     """Stack ``function(i)`` for i below ``count``. The rest of the fixed-size output is zero."""
     function = jax.jit(function, inline=True)  # traced once, for its shapes and for the loop
     shapes = jax.eval_shape(function, count)
@@ -28,17 +29,31 @@ def map_first(function: Callable[[Array], Same], count: Array, slots: int) -> Sa
 
 
 def map_where(function: Callable[..., Same], rows: tuple[Nested, ...], wanted: Array) -> Same:
-    """Apply a function to the wanted rows of its arguments, in one compiled loop. The other rows get NaN."""
+    """Apply a function to the wanted rows of its arguments, in one compiled loop. The others get NaN, or zero."""
     function, rows = jax.jit(function, inline=True), jax.tree.map(jnp.asarray, rows)  # traced once
-    shapes = jax.eval_shape(function, *(array[0] for array in rows))
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], rows))
     order = jnp.argsort(~wanted, stable=True)
 
     def store(place: Array, outputs: Same) -> Same:
-        found = function(*(array[order[place]] for array in rows))
+        found = function(*jax.tree.map(lambda array: array[order[place]], rows))
         return jax.tree.map(lambda output, leaf: output.at[order[place]].set(leaf), outputs, found)
 
-    blank = jax.tree.map(lambda leaf: jnp.full((len(wanted), *leaf.shape), jnp.nan), shapes)
-    return lax.fori_loop(0, wanted.sum(), store, blank)
+    def blank(leaf: Array) -> Array:
+        return jnp.full((len(wanted), *leaf.shape), jnp.nan if leaf.dtype == float else 0, leaf.dtype)
+
+    return lane_by_lane(lambda: lax.fori_loop(0, wanted.sum(), store, jax.tree.map(blank, shapes)))
+
+
+def map_batches(function: Callable[[Array], Same], width: int, count: Array, slots: int) -> Same:
+    """Stack ``function(i)`` for ``count`` batches of ``width``, in an output with room for ``slots`` batches."""
+
+    def batch(index: Array) -> Same:
+        if width == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(index))
+        with batching():
+            return jax.vmap(function)(index * width + jnp.arange(width))
+
+    return jax.tree.map(lambda leaf: leaf.reshape(slots * width, *leaf.shape[2:]), _map_first(batch, count, slots))
 
 
 def run_each(
@@ -48,21 +63,29 @@ def run_each(
     items: AnyArray,
     mode: Mode | None = None,
 ) -> Same:
-    """Apply ``prepare(static, *arguments)`` to each row of ``items``, on every core. Return NumPy arrays."""
+    """Apply ``prepare(static, *arguments)`` to each row of ``items``, and return NumPy arrays.
+
+    A CPU takes a row at a time on every core. An accelerator takes as many at once as its memory allows.
+    """
+
+    def call(rows: AnyArray, width: int) -> tuple[Any, ...]:
+        padded = np.pad(rows, [(0, max(_SLOTS, width) - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode="edge")
+        return (prepare, static, width), arguments, padded, np.int64(-(-len(rows) // width))
 
     def chunk(rows: AnyArray) -> Same:
-        padded = np.zeros((_SLOTS, *items.shape[1:]), items.dtype)
-        padded[: len(rows)] = rows
-        outputs = run(_chunk, (prepare, static), arguments, padded, np.int64(len(rows)), mode=mode)
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], outputs)
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], run(_chunk, *call(rows, width), mode=mode))
 
-    # The first item compiles the loop before several threads need it.
-    first = chunk(items[:1])
-    with ThreadPoolExecutor(available_cores()) as pool:
-        rest = pool.map(chunk, (items[at : at + _SLOTS] for at in range(1, len(items), _SLOTS)))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), first, *rest)
+    if runs_abreast() and len(items) > 1:
+        width = min(widest_batch(_chunk, call(items[:1], 1)), max(2 ** (len(items) - 1).bit_length(), _SLOTS))
+        size = max(_SLOTS, width)
+        parts = [chunk(items[at : at + size]) for at in range(0, len(items), size)]
+    else:
+        width = 1  # The first item compiles the loop before several threads need it.
+        parts = [chunk(items[:1]), *in_threads(chunk, (items[at : at + _SLOTS] for at in range(1, len(items), _SLOTS)))]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _chunk(static: tuple[Any, Hashable], arguments: Nested, items: Array, count: Array) -> Nested:
-    function = static[0](static[1], *arguments)
-    return map_first(lambda index: function(items[index]), count, _SLOTS)
+def _chunk(static: tuple[Any, Hashable, int], arguments: Nested, items: Array, count: Array) -> Nested:
+    prepare, own, width = static
+    function = prepare(own, *arguments)
+    return map_batches(lambda index: function(items[index]), width, count, len(items) // width)

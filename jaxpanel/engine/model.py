@@ -56,11 +56,17 @@ class Effects:
     """Within a trace, how many of the factors count, if not all."""
     constant_in_use: Float[AnyArray, ""] | float = 1.0
     """Within a trace, zero if the unit effects do not count."""
+    usual: int | None = None
+    """How many factors are most often in use, without unit effects. A fast form may have a branch for that case."""
 
     @property
     def count(self) -> int:
         """The number of factors, with the constant one."""
         return self.n_factors + self.unit_effects
+
+    @property
+    def n_in_use(self) -> AnyArray | int:
+        return self.n_factors if self.in_use is None else self.in_use
 
     def counted(self, f: Float[Array, "periods factors"]) -> Float[Array, "periods factors"]:
         """Set the idle factors to zero."""

@@ -6,6 +6,7 @@ There are few: instrumented equations, transformed rows, and a user's function. 
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +17,12 @@ from jaxpanel.engine.model import Model, Params, Shapes, flatten, unflatten
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.multistart import Pose
 from jaxpanel.solvers.problems import Normalised, Problem
+
+IdleCost: TypeAlias = Literal["full", "unusual", "none"]
+"""What idle factors add to a solver's step: as much as those in use; that, unless the ``usual`` number are in use; or
+nothing. A study shares one compiled program among more numbers of factors, the less they add."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,10 @@ class Objective:
         """Whether the units are the dates of a time series, and may be correlated."""
         return False
 
+    @property
+    def idle_cost(self) -> IdleCost:
+        return "full"
+
     def require_unchanged(self) -> None:
         """Raise if the objective no longer computes what it did when it was fitted."""
 
@@ -111,7 +121,7 @@ class MomentObjective(Objective, abc.ABC):
         """Return a root of the inverse of ``instrument_moments``, or of the assumed covariance."""
         return linalg.inverse_root(matrix)
 
-    def fast_form(self, whitener: Array, statistics: Nested, offset: AnyArray | None) -> Problem | None:
+    def fast_form(self, whitener: Array, statistics: Nested, offset: AnyArray | None) -> Pose | None:
         """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
         return None
 

@@ -12,8 +12,10 @@ from jaxpanel._runtime import run
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.model import size_of, unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, Objective, ResidualObjective
+from jaxpanel.engine.padding import padded
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.solvers import linalg, rank
+from jaxpanel.tracing.evaluation import evaluate
 
 
 class Probe(NamedTuple):
@@ -40,7 +42,7 @@ def generic_point(size: int, seed: int = 0) -> np.ndarray:
 
 def generic_jacobian(objective: MomentObjective, statistics: Nested) -> np.ndarray:
     """Return the Jacobian of the mean moments at a generic point. The statistics must be standardised."""
-    return np.asarray(run(_jacobian, objective, generic_point(size_of(objective.shapes)), statistics))
+    return np.asarray(evaluate(_jacobian, objective, generic_point(size_of(objective.shapes)), statistics))
 
 
 def identifies_slopes(jacobian: np.ndarray, objective: Objective) -> bool:
@@ -54,16 +56,16 @@ def _jacobian(objective: MomentObjective, theta: Array, statistics: Nested) -> A
 
 def probe(objective: Objective, data: ByUnit, theta: AnyArray, centered: bool = False) -> Probe:
     """Evaluate a model's moments, or a likelihood's scores, at one point."""
-    return Probe(*run(_probe, (objective, centered), data, theta))
+    return Probe(*run(_probe, (objective, centered), *padded(objective, data), theta))
 
 
-def _probe(static: tuple[Objective, bool], data: ByUnit, theta: Array) -> Probe:
-    objective, centered = static
+def _probe(static: tuple[Objective, bool], data: ByUnit, weights: Array, theta: Array) -> Probe:
+    (objective, centered), raw = static, sample_of(data).with_copies(weights)
     if isinstance(objective, MomentObjective):
-        moments = Moments.of(objective, sample_of(data), centered)
+        moments = Moments.of(objective, raw, centered)
         return Probe(moments.weight_covariance(theta), jax.jacfwd(moments.mean)(theta))
     assert isinstance(objective, LikelihoodObjective)
-    likelihood = Likelihood.of(objective, sample_of(data))
+    likelihood = Likelihood.of(objective, raw)
     if isinstance(objective, ResidualObjective):
         products = likelihood.jacobian_products(theta)
         return Probe(products * linalg.positive(-likelihood.mean(theta)), products)

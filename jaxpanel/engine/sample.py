@@ -75,6 +75,12 @@ class Sample(NamedTuple):
             return self._replace(units=function(units))
         return self._replace(units=Deferred(units.stored, lambda stored: function(units.build(stored))))
 
+    def remembering(self, function: Callable[[Nested], Same]) -> tuple["Sample", Callable[[Nested], Same]]:
+        """Return a sample and a function with the same values. If the units are few, those are computed only once."""
+        if len(self.weights) > SLICE:
+            return self, function
+        return self._replace(units=self.map(function)), lambda values: values
+
     def _slice(self, start: Array) -> tuple[Array, ByUnit]:
         """Return where a slice begins, and its units. The last one slides back to fit."""
         begin, units = jnp.minimum(start, len(self.weights) - SLICE), self.units

@@ -71,7 +71,7 @@ class WideSearch:
         schedule = Schedule(
             active=active.at[0].set(True),
             patient=thorough & (jnp.arange(len(slopes)) < PLAIN_STARTS),
-            reserve=jnp.minimum(reserve, jnp.where(_n_factors(objective) > 1, 1, 2)),
+            reserve=jnp.minimum(reserve, jnp.where(cast(MomentModel, objective.model).effects.n_in_use > 1, 1, 2)),
             held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
         )
         return _all_parameters(objective, searched, statistics, slopes, factors), schedule
@@ -126,7 +126,7 @@ def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser
 
     def best(root: Array) -> Array:
         problem = objective.normalised(
-            moments.form(root, Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched
+            moments.forms(root)(Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched
         )
         solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(objective.shapes))
         return take(solutions, lowest(solutions)).x
@@ -144,11 +144,6 @@ def _all_parameters(
         return flatten(params, searched)
 
     return jax.vmap(start)(slopes, jnp.asarray(factors))
-
-
-def _n_factors(objective: Objective) -> AnyArray | int:
-    effects = cast(MomentModel, objective.model).effects
-    return effects.n_factors if effects.in_use is None else effects.in_use
 
 
 def _factor_shape(objective: Objective) -> tuple[int, ...]:

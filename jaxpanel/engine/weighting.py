@@ -97,8 +97,10 @@ def minimise_in_steps(
         )
         now = jax.tree.map(lambda one, other: jnp.where(before.number == 0, one, other), first, later)
 
+        forms = moments.forms(root)
+
         def pose(held: Held | None) -> Problem:
-            return objective.normalised(moments.form(root, held), objective.searched)
+            return objective.normalised(forms(held), objective.searched)
 
         points = before.solutions.x
         if given is not None:

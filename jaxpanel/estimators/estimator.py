@@ -12,8 +12,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxpanel import _options
+from jaxpanel._devices import on_device
+from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._options import checked
-from jaxpanel._runtime import one_blas_thread
+from jaxpanel._runtime import LESS_OF_A_FIT, one_blas_thread
 from jaxpanel.data.clusters import cluster_codes, cluster_grid, sampling_weights
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel, as_panel, has_row, is_weighted, narrowed, selected_cells, unit_weights
@@ -37,6 +39,8 @@ GMMCovariance: TypeAlias = Literal[AnyCovariance, "windmeijer", "newey-windmeije
 Missing: TypeAlias = Literal["error", "drop"]
 SmallSample: TypeAlias = bool | Literal["stata"]
 Where: TypeAlias = "str | pd.Series | None"
+_NUMBERS_IN_DRAW = 16
+"""The least that the bootstrap holds for each draw, with its copies."""
 
 
 def _cluster_columns(name: str, value: object) -> str | tuple[str, ...]:
@@ -95,7 +99,13 @@ class Estimator(abc.ABC):
             raise OptionError(f'small_sample scales the robust covariance. Leave it out with cov="{self.cov}".')
 
     def fit(
-        self, data: Panel | pd.DataFrame, *, unit: UnitKey = None, time: Hashable = None, where: Where = None
+        self,
+        data: Panel | pd.DataFrame,
+        *,
+        unit: UnitKey = None,
+        time: Hashable = None,
+        where: Where = None,
+        device: Any = None,
     ) -> Result:
         """Estimate the model.
 
@@ -105,8 +115,10 @@ class Estimator(abc.ABC):
             time: The frame's time column, likewise.
             where: Picks the equations, as Stata's ``if`` does, after the lags and instruments have been built from all
                 the rows. It is a condition such as ``"year >= 1986 & sector != 3"``, or a boolean Series.
+            device: ``"cpu"``, ``"gpu"`` or a JAX device, for the search, the bootstrap and the result's later refits.
+                The default is JAX's. An estimate with a closed form is computed on the CPU, which is quicker.
         """
-        with one_blas_thread:
+        with one_blas_thread, on_device(device), explaining_exhaustion(LESS_OF_A_FIT):
             panel = panel_for(self, data, unit, time, where)
             setup = prepare(self, panel)
             outcome = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
@@ -166,6 +178,10 @@ def _with_options(result: Result, estimator: Estimator, where: Where) -> Result:
 
 def prepare(estimator: Estimator, panel: Panel) -> Setup:
     """Set a model up, with its clusters, its bootstrap and its treatment of gaps."""
+    # Telling the minima apart compares each start with every other.
+    n_starts, draws = getattr(estimator, "n_starts", None) or 1, estimator.bootstrap_draws
+    require_room(n_starts**2, f"n_starts={n_starts:,}", "Lower it; a few dozen starts are usually enough.")
+    require_room(_NUMBERS_IN_DRAW * draws, f"bootstrap_draws={draws:,}", "Lower it; 999 or 9,999 are usual.")
     codes = clusters_of(estimator, panel)
     with _advised(estimator, panel):
         setup = estimator._set_up(panel)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxpanel._arrays import AnyArray, leading
+from jaxpanel._arrays import AnyArray, leading, weighted_products
 from jaxpanel.data.panel import SELECTED, Panel, selected_cells
 from jaxpanel.errors import DataError, IdentificationError, OptionError, listing
 from jaxpanel.formulas.binding import Variable, require_defined
@@ -325,10 +325,13 @@ class Equations:
             share=sums.share / self.used.sum(),
         )
 
-    @property
+    @functools.cached_property
     def moment_products(self) -> np.ndarray:
         """The sums over units of each moment's instrument times the outcome and the regressors."""
-        chosen = np.asarray(self.products.zv)[self.cells.source, self.cells.equation]
+        sums = self.host.total(
+            lambda rows, weights: weighted_products(weights, rows.z, rows.v.reshape(len(weights), -1))
+        )
+        chosen = np.reshape(sums, (len(sums), len(self.dates), -1))[self.cells.source, self.cells.equation]
         return chosen if self.cells.pooling is None else self.cells.pooling.T @ chosen
 
     def by_observation(self, values: AnyArray, name: str) -> pd.Series:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpanel._arrays import AnyArray, Nested, Same, leading
-from jaxpanel._runtime import available_cores
+from jaxpanel._devices import available_cores
 from jaxpanel.data.panel import Panel, encoded, unit_weights
 from jaxpanel.formulas.rows import SLICE, Deferred, Raw, Recipe, Rows, centred, filled, sum_cells
 
@@ -48,7 +48,9 @@ class HostArrays:
         grids, n_units = self._grids, self.panel.n_units
         if n_units <= SLICE:
             return self.recipe.arrays(grids)
-        whole: Raw = jax.tree.map(lambda array: np.empty((n_units, *array.shape[1:])), self._build(slice(1)))
+        whole: Raw = jax.tree.map(
+            lambda array: np.moveaxis(np.empty((*array.shape[1:], n_units)), -1, 0), self._build(slice(1))
+        )
 
         def fill(units: slice) -> None:
             jax.tree.map(lambda array, part: np.copyto(array[units], part), whole, self._build(units))

@@ -33,9 +33,9 @@ class CrossProducts(NamedTuple):
         """Return each source times each equation's error, ``y - x'beta``."""
         return residuals(self.zv, beta)
 
-    def projection(self, coefficients: Float[AnyArray, "sources effects"]) -> Float[AnyArray, "sources effects"]:
-        """Return each source times each column of ``z' coefficients``."""
-        return self.zz @ coefficients
+    def projected(self, phi: Float[AnyArray, "sources effects"], f: AnyArray) -> Float[AnyArray, "sources equations"]:
+        """Return each source times each equation's ``z' phi f_t``."""
+        return self.zz @ phi @ f.T
 
     def pair(self, by_source: AnyArray, by_equation: AnyArray) -> Float[AnyArray, "sources equations"]:
         """Return the inner product of each source's row with each equation's."""
@@ -67,8 +67,8 @@ class UnitProducts(NamedTuple):
     def errors(self, beta: AnyArray) -> AnyArray:
         return self.instrumented(residuals(self.unit.v, beta))
 
-    def projection(self, coefficients: AnyArray) -> AnyArray:
-        return self.unit.z[:, None] * (self.unit.z @ coefficients)[None, :]
+    def projected(self, phi: AnyArray, f: AnyArray) -> AnyArray:
+        return self.instrumented(f @ (self.unit.z @ phi))
 
     def pair(self, by_source: AnyArray, by_equation: AnyArray) -> AnyArray:
         return (_spread(by_source, self.cells.source) * self.by_equation(by_equation)).sum(axis=1)
@@ -101,7 +101,7 @@ class UnitErrors:
     def pair(self, *_: AnyArray) -> AnyArray:
         return np.zeros(())
 
-    projection = auxiliary = pair
+    projected = auxiliary = pair
 
 
 Products: TypeAlias = CrossProducts | UnitProducts | UnitErrors

@@ -170,6 +170,8 @@ def gram(v: AnyArray) -> np.ndarray:
 
 def sum_cell_products(rows: Rows, weights: AnyArray, cells: Cells) -> AnyArray:
     """Return the weighted sum, over a slice of units, of the products of each two cells' instruments."""
+    if isinstance(rows.has_v, np.ndarray) and rows.has_v.all():
+        return both_ways(weighted_products(weights, rows.z, rows.z), cells.source)
     z = rows.z[:, np.array(cells.source)] * rows.has_v[:, np.array(cells.equation)]
     return weighted_products(weights, z, z)
 
@@ -189,9 +191,8 @@ def sum_coupled(rows: Rows, weights: AnyArray, cells: Cells, coupling: np.ndarra
 
 
 def both_ways(matrix: AnyArray, index: Sequence[int]) -> AnyArray:
-    """Return the rows and the columns that an index lists. Under XLA, two products are quicker than one gather."""
-    picks = np.eye(len(matrix))[list(index)]
-    return picks @ matrix @ picks.T
+    """Return the rows and the columns that an index lists. XLA copies whole rows far faster than single numbers."""
+    return matrix[:, np.array(index)][np.array(index)]
 
 
 def couple(cell_products: AnyArray, cells: Cells, coupling: AnyArray) -> AnyArray:

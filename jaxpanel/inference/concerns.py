@@ -69,10 +69,20 @@ def weigh(evidence: Evidence, std_error: AnyArray, critical: Critical) -> Flags:
     return Flags(
         rejected=evidence.misfit > critical.second_test,
         rivals=evidence.rival_misfits <= accepted,
-        flat=(evidence.rise < _LEAST_RISE) | (evidence.scaled_rise < _LEAST_SCALED_RISE),
-        biased=xp.abs(evidence.bias) > _MOST_BIAS * std_error,
+        flat=is_flat(evidence.rise) | (evidence.scaled_rise < _LEAST_SCALED_RISE),
+        biased=is_biased(evidence.bias, std_error),
         weak=evidence.strength is not None and evidence.strength < LEAST_STRENGTH,
     )
+
+
+def is_flat(rise: AnyArray) -> AnyArray:
+    """Mark the coefficients along which the criterion rises too little."""
+    return rise < _LEAST_RISE
+
+
+def is_biased(bias: AnyArray, std_error: AnyArray) -> AnyArray:
+    """Mark the coefficients whose estimated bias is too large."""
+    return namespace(bias).abs(bias) > _MOST_BIAS * std_error
 
 
 class Roots(NamedTuple):

@@ -9,24 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.engine.criteria import Likelihood, Moments
-from jaxpanel.engine.estimate import Evidence, Minima
+from jaxpanel.engine.estimate import Evidence, Inputs, Minima
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
-from jaxpanel.inference.concerns import PROBE, is_outside
-from jaxpanel.inference.linearised import Linearised, least_criterion, linearise
-from jaxpanel.inference.many_moments import own_unit_bias, scaled_j
+from jaxpanel.inference.concerns import PROBE, is_biased, is_flat, is_outside
+from jaxpanel.inference.linearised import Linearised, least_criterion, orthogonalised, whitened_jacobian
+from jaxpanel.inference.many_moments import own_unit_bias, scaled_j, unexplained
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import descend
-from jaxpanel.solvers.multistart import Held
-from jaxpanel.solvers.problems import Problem
+from jaxpanel.solvers.multistart import Held, Pose
 
 RIVALS = 3
 """How many other minima are examined."""
 _PROBE_STEPS, _PROBE_TOLERANCE = 30, 1e-4
 """A probe that stops short overstates the rise, and so raises no false concern."""
+_FEW = 0.6
+"""The share of the nuisance parameters for which the judge has a quicker branch."""
 
 
 class Judged(NamedTuple):
@@ -37,16 +39,34 @@ class Judged(NamedTuple):
     above_minimum: Array
 
 
-def judge(moments: Moments, loose: np.ndarray) -> Callable[[Array, Array], Judged]:
-    """Return the function from the parameters, and marks of those that are free, to the scaled J there."""
+def judge(moments: Moments, loose: np.ndarray, sheds_idle: bool = False) -> Callable[[Array, Array], Judged]:
+    """Return the function from the parameters, and marks of those that are free, to the scaled J there.
+
+    With ``sheds_idle`` it takes longer to compile, and less time wherever many of the parameters are idle.
+    """
     objective, k = moments.objective, moments.objective.n_reported
     assert isinstance(objective, InstrumentedMoments)
-    root = objective.judging_root(moments.sample)
+    root, n_nuisance = objective.judging_root(moments.sample), len(loose) - k
 
     def at(theta: Array, free: Array) -> Judged:
-        fit = linearise(moments.mean, theta, root(unflatten(theta, objective.shapes)), loose, free)
-        misfit, scale = scaled_j(moments, fit)
-        return Judged(misfit, scale / (fit.response[:k] ** 2).sum(axis=1), fit.response[:k] @ fit.residual)
+        whitener = root(unflatten(theta, objective.shapes))
+        jacobian, residual = whitened_jacobian(moments.mean, theta, whitener, free)
+
+        def project(nuisance: AnyArray) -> tuple[Array, Array, Array]:
+            """Return P B, its rank, and the coefficients' rows of the response."""
+            order = namespace(nuisance).concatenate([k + nuisance, np.arange(k)])
+            length, factor, basis = orthogonalised(jacobian[:, order], jnp.asarray(loose)[order], free[order])
+            df = jnp.round(jnp.any(whitener != 0, axis=1).sum() - jnp.sum(basis**2))
+            return unexplained(whitener, basis), df, linalg.backward(factor[-k:, -k:], basis[-k:]) / length[-k:, None]
+
+        whole = functools.partial(project, np.arange(n_nuisance))
+        if sheds_idle:
+            is_idle, few = ~jacobian[:, k:].any(axis=0), int(_FEW * n_nuisance)
+            left, df, response = lax.cond((~is_idle).sum() <= few, lambda: project(jnp.argsort(is_idle)[:few]), whole)
+        else:
+            left, df, response = whole()
+        misfit, scale = scaled_j(moments, theta, left, df)
+        return Judged(misfit, scale / (response**2).sum(axis=1), response @ residual)
 
     return at
 
@@ -57,46 +77,45 @@ def of_moments(
     fit: Linearised,
     cov: Array,
     minima: Minima,
-    thorough: Array,
+    inputs: Inputs,
     by_instruments: bool,
+    needs_misfit: bool,
 ) -> Evidence:
-    """Examine a GMM estimate. Unless ``thorough``, only the misfit means anything.
+    """Examine a GMM estimate, by the cheapest means first. What is not examined is NaN, which raises no concern.
 
     ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
-    rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
+    goes_on, exhaustive = inputs.is_thorough, not inputs.in_study
+    bias = lax.cond(goes_on, lambda: own_unit_bias(moments, fit, k, by_instruments), lambda: jnp.zeros(k))
+    goes_on &= exhaustive | ~is_biased(bias, std_error).any()
+
     directions = fit.response[:k] @ fit.response.T
-    shifts, wanted = _shifts(std_error, thorough)
-    probes, values = _probe(
-        objective,
-        objective.searched,
-        lambda held: moments.form(fit.whitener, held),
-        fit.theta,
-        directions,
-        shifts,
-        wanted,
-    )
+    shifts, wanted = _shifts(std_error, goes_on)
+    pose = moments.forms(fit.whitener)
+    probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted)
     # CUE does not minimise the criterion under its last weight, so the quadratic's minimum may lie beside the estimate.
     quadratic = (shifts + (fit.response[:k] @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
-    rise = (values - least_criterion(fit)) / quadratic
+    rise = jnp.fmin(*((values - least_criterion(fit)) / quadratic))
+    goes_on &= exhaustive | ~is_flat(rise).any()
 
+    rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
     points, first_probe = jnp.vstack([fit.theta, rivals, probes]), 1 + len(rivals)
     free = np.vstack(
         [np.ones((first_probe, len(fit.theta)), dtype=bool), *[~np.eye(k, len(fit.theta), dtype=bool)] * 2]
     )
-    judged = map_where(judge(moments, loose), (points, free), jnp.hstack([True, is_rival & thorough, wanted]))
+    judges_itself = goes_on | needs_misfit | (inputs.thorough is not None)  # A ladder climbs by the misfit.
+    wanted = jnp.hstack([judges_itself, is_rival & goes_on, wanted & goes_on])
+    sheds_idle = not exhaustive and inputs.in_use is not None and objective.idle_cost == "none"
+    judged = map_where(judge(moments, loose, sheds_idle), (points, free), wanted)
     misfit, curvature, above_minimum = (leaf[0] for leaf in judged)
     quadratic = curvature[None, :] * (shifts + above_minimum[None, :]) ** 2
     # After an efficient step the scaled J's quadratic is the wider one. Where it is too wide to test the probe, a
     # shortfall says nothing.
     scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
-    scaled_rise = jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan)
-    bias = lax.cond(thorough, lambda: own_unit_bias(moments, fit, k, by_instruments), lambda: jnp.zeros(k))
-    rises = jnp.fmin(*rise), jnp.fmin(*scaled_rise)
-    return Evidence(
-        misfit, rivals, judged.misfit[1:first_probe], bias, *rises, jnp.ones(()), moments.sample.first_stage.strength
-    )
+    scaled_rise = jnp.fmin(*jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan))
+    strength = moments.sample.first_stage.strength
+    return Evidence(misfit, rivals, judged.misfit[1:first_probe], bias, rise, scaled_rise, jnp.ones(()), strength)
 
 
 def of_likelihood(
@@ -134,7 +153,7 @@ def _shifts(std_error: Array, thorough: Array) -> tuple[Array, Array]:
 def _probe(
     objective: Objective,
     searched: Shapes,
-    pose: Callable[[Held], Problem],
+    pose: Pose,
     theta: Array,
     directions: Array,
     shifts: Array,

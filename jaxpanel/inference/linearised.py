@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxpanel._arrays import AnyArray
 from jaxpanel.solvers import linalg
 
 _RIDGE = 1e-8
@@ -51,17 +52,28 @@ def linearise(
     A vanishing ridge on those alone gives a generalised inverse. Any generalised inverse gives the same
     covariance of the identified coefficients (Robertson and Sarafidis 2015, Theorem 3).
     """
-    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ mean(theta),) * 2, has_aux=True)(theta)
-    jacobian = jnp.where(interior[None, :], jacobian, 0.0)
-    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
+    jacobian, residual = whitened_jacobian(mean, theta, whitener, interior)
     order = np.argsort(~loose, kind="stable")
-    scaled = (jacobian / length[None, :])[:, order]
-    ridge = jnp.diag(jnp.where(interior, _RIDGE * loose, 1.0)[order])
-    factor = jnp.linalg.qr(jnp.vstack([scaled, ridge]), mode="r").T
-    basis = linalg.forward(factor, scaled.T)
-    response = linalg.backward(factor, basis)[np.argsort(order)] / length[:, None]
+    length, factor, basis = orthogonalised(jacobian[:, order], loose[order], interior[order])
+    response = (linalg.backward(factor, basis) / length[:, None])[np.argsort(order)]
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
     return Linearised(theta, whitener, residual, jacobian, basis, response, regular)
+
+
+def whitened_jacobian(
+    mean: Callable[[Array], Array], theta: Array, whitener: Array, interior: Array
+) -> tuple[Array, Array]:
+    """Return B G, with zeros for the parameters that are not ``interior``, and B g."""
+    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ mean(theta),) * 2, has_aux=True)(theta)
+    return jnp.where(interior[None, :], jacobian, 0.0), residual
+
+
+def orthogonalised(jacobian: Array, loose: AnyArray, interior: Array) -> tuple[Array, Array, Array]:
+    """Return the columns' lengths, a lower triangular L and orthonormal rows Q: at length one, the columns are L Q."""
+    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
+    scaled, ridge = jacobian / length[None, :], jnp.diag(jnp.where(interior, _RIDGE * loose, 1.0))
+    factor = jnp.linalg.qr(jnp.vstack([scaled, ridge]), mode="r").T
+    return length, factor, linalg.forward(factor, scaled.T)
 
 
 def least_criterion(fit: Linearised) -> Array:

@@ -13,25 +13,25 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.inference.linearised import Linearised
 
 
-def scaled_j(moments: Moments, fit: Linearised) -> tuple[Array, Array]:
+def scaled_j(moments: Moments, theta: Array, left: Array, df: Array) -> tuple[Array, Array]:
     """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
 
     The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
     their ``P B g_i``. The products of each with itself give its mean, as in Satorra and Bentler (1994), and the
-    squares of the other products give its variance. Unlike the efficient J, it can exceed N.
+    squares of the other products give its variance. Unlike the efficient J, it can exceed N. ``left`` is P B,
+    and ``df`` its rank.
     """
-    sample, left = moments.sample, _unexplained(fit)
-    n, mean = sample.size, moments.mean(fit.theta)
+    sample, n, mean = moments.sample, moments.sample.size, moments.mean(theta)
 
     def row(unit: Nested) -> Array:
-        return left @ (moments.of_unit(fit.theta, unit) - mean)
+        return (moments.of_unit(theta, unit) - mean) @ left.T
 
-    spread = sample.covariance(row)
-    own_squares = sample.mean_over_clusters(row, lambda total: (total @ total) ** 2) / n
+    rows, of_unit = sample.remembering(row)
+    spread = rows.covariance(of_unit)
+    own_squares = rows.mean_over_clusters(of_unit, lambda total: (total @ total) ** 2) / n
     centring = sample.n_clusters / (sample.n_clusters - 1)
     excess = n * jnp.sum((left @ mean) ** 2) - centring * jnp.trace(spread)
     half_variance = centring**2 * (jnp.sum(spread**2) - own_squares)
-    df = jnp.round(jnp.any(fit.whitener != 0, axis=1).sum() - jnp.sum(fit.basis**2))
     scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
     return jnp.maximum(df + excess * scale, 0.0), n * scale
 
@@ -42,7 +42,7 @@ def own_unit_bias(moments: Moments, fit: Linearised, k: int, by_instruments: boo
     This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G). If the weight
     is the inverse of the instruments' second moments, what the instruments predict of the Jacobian adds no bias.
     """
-    objective, sample, left = moments.objective, moments.sample, _unexplained(fit)
+    objective, sample, left = moments.objective, moments.sample, unexplained(fit.whitener, fit.basis)
     assert isinstance(objective, InstrumentedMoments)
     weight, mean = left.T @ left, moments.mean(fit.theta)
     directions = fit.response[:k] @ fit.response.T
@@ -57,6 +57,6 @@ def own_unit_bias(moments: Moments, fit: Linearised, k: int, by_instruments: boo
     return -sample.mean_over_clusters(rows, lambda total: total[0] @ total[1]) / sample.size
 
 
-def _unexplained(fit: Linearised) -> Array:
-    """Return P B."""
-    return fit.whitener - fit.basis.T @ (fit.basis @ fit.whitener)
+def unexplained(whitener: Array, basis: Array) -> Array:
+    """Return P B, given orthonormal rows that span B G."""
+    return whitener - basis.T @ (basis @ whitener)

@@ -18,12 +18,13 @@ from jaxpanel.estimators.estimator import Estimator, panel_for, prepare
 from jaxpanel.estimators.user.custom import Custom, PythonEstimator, TracedEstimator, own_estimator
 from jaxpanel.montecarlo.chunk import Arguments, Experiment
 from jaxpanel.montecarlo.design import BuiltInDesign, Design, Drawing, drawings_of
+from jaxpanel.montecarlo.job import Job
 from jaxpanel.montecarlo.study import COLUMNS
 from jaxpanel.montecarlo.truth import check_truth
 from jaxpanel.montecarlo.uncompiled import Tests, Uncompiled
-from jaxpanel.montecarlo.workers import Job
 from jaxpanel.programs.plan import Plan, PlanInputs
 from jaxpanel.programs.setup import Setup
+from jaxpanel.solvers.lanes import as_accelerator
 from jaxpanel.tracing.python_code import digest_of_code
 
 Grid: TypeAlias = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
@@ -103,6 +104,7 @@ def _set_up_cell(
         Experiment(drawing.sampler, tuple(entrant.plan for entrant in entrants), batch_size=1, keeps_cov=bool(tests)),
         Arguments(drawing.numbers, tuple(entrant.inputs for entrant in entrants), np.array(seed, np.int64)),
         Uncompiled(estimators if tests else {}, names, functions, tests, point, design.truth),
+        as_accelerator.value,
     )
     digests = [drawing.digest, *(entrant.digest for entrant in entrants), *map(digest_of_code, tests.values())]
     facts = {

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import AnyArray, Nested, namespace
-from jaxpanel.engine.estimate import Status
-from jaxpanel.engine.mapping import map_first
+from jaxpanel._arrays import AnyArray, Nested, Same, namespace
+from jaxpanel.engine.estimate import Estimate, Status
+from jaxpanel.engine.mapping import map_batches, map_where
 from jaxpanel.estimators.user.custom import TracedEstimator
 from jaxpanel.inference.concerns import Critical, weigh
 from jaxpanel.montecarlo.design import Sampler
@@ -88,7 +88,10 @@ class Chunk(NamedTuple):
 
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record | None, ...]:
     """Draw one panel, and run every compiled estimator on it."""
-    grids = experiment.sampler.grids(arguments.design, arguments.seed, replication)
+    # A seed is never negative. The branch keeps XLA from drawing the numbers afresh within each thing that reads them.
+    grids = _if_wanted(
+        arguments.seed >= 0, lambda: experiment.sampler.grids(arguments.design, arguments.seed, replication)
+    )
     solved: dict[Hashable, Solved] = {}
     choices, critical, found = {}, {}, dict[int, Record]()
     for place, (plan, inputs) in enumerate(zip(experiment.plans, arguments.plans, strict=True)):
@@ -98,11 +101,19 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
             choices[place] = trace_plan(plan, inputs, grids, solved)
             for index, key in enumerate(choices[place].keys):
                 critical[key] = jax.tree.map(operator.itemgetter(index), inputs.critical)
-    records = {}
+    wanted, records = {key: _is_chosen(key, choices.values()) for key in critical}, dict[Hashable, Record]()
+    describe = functools.partial(_record, keeps_cov=experiment.keeps_cov)
     for key in critical:
-        wanted = [len(c.keys) == 1 or c.chosen == c.keys.index(key) for c in choices.values() if key in c.keys]
-        is_wanted = True if any(w is True for w in wanted) else jnp.stack(wanted).any()
-        records[key] = _record(solved[key], critical[key], is_wanted, experiment.keeps_cov)
+        if (family := solved[key].family) is None:
+            records[key] = _if_wanted(wanted[key], lambda key=key: describe(solved[key].finish(), critical[key]))
+        elif key not in records:
+            members = [other for other in critical if solved[other].family is family]
+            limits, marks = jax.tree.map(
+                lambda *leaves: jnp.stack(leaves), *((critical[m], wanted[m]) for m in members)
+            )
+            rows = (jnp.arange(len(members)), limits)
+            stack = map_where(lambda at, own, family=family: describe(family(at), own), rows, marks)
+            records |= {m: jax.tree.map(operator.itemgetter(at), stack) for at, m in enumerate(members)}
     found |= {place: _chosen(choice, [records[key] for key in choice.keys]) for place, choice in choices.items()}
     return tuple(map(found.get, range(len(experiment.plans))))
 
@@ -115,33 +126,34 @@ def _chosen(choice: Traced, records: list[Record]) -> Record:
     return record._replace(candidate=jnp.int32(choice.chosen), status=status, concern=concern)
 
 
-def _record(candidate: Solved, critical: Critical, wanted: Array | bool, keeps_cov: bool) -> Record:
-    """Finish a candidate if some estimator chose it."""
+def _is_chosen(key: Hashable, choices: Iterable[Traced]) -> Array | bool:
+    """Whether some estimator chose a candidate."""
+    marks = [
+        len(choice.keys) == 1 or choice.chosen == choice.keys.index(key) for choice in choices if key in choice.keys
+    ]
+    return True if any(mark is True for mark in marks) else jnp.stack(marks).any()
 
-    @functools.partial(jax.jit, inline=True)
-    def finish() -> Record:
-        e = candidate.finish()
-        std_error = jnp.sqrt(linalg.diagonal(e.cov))
-        concern = None if e.evidence is None else weigh(e.evidence, std_error, critical).any
-        extras = (concern, e.serial, e.margins, e.j_pval, e.cov if keeps_cov else None)
-        return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), *extras)
 
+def _if_wanted(wanted: AnyArray | bool, work: Callable[..., Same]) -> Same:
     if wanted is True:
-        return finish()
-    return lax.cond(wanted, finish, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(finish)))
+        return work()
+    work = jax.jit(work, inline=True)  # traced once, for its shapes and for the branch
+    return lax.cond(wanted, work, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(work)))
+
+
+def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:
+    std_error = jnp.sqrt(linalg.diagonal(e.cov))
+    concern = None if e.evidence is None else weigh(e.evidence, std_error, critical).any
+    extras = (concern, e.serial, e.margins, e.j_pval, e.cov if keeps_cov else None)
+    return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), *extras)
 
 
 def run_chunk(
     experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array
 ) -> tuple[Record | None, ...]:
     """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
-    width = experiment.batch_size
 
-    def batch(index: Array) -> Nested:
-        start = first + index * width
-        if width == 1:
-            return jax.tree.map(lambda leaf: leaf[None], replicate(experiment, arguments, start))
-        return jax.vmap(functools.partial(replicate, experiment, arguments))(start + jnp.arange(width))
+    def one(offset: Array) -> tuple[Record | None, ...]:
+        return replicate(experiment, arguments, first + offset)
 
-    batches = map_first(batch, n_batches, experiment.most_batches)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), batches)
+    return map_batches(one, experiment.batch_size, n_batches, experiment.most_batches)

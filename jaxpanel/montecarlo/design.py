@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._runtime import float64, run
 from jaxpanel.data.panel import Panel, panel_of_arrays
 from jaxpanel.engine.model import entry_names
@@ -20,9 +22,13 @@ from jaxpanel.estimators.user.parameters import by_name
 from jaxpanel.tracing.fingerprint import Fingerprinted
 from jaxpanel.tracing.guards import check_function, failure, has_fixed_noise
 from jaxpanel.tracing.indexing import out_of_range
+from jaxpanel.tracing.interpreter import equations, shape_of
 from jaxpanel.tracing.sharing import shared
 
+_SMALLER = "Draw fewer units or periods."
 _NOUN = "draw function"
+_LEAST_COLUMNS = 4
+"""The unit, the period, an outcome and a regressor."""
 _FOR_RANDOMNESS = (
     "Draw with jax.random from the function's key, as in jax.random.t(key, 5, shape). Numbers that are meant to be the "
     "same in every replication belong outside the function."
@@ -52,7 +58,8 @@ class Sampler(NamedTuple):
 
     def panel(self, numbers: Nested, seed: AnyArray | int, replication: int) -> Panel:
         """Draw one replication for the host."""
-        grids, columns = run(_sample, self, numbers, np.int64(seed), np.int64(replication))
+        with explaining_exhaustion(_SMALLER):
+            grids, columns = run(_sample, self, numbers, np.int64(seed), np.int64(replication))
         return panel_of_arrays(
             {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
         )
@@ -121,6 +128,9 @@ class BuiltInDesign(Design, _options.Options):
             return sampler.draw.function(numbers, key)
 
     def _sampler(self) -> tuple[Sampler, Nested]:
+        n_units, n_periods = (getattr(self, name, 1) for name in ("n_units", "n_periods"))
+        cause = f"A panel with n_units={n_units:,} and n_periods={n_periods:,}"
+        require_room(_LEAST_COLUMNS * n_units * n_periods, cause, _SMALLER)
         function, sizes, numbers = self._recipe()
         return Sampler(Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")), numbers
 
@@ -189,6 +199,11 @@ def _traced(draw: Callable[[Array], Mapping[str, AnyArray]]) -> Fingerprinted:
         raise FunctionError(
             f"{failure(_NOUN, error)} It takes one JAX random key, and must be written with jax.random and jax.numpy."
         ) from error
+    with float64():
+        largest = max(
+            (math.prod(shape_of(out)) for step in equations(function.trace()) for out in step.outvars), default=0
+        )
+    require_room(largest, f"The {_NOUN}'s largest array", _SMALLER)
     if has_fixed_noise(draw, check_function(_NOUN, function, _FOR_RANDOMNESS, None)):
         warn(
             f"The {_NOUN} makes random numbers from a seed of its own, so every replication gets the same ones. "

@@ -1,13 +1,14 @@
 """Whether a folder's replications are those that the study would give now, and which are still to run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.chunk import Chunk
-from jaxpanel.montecarlo.workers import Job, Span, Workers
+from jaxpanel.montecarlo.job import Job
+from jaxpanel.montecarlo.workers import Finished, Span
 
 
 def missing_spans(chunks: Mapping[int, Chunk], replications: int) -> list[Span]:
@@ -25,7 +26,7 @@ def require_same_cell(
     stored: dict[str, Any],
     chunks: Mapping[int, Chunk],
     is_finished: bool,
-    workers: Workers,
+    run: Callable[[list[tuple[Job, list[Span]]]], Iterator[Finished]],
     out: object,
 ) -> None:
     """Compute stored replications again, since names and options cannot show that a user's function has changed.
@@ -56,7 +57,7 @@ def require_same_cell(
     sample = int(numbers[successes.argmax()])
     everything = [(first, first + chunk.size) for first, chunk in chunks.items()]
     for spans in ([(sample, sample + 1)], everything)[: 1 + is_edited]:
-        for first, fresh in workers.run(job, spans):
+        for _, first, fresh in run([(job, spans)]):
             for row in range(fresh.size):
                 place, old_row = rows[first + row]
                 if what := _difference(facts, fresh, row, chunks[place], old_row, is_edited):

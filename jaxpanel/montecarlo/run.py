@@ -1,5 +1,6 @@
-"""Run a Monte Carlo study: cell by cell, in chunks, in memory or into a folder."""
+"""Run a Monte Carlo study in chunks, in memory or into a folder."""
 
+import functools
 import os
 import sys
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from typing import Any
 from tqdm import tqdm
 
 from jaxpanel import _options
+from jaxpanel._devices import on_device
+from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.estimator import Estimator
@@ -16,10 +19,10 @@ from jaxpanel.montecarlo.cells import DesignSource, Grid, set_up_cells
 from jaxpanel.montecarlo.design import BuiltInDesign
 from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults
 from jaxpanel.montecarlo.resuming import missing_spans, require_same_cell
-from jaxpanel.montecarlo.study import Study, build_study
+from jaxpanel.montecarlo.study import COLUMNS, Study, build_study
 from jaxpanel.montecarlo.truth import warn_if_left_behind
 from jaxpanel.montecarlo.uncompiled import Tests
-from jaxpanel.montecarlo.workers import Job, Workers
+from jaxpanel.montecarlo.workers import Workers
 
 
 def monte_carlo(
@@ -73,6 +76,10 @@ def monte_carlo(
     return run_study(design, estimators, replications, seed, grid, out, progress, workers, tests=tests)
 
 
+@explaining_exhaustion(
+    "Lower batch_size, memory_budget or threads, or draw fewer units or periods, or use fewer moments. A study with an "
+    "out folder keeps its finished chunks, and the same call resumes it."
+)
 def run_study(
     design: DesignSource,
     estimators: Mapping[str, Estimator] | Estimator,
@@ -101,8 +108,10 @@ def run_study(
         given, named = named, {name: under_old_defaults(estimator) for name, estimator in named.items()}
         if progress and any(named[name] != given[name] for name in named):
             print(f"{out} was begun under the defaults of an earlier release, and goes on under them.", file=sys.stderr)
-    with one_blas_thread:
+    with one_blas_thread, on_device(workers.devices[0]):
         cells = set_up_cells(design, grid, named, tests, seed)
+    n_rows = replications * sum(len(each["parameters"]) for cell in cells for each in cell.facts["estimators"])
+    require_room(len(COLUMNS) * n_rows, f"The table of {replications:,} replications", "Lower replications.")
     if tests and (taken := {"test", "stat", "pval"} & set(cells[0].facts["point"])):
         raise OptionError(
             f"The table of tests has a column {taken.pop()!r}. Give that parameter of the grid another name."
@@ -121,18 +130,12 @@ def run_study(
     done = [folder.read(index) if folder else {} for index in range(len(cells))]
     missing = [missing_spans(chunks, replications) for chunks in done]
 
-    def job_of(index: int) -> Job:
-        experiment, arguments, _ = job = cells[index].job
-        return job._replace(
-            experiment=experiment._replace(batch_size=workers.width(experiment, arguments, replications))
-        )
-
+    run = functools.partial(workers.run, replications=replications)
     if folder is not None:
         for index, stored in enumerate((folder.manifest() or {}).get("cells", ())):
-            job = job_of(index) if missing[index] and done[index] else cells[index].job
-            require_same_cell(job, facts[index], stored, done[index], not missing[index], workers, out)
+            require_same_cell(cells[index].job, facts[index], stored, done[index], not missing[index], run, out)
     if tests and not done[0]:  # A mistake in a test shows before the folder is begun.
-        list(workers.run(job_of(0), [(0, 1)]))
+        list(run([(cells[0].job, [(0, 1)])]))
     if folder is not None:
         folder.begin(identity, facts, [bool(chunks) for chunks in done], replications, config)
 
@@ -141,12 +144,11 @@ def run_study(
     with tqdm(
         total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False, mininterval=pause
     ) as bar:
-        for index, spans in enumerate(missing):
-            for first, chunk in workers.run(job_of(index), spans) if spans else ():
-                if folder is not None:
-                    folder.write(index, first, chunk)
-                done[index][first] = chunk
-                bar.update(chunk.size)
+        for index, first, chunk in run([(cell.job, spans) for cell, spans in zip(cells, missing, strict=True)]):
+            if folder is not None:
+                folder.write(index, first, chunk)
+            done[index][first] = chunk
+            bar.update(chunk.size)
     study = build_study(facts, done, replications, seed)
     if not isinstance(cells[0].design, BuiltInDesign):
         warn_if_left_behind(study)

@@ -1,10 +1,12 @@
 """Where a study's chunks run: on threads over the local devices, or on any executor."""
 
+import contextlib
 import functools
+import itertools
 import math
 import pickle
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,25 +14,31 @@ import jax
 import numpy as np
 
 from jaxpanel import _options
-from jaxpanel._runtime import available_cores, call, compiled, float64, one_blas_thread
+from jaxpanel._devices import available_cores, find_devices
+from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.chunk import Arguments, Chunk, Experiment, Record, run_chunk
-from jaxpanel.montecarlo.uncompiled import Uncompiled
+from jaxpanel.montecarlo.chunk import Chunk
+from jaxpanel.montecarlo.job import Batching, Job, run_on
 
 Span: TypeAlias = tuple[int, int]
 """Replications from the first up to, and not including, the second."""
 
-_WIDEST = 1024
-_HEADROOM = 2
-"""Gathering the unfinished lanes copies part of their data."""
+_CHUNKS_EACH = 8
+"""Several chunks for each worker even out their finishing times."""
+_FEWEST_REMOTE, _IF_UNKNOWN = 8, 64
+"""How many workers an executor is taken to have: at least, since a cluster may grow, and if it does not say."""
 
 
-class Job(NamedTuple):
-    """All that a worker needs to run any chunk of one cell."""
+class Finished(NamedTuple):
+    """A chunk, with its cell's place in the list that was run and its first replication."""
 
-    experiment: Experiment
-    arguments: Arguments
-    uncompiled: Uncompiled
+    cell: int
+    first: int
+    chunk: Chunk
+
+
+_Submit: TypeAlias = Callable[[int, int], Future[Chunk]]
+"""Starts a chunk of one cell, given its first replication and their number."""
 
 
 @dataclass(frozen=True)
@@ -38,25 +46,23 @@ class Workers:
     """The checked options that say where and how a study runs. None of them affects its results."""
 
     devices: tuple[Any, ...]
+    """Those of this process."""
     threads: int
     batch_size: int | None
     memory_budget: int | None
     executor: Executor | None
     platform: str | None
+    """The kind of device that the executor's workers are to use."""
 
     @classmethod
     def of(
         cls, device: Any, threads: int | None, batch_size: int | None, memory_budget: int | None, executor: Any
     ) -> "Workers":
-        if executor is not None and not isinstance(executor, Executor):
-            raise OptionError("executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor().")
-        if executor is not None and (threads is not None or not isinstance(device, str | None)):
-            raise OptionError(
-                'An executor has its own workers. Leave threads out, and name device by kind, as in "gpu".'
-            )
+        if executor is not None:
+            _check_executor(executor, device, threads)
         if batch_size is not None and memory_budget is not None:
             raise OptionError("memory_budget chooses the batch size. Give one or the other.")
-        devices = _devices(None if executor else device)
+        devices = find_devices(None if executor else device)
         default = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
         return cls(
             devices,
@@ -67,96 +73,138 @@ class Workers:
             device if executor else None,
         )
 
-    def width(self, experiment: Experiment, arguments: Arguments, replications: int) -> int:
-        """Return the batch size: as given, one on CPU, and otherwise the widest that the memory budget allows."""
-        device, budget = self.devices[0], self.memory_budget
-        if self.batch_size is not None:
-            return min(self.batch_size, replications)
-        if budget is None and device.platform == "cpu":
-            return 1
-        if budget is None:
-            budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 2
-        with float64():
-            program = compiled(run_chunk, "study").lower(
-                experiment, jax.device_put(arguments, device), np.int64(0), np.int64(0)
-            )
-            per_lane = _HEADROOM * max(program.compile().memory_analysis().temp_size_in_bytes, 1)
-        lanes = budget // math.ceil(self.threads / len(self.devices)) // per_lane
-        # A power of two lets cells of nearly the same size share a program.
-        return min(2 ** int(math.log2(max(lanes, 1))), _WIDEST, replications)
-
-    def run(self, job: Job, spans: Sequence[Span]) -> Iterator[tuple[int, Chunk]]:
-        """Yield the first replication and the records of each chunk, as the chunks finish."""
-        experiment = job.experiment
-        # Several chunks for each thread even out their finishing times.
-        batches = math.ceil(sum(stop - first for first, stop in spans) / experiment.batch_size / (8 * self.threads))
-        size = min(batches, experiment.most_batches) * experiment.batch_size
-        chunks = [(at, min(size, stop - at)) for first, stop in spans for at in range(first, stop, size)]
-        if self.executor is not None:
-            import cloudpickle  # A user's functions must travel by value.
-
-            payload = cloudpickle.dumps(job)
-            yield from _finished(
-                {self.executor.submit(_run_remotely, payload, self.platform, *c): c[0] for c in chunks}
-            )
-            return
-        devices = self.devices[: len(chunks)]
-        with one_blas_thread, ThreadPoolExecutor(self.threads) as pool:
-            # An empty chunk compiles the program once for each device, before several threads need it.
-            list(pool.map(lambda device: _run_compiled(device, job, 0, 0), devices))
-            yield from _finished(
-                {pool.submit(run_on, devices[i % len(devices)], job, *c): c[0] for i, c in enumerate(chunks)}
+    def run(self, cells: Sequence[tuple[Job, Sequence[Span]]], replications: int) -> Iterator[Finished]:
+        """Yield the chunks of all the cells as they finish. No worker waits for a cell to end."""
+        counts = [sum(stop - first for first, stop in spans) for _, spans in cells]
+        with contextlib.ExitStack() as stack:
+            if self.executor is None:
+                stack.enter_context(one_blas_thread)
+                pool, slots = stack.enter_context(ThreadPoolExecutor(self.threads)), self.threads
+                lanes = len(self.devices)
+            else:
+                lanes = _count_workers(self.executor)
+                slots = max(lanes, _FEWEST_REMOTE)
+            # A batch is no wider than leaves work for every device.
+            most = min(replications, math.ceil(replications * len(cells) / lanes))
+            sharing = 1 if self.executor else math.ceil(self.threads / len(self.devices))
+            batching = Batching(self.batch_size, self.memory_budget, sharing, replications, most)
+            starters = (
+                self._remote(cells, batching, self.executor) if self.executor else self._local(cells, batching, pool)
             )
 
+            def tasks() -> Iterator[tuple[Future[Chunk], tuple[int, int]]]:
+                for index, (width, longest, submit) in starters:
+                    size = width * min(math.ceil(sum(counts) / width / (_CHUNKS_EACH * slots)), longest)
+                    for first, stop in cells[index][1]:
+                        yield from ((submit(at, min(size, stop - at)), (index, at)) for at in range(first, stop, size))
 
-def run_on(device: Any, job: Job, first: int, count: int) -> Chunk:
-    """Run one chunk on one device."""
-    draw = functools.partial(job.experiment.sampler.panel, job.arguments.design, job.arguments.seed)
-    return job.uncompiled.complete(_run_compiled(device, job, first, count), draw, range(first, first + count))
+            yield from _finished(tasks(), ahead=(4 * _CHUNKS_EACH if self.executor else 2) * slots)
+
+    def _local(
+        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, pool: Executor
+    ) -> Iterator[tuple[int, tuple[int, int, _Submit]]]:
+        """Yield for each cell with work: its batch size, the most batches in a chunk, and how to start a chunk."""
+        devices = itertools.cycle(self.devices)
+
+        def submit(job: Job, first: int, count: int) -> Future[Chunk]:
+            return pool.submit(run_on, next(devices), job, first, count)
+
+        for index, (job, spans) in enumerate(cells):
+            if spans:
+                job = batching.applied(job, self.devices[0])
+                yield index, (job.experiment.batch_size, job.experiment.most_batches, functools.partial(submit, job))
+
+    def _remote(
+        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, executor: Executor
+    ) -> Iterator[tuple[int, tuple[int, int, _Submit]]]:
+        """Do the same with the executor. Its workers size their own batches, and one tells the client its size."""
+        import cloudpickle  # A user's functions must travel by value.
+
+        def submit(payload: bytes, first: int, count: int) -> Future[Chunk]:
+            return executor.submit(_run_remotely, payload, first, count)
+
+        due = {index: job for index, (job, spans) in enumerate(cells) if spans}
+        payloads = {index: cloudpickle.dumps((job, batching, self.platform)) for index, job in due.items()}
+        firsts = {job.experiment: index for index, job in reversed(due.items())}
+        sizes = {experiment: executor.submit(_size_remotely, payloads[at]) for experiment, at in firsts.items()}
+        for index, job in due.items():
+            width, longest = sizes[job.experiment].result()
+            yield index, (width, longest, functools.partial(submit, payloads[index]))
 
 
-def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Record | None]:
-    if not any(job.experiment.plans):
-        return [None] * len(job.experiment.plans)
-    with float64():
-        n_batches, arguments = (
-            np.int64(math.ceil(count / job.experiment.batch_size)),
-            jax.device_put(job.arguments, device),
+def _check_executor(executor: object, device: object, threads: int | None) -> None:
+    if not isinstance(executor, Executor):
+        raise OptionError("executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor().")
+    if threads is not None or not isinstance(device, str | None):
+        raise OptionError('An executor has its own workers. Leave threads out, and name device by kind, as in "gpu".')
+    context = getattr(executor, "_mp_context", None)
+    if isinstance(executor, ProcessPoolExecutor) and context is not None and context.get_start_method() == "fork":
+        raise OptionError(
+            "This ProcessPoolExecutor forks, and JAX hangs in a forked process. Create it with "
+            'mp_context=multiprocessing.get_context("spawn"), under if __name__ == "__main__". On one machine you '
+            "need no executor, since a study uses every core."
         )
-        records = call(run_chunk, "study", job.experiment, arguments, np.int64(first), n_batches)
-        return tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), records))
 
 
-def _run_remotely(payload: bytes, platform: str | None, first: int, count: int) -> Chunk:
-    with one_blas_thread:
-        return run_on(_devices(platform)[0], _unpickled(payload), first, count)
+def _count_workers(executor: Any) -> int:
+    """Count the tasks that an executor can run at once. The standard interface does not say."""
+    if callable(nthreads := getattr(getattr(executor, "_client", None), "nthreads", None)):  # Dask
+        return int(sum(nthreads().values())) or _IF_UNKNOWN
+    return int(getattr(executor, "_max_workers", None) or _IF_UNKNOWN)
 
 
-@functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Job:
-    job: Job = pickle.loads(payload)
-    return job
-
-
-def _finished(futures: dict[Future[Chunk], int]) -> Iterator[tuple[int, Chunk]]:
+def _finished(tasks: Iterator[tuple[Future[Chunk], tuple[int, int]]], ahead: int) -> Iterator[Finished]:
+    """Keep some tasks ahead of the workers. After an error, yield the chunks that had begun, and then raise it."""
+    running: dict[Future[Chunk], tuple[int, int]] = {}
+    failure = None
     try:
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
-    finally:  # After an error or an interrupt, do not wait for the chunks that have not begun.
-        for future in futures:
+        while True:
+            try:
+                running.update(itertools.islice(tasks, 0 if failure else ahead - len(running)))
+            except Exception as error:
+                failure = error
+            if failure:
+                running = {future: place for future, place in running.items() if not future.cancel()}
+            if not running:
+                break
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                place = running.pop(future)
+                if (raised := future.exception()) is None:
+                    yield Finished(*place, future.result())
+                failure = failure or raised  # type: ignore[assignment]
+    finally:  # After an interrupt, do not wait for the chunks that have not begun.
+        for future in running:
             future.cancel()
+    if failure:
+        raise failure
 
 
-def _devices(device: Any) -> tuple[Any, ...]:
-    if isinstance(device, str | None):
-        try:
-            return tuple(jax.local_devices(backend=device))
-        except RuntimeError as error:
-            raise OptionError(
-                f"device={device!r} is not available; JAX has {jax.default_backend()!r}. For an NVIDIA GPU, install "
-                "the [cuda] extra."
-            ) from error
-    devices = tuple(device) if isinstance(device, list | tuple) else (device,)
-    if not devices or not all(isinstance(item, jax.Device) for item in devices):
-        raise OptionError(f'device must be "cpu", "gpu", a JAX device or a list of them, not {device!r}.')
-    return devices
+@functools.lru_cache(maxsize=16)
+def _unpacked(payload: bytes) -> tuple[Job, tuple[Any, ...]]:
+    job, batching, platform = pickle.loads(payload)
+    devices = find_devices(platform)
+    return batching._replace(most=math.ceil(batching.most / len(devices))).applied(job, devices[0]), devices
+
+
+def _size_remotely(payload: bytes) -> tuple[int, int]:
+    """On a worker, return how many replications give each of its devices a batch, and the most batches in a chunk."""
+    job, devices = _unpacked(payload)
+    return job.experiment.batch_size * len(devices), job.experiment.most_batches
+
+
+def _run_remotely(payload: bytes, first: int, count: int) -> Chunk:
+    """On a worker, share a chunk among its devices. It may have been sized for a worker with more memory."""
+    with one_blas_thread:
+        job, devices = _unpacked(payload)
+        width, stop = job.experiment.batch_size, first + count
+        size = width * min(math.ceil(count / width / len(devices)), job.experiment.most_batches)
+        parts = [
+            (device, job, at, min(size, stop - at))
+            for device, at in zip(itertools.cycle(devices), range(first, stop, size))
+        ]
+        if len(parts) == 1:
+            return run_on(*parts[0])
+        with ThreadPoolExecutor(len(devices)) as pool:
+            chunks = list(pool.map(lambda part: run_on(*part), parts))
+    joined: Chunk = jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+    return joined

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpanel.engine.conditions import Conditions
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Optimum
-from jaxpanel.engine.model import Params, unflatten
+from jaxpanel.engine.model import Params, size_of, unflatten
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.starts import given_start
@@ -58,6 +58,10 @@ class GMMProgram(Program):
             return Solved.of(finish())
         return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
 
+    @property
+    def is_closed_form(self) -> bool:
+        return size_of(self.objective.searched) == 0 and self.weighting in ("one-step", "two-step")
+
     def first_root(self, moments: Moments, inputs: Inputs) -> Array:
         """Return the root of the first step's weight."""
         if inputs.whitener is not None:
@@ -91,12 +95,13 @@ class GMMProgram(Program):
         cov, status = self._checked(cov, last.regular, interior, steps.status)
 
         minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None
+        is_scaled = self.scaled_j or (moments.is_inefficient and moments.assumed is not None)
         if self.examined and inputs.resume is None:
             by_instruments = one_step and inputs.whitener is None
-            evidence = of_moments(moments, self.loose, last, cov, minima, inputs.is_thorough, by_instruments)
+            evidence = of_moments(moments, self.loose, last, cov, minima, inputs, by_instruments, is_scaled)
         value = misfit = at_estimate = steps.best.value
         efficient_root, tested = steps.whitener, None
-        if self.scaled_j or (moments.is_inefficient and moments.assumed is not None):
+        if is_scaled:
             misfit = jnp.asarray((evidence or judge(moments, self.loose)(theta, interior)).misfit / sample.size)
         elif (one_step or moments.is_inefficient) and len(initial) > k:
             reweighted = fit.reweighted(jnp.asarray(optimum.weighted_at))

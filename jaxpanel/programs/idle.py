@@ -19,10 +19,10 @@ def can_share(programs: Sequence[Program]) -> bool:
     return len(programs) > 1 and last.can_idle and all(each == _with(last, _effects(each)) for each in programs)
 
 
-def serving(program: Program, programs: Sequence[Program], least: int) -> Program:
-    """Return the program that stands for one of several: it has at least ``least`` factors, if any of them has."""
-    effects = list(map(_effects, programs))
-    n_factors = max(_effects(program).n_factors, min(least, max(each.n_factors for each in effects)))
+def serving(program: Program, programs: Sequence[Program], sizes: Sequence[int]) -> Program:
+    """Return the program that stands for one of several. It has the first of ``sizes`` factors that is enough."""
+    effects, own = list(map(_effects, programs)), _effects(program).n_factors
+    n_factors = min(next((size for size in sizes if size >= own), own), max(each.n_factors for each in effects))
     return _with(program, Effects(n_factors, any(each.unit_effects for each in effects)))
 
 
@@ -32,9 +32,9 @@ def switched(inputs: Inputs, program: Program) -> Inputs:
     return inputs._replace(in_use=(np.array(effects.n_factors), np.array(float(effects.unit_effects))))
 
 
-def idling(program: Program, in_use: tuple[AnyArray, AnyArray]) -> Program:
+def idling(program: Program, in_use: tuple[AnyArray, AnyArray], usual: int | None = None) -> Program:
     """Within a trace, return the program in which only the effects in use count."""
-    return _with(program, Effects(_effects(program).n_factors, _effects(program).unit_effects, *in_use))
+    return _with(program, Effects(_effects(program).n_factors, _effects(program).unit_effects, *in_use, usual))
 
 
 def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:

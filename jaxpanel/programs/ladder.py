@@ -19,6 +19,7 @@ from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.inference.concerns import Critical, differing, reaching, tied
 from jaxpanel.inference.selection import choose
+from jaxpanel.solvers.lanes import lane_by_lane
 
 _UNTRIED, _BRIEF, _THOROUGH = 0, 1, 2
 _MOST_INFLATION = 2.0
@@ -197,7 +198,9 @@ def trace_climb(rungs: Rungs, groups: Sequence[tuple[range, Fit]], limits: Limit
             climb, stacks[index] = loop(climb, stacks[index])
         return climb, stacks
 
-    climb, stacks = lax.while_loop(lambda state: state[0].due(rungs, limits).any(), one_pass, (start, list(blanks)))
+    climb, stacks = lane_by_lane(
+        lambda: lax.while_loop(lambda state: state[0].due(rungs, limits).any(), one_pass, (start, list(blanks)))
+    )
     places = [
         (stack, place) for stack, (members, _) in zip(stacks, groups, strict=True) for place in range(len(members))
     ]

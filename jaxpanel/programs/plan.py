@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -13,21 +12,24 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpanel._arrays import AnyArray, ByUnit, namespace
-from jaxpanel._runtime import available_cores, run
+from jaxpanel._devices import in_threads
+from jaxpanel._runtime import run
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs
+from jaxpanel.engine.padding import padded, unpadded
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.formulas.expressions import Grids
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.selection import choose
 from jaxpanel.inference.serial import homoskedastic_statistics, lag_products, serial_statistics
+from jaxpanel.programs.families import solve_together
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.idle import can_share, idling, serving, switched, trimmed
 from jaxpanel.programs.ladder import Climb, Fit, Limits, Rungs, climb_on_host, trace_climb
-from jaxpanel.programs.padding import padded, unpadded
 from jaxpanel.programs.program import Program, Solved
 from jaxpanel.programs.recipes import DataRecipe, innermost
 from jaxpanel.programs.resampling import Resampling, trace_bootstrap
+from jaxpanel.tracing.evaluation import evaluate
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,15 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
         climb, estimates = _trace_ladder(plan, plan.rungs, inputs, grids)
         keys += [object() for _ in estimates]
         solved.update(zip(keys, map(Solved.of, estimates), strict=True))
+    elif _is_family(plan, inputs):
+        keys.extend((plan.recipes, plan.programs, index) for index in range(len(candidates)))
+        if keys[0] not in solved:
+            solved.update(zip(keys, _trace_family(plan, inputs, grids), strict=True))
     else:
         for recipe, program, own in candidates:
             keys.append((recipe, program) if all(value is None for value in own) else object())
             if keys[-1] not in solved:
+                own = own._replace(in_study=True)
                 solved[keys[-1]] = _solve(program, recipe.arrays(grids), own, solved, (recipe, program.pilot))
     if plan.bootstrap is not None or plan.differences is not None or plan.programs[0].to_given is not None:
         for index, (recipe, program, own) in enumerate(candidates):
@@ -118,17 +125,40 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
     return Traced(keys, chosen, in_doubt, (len(keys) > 1) & jnp.isnan(scores).all())
 
 
+def _is_family(plan: Plan, inputs: PlanInputs) -> bool:
+    """Whether the candidates differ only in their numbers of factors, and one program can solve them at no cost."""
+    is_plain = plan.bootstrap is None and plan.programs[0].to_given is None and not jax.tree.leaves(inputs.programs)
+    return is_plain and plan.programs[0].objective.idle_cost == "none" and _can_share(plan)
+
+
+def _trace_family(plan: Plan, inputs: PlanInputs, grids: Grids) -> list[Solved]:
+    (server, *_), numbers = _servers(plan, inputs, (len(plan.programs),))
+    sample = sample_of(plan.recipes[0].arrays(grids))
+
+    def solve(own: Inputs) -> Solved:
+        assert own.in_use is not None
+        return idling(server, own.in_use).solve(sample, own._replace(in_study=True))
+
+    return solve_together(solve, numbers)
+
+
+def _can_share(plan: Plan) -> bool:
+    return len(set(plan.recipes)) == 1 and can_share(plan.programs)
+
+
 def _trace_ladder(plan: Plan, rungs: Rungs, inputs: PlanInputs, grids: Grids) -> tuple[Climb, list[Estimate]]:
-    # An idle factor slows every step of a long study, so rungs share a program only with those of their own count.
-    servers, numbers = _servers(plan, inputs, least=1)
+    sizes = {"full": (1,), "unusual": (1, 3), "none": (len(plan.programs),)}  # A third factor is seldom tried.
+    servers, numbers = _servers(plan, inputs, sizes[plan.programs[-1].objective.idle_cost])
 
     def group(first: int, stop: int) -> tuple[range, Fit]:
-        arrays = plan.recipes[first].arrays(grids)
+        arrays, usual = plan.recipes[first].arrays(grids), max(rungs.heights[first] // 2, 1)
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *numbers[first:stop])
 
         def fit(rung: AnyArray, neighbours: AnyArray, thorough: AnyArray) -> Estimate:
             own = jax.tree.map(lambda leaf: leaf[rung - first], stacked)
-            estimate = estimate_once(servers[first], arrays, _visiting(servers[first], own, neighbours, thorough))
+            own = _visiting(servers[first], own, neighbours, thorough)._replace(in_study=True)
+            program = servers[first] if own.in_use is None else idling(servers[first], own.in_use, usual)
+            estimate = _solve(program, arrays, own, {}, "pilot").finish()
             # What the loop does not carry, a study never computes.
             return estimate._replace(byproducts=cast(Byproducts, None))
 
@@ -140,11 +170,11 @@ def _trace_ladder(plan: Plan, rungs: Rungs, inputs: PlanInputs, grids: Grids) ->
     return climb, list(map(trimmed, estimates, servers, plan.programs))
 
 
-def _servers(plan: Plan, inputs: PlanInputs, least: int) -> tuple[Sequence[Program], Sequence[Inputs]]:
-    """Return the program that runs for each candidate, with at least ``least`` factors if shared, and its inputs."""
-    if len(set(plan.recipes)) > 1 or not can_share(plan.programs):
+def _servers(plan: Plan, inputs: PlanInputs, sizes: Sequence[int]) -> tuple[Sequence[Program], Sequence[Inputs]]:
+    """Return the program that runs for each candidate, and its inputs. ``sizes`` is that of ``serving``."""
+    if not _can_share(plan):
         return plan.programs, inputs.programs
-    servers = [serving(program, plan.programs, least) for program in plan.programs]
+    servers = [serving(program, plan.programs, sizes) for program in plan.programs]
     return servers, list(map(switched, inputs.programs, plan.programs))
 
 
@@ -181,7 +211,7 @@ def own_arrays(program: Program, arrays: ByUnit) -> ByUnit:
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[ByUnit]) -> Outcome:
     """Estimate the candidates from arrays on the host, and choose among them. Return NumPy arrays."""
     # Compiling is most of a fit, but few ladders are climbed beyond two factors.
-    servers, numbers = _servers(plan, inputs, least=len(plan.programs) if plan.rungs is None else 2)
+    servers, numbers = _servers(plan, inputs, sizes=(len(plan.programs) if plan.rungs is None else 2,))
     used = dict(enumerate(inputs.programs))
 
     def fit(rung: AnyArray | int, *visit: AnyArray) -> Estimate:
@@ -189,7 +219,8 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[ByUnit]) -> Outcome:
         own, (arrays, weights) = numbers[index], padded(servers[index], data[index])
         if visit:
             own, used[index] = (_visiting(servers[index], each, *visit) for each in (own, used[index]))
-        estimate = unpadded(run(estimate_once, servers[index], arrays, own, weights), weights)
+        runner = evaluate if servers[index].is_closed_form else run
+        estimate = unpadded(runner(estimate_once, servers[index], arrays, own, weights), weights)
         return trimmed(estimate, servers[index], plan.programs[index])
 
     if plan.rungs is not None:
@@ -198,8 +229,7 @@ def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[ByUnit]) -> Outcome:
     # A shared program compiles once, for the first job, before several threads need it. Others compile side by side.
     ahead = int(len(set(servers)) == 1)
     estimates = list(map(fit, range(ahead)))
-    with ThreadPoolExecutor(available_cores()) as pool:
-        estimates += list(pool.map(fit, range(ahead, len(data))[::-1]))[::-1]
+    estimates += in_threads(fit, range(ahead, len(data))[::-1])[::-1]
     chosen = int(choose(misfits(plan, estimates), inputs.thresholds, plan.sequential))
     return Outcome(dict(enumerate(estimates)), used, chosen, None)
 

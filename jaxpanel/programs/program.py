@@ -32,6 +32,8 @@ class Solved(NamedTuple):
     criterion: Float[AnyArray, ""]
     misfit: Float[AnyArray, ""]
     finish: Callable[[], Estimate]
+    family: Callable[[Array], Estimate] | None = None
+    """If it was solved in one loop with others: finishes any of them, by its number."""
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Solved":
@@ -76,6 +78,11 @@ class Program(abc.ABC):
         _, pull_back = jax.vjp(lambda w: self.differentiable(raw.with_copies(w), inputs, optimum), raw.copies)
         # One row at a time, since each takes as much memory as the data.
         return lax.map(lambda row: pull_back(row)[0], target).T
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether it makes a few passes over the data and no search, and so is not worth compiling for one fit."""
+        return False
 
     @property
     def basis(self) -> np.ndarray:

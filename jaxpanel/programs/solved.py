@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel._arrays import AnyArray, ByUnit
+from jaxpanel._devices import DeviceName, on_named
 from jaxpanel._runtime import Mode, one_blas_thread, run
 from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
 from jaxpanel.engine.mapping import run_each
@@ -55,6 +56,8 @@ class SolvedProblem:
     """The rungs that a ladder nearly chose."""
     n_residuals: int | None = None
     """Only a sum of squares has them."""
+    device: DeviceName | None = None
+    """Where it was solved, and is solved again."""
 
     @property
     def weighting(self) -> Weighting | None:
@@ -94,7 +97,7 @@ class SolvedProblem:
     def influence(self) -> np.ndarray:
         """The derivative of each coefficient in the weight of each unit that contributes."""
         self.program.objective.require_unchanged()
-        with one_blas_thread:
+        with one_blas_thread, on_named(self.device):
             influence = run(_influence, self.program, self.arrays, self.inputs, self.optimum)[self.used]
         return np.where(
             self.program.loose[: len(self.names)],
@@ -112,7 +115,9 @@ class SolvedProblem:
         program, random = dataclasses.replace(self.program, pilot=None), np.random.default_rng(0)
         for _ in range(_NUDGES):
             copies = 1 + NUDGE * random.choice([-1.0, 1.0], clusters.max() + 1)[clusters]
-            if (estimate := run(estimate_once, program, self.arrays, inputs, copies)).status == Status.CONVERGED:
+            with on_named(self.device):
+                estimate = run(estimate_once, program, self.arrays, inputs, copies)
+            if estimate.status == Status.CONVERGED:
                 yield estimate, copies
 
     def solve_under(self, restrictions: Restriction, weight: Weight) -> RestrictedMinimum:
@@ -130,7 +135,7 @@ class SolvedProblem:
         def solve_from(origin: np.ndarray, start: np.ndarray) -> RestrictedMinimum:
             return RestrictedMinimum(*(field[0] for field in solve(np.append(origin, start)[None, :])))
 
-        with one_blas_thread:
+        with one_blas_thread, on_named(self.device):
             found = solve(np.hstack([origins, np.full((len(origins), len(theta)), np.nan)]))
             if not (self.program.objective.searched or is_updated) or len(theta) == len(basis) - len(free):
                 return found

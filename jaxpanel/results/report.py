@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxpanel._devices import current_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import entry_names
@@ -123,6 +124,7 @@ def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> Solved
         n_identified=candidate.n_identified,
         roots=_roots(estimate, candidate.df),
         n_residuals=None if residuals is None else int(np.isfinite(residuals).sum()),
+        device=current_name(),
     )
 
 

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel import _options
+from jaxpanel._arrays import leading
 from jaxpanel._options import checked
+from jaxpanel.solvers.lanes import batching, has_spare_lanes, lane_by_lane
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 
 Minimiser: TypeAlias = Callable[[Problem, Array, Array, Earlier | None], Solution]
@@ -43,6 +45,10 @@ class Held(NamedTuple):
     values: Array
 
 
+Pose: TypeAlias = Callable[[Held | None], Problem]
+"""Returns a problem with some parameters held, or none."""
+
+
 class Schedule(NamedTuple):
     """How a search treats each start. Every array has a row for each."""
 
@@ -70,15 +76,14 @@ def solve_from(
 
 def search(
     minimise: Minimiser,
-    pose: Callable[[Held | None], Problem],
+    pose: Pose,
     starts: Array,
     schedule: Schedule,
     n_params: int | None = None,
 ) -> Solution:
-    """Solve from the rows of ``starts`` in turn. The solutions are stacked along a leading axis.
+    """Solve from the rows of ``starts``. The solutions are stacked along a leading axis.
 
-    ``pose`` returns the problem with some parameters held. ``n_params`` counts the problem's parameters, if it
-    concentrates some out.
+    ``n_params`` counts the problem's parameters, if it concentrates some out.
     """
     if starts.shape[1] == 0:
         here = pose(None).expand(starts[0])
@@ -87,35 +92,87 @@ def search(
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), only)
     if len(starts) == 1:
         return jax.tree.map(lambda leaf: leaf[None], minimise(pose(None), starts[0], schedule.active[0], None))
+    blank = unsolved(starts, n_params or starts.shape[1])
+    return (_in_waves if has_spare_lanes() else _in_turn)(minimise, pose, schedule, blank)
+
+
+def _in_turn(minimise: Minimiser, pose: Pose, schedule: Schedule, blank: Solution) -> Solution:
+    """Run one start after another, each knowing where those before it ended."""
+    starts = blank.x
+    # A start's held solve and its free one are two turns of one loop, so that the solver is compiled once.
     phases = 1 if schedule.held is None else 2
+    has_work = jnp.ones((len(starts), 1), dtype=bool)
+    if schedule.held is not None:
+        has_work = jnp.hstack([schedule.held.marks.any(axis=1, keepdims=True), has_work])
 
-    def solve(job: Array, known: Solution) -> Solution:
-        # A start's held solve and its free one are two turns of one loop, so that the solver is compiled once.
+    def next_job(after: Array, known: Solution) -> Array:
+        due = ((schedule.active & _is_needed(known, schedule.reserve))[:, None] & has_work).ravel()
+        return jnp.where(due & (jnp.arange(due.size) > after), jnp.arange(due.size), due.size).min()
+
+    def solve(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        job, known = state
         index, is_free = job // phases, job % phases == phases - 1
-        active = schedule.active[index] & _is_needed(known, schedule.reserve, schedule.reserve[index])
-        held = None
-        if schedule.held is not None:
-            held = Held(schedule.held.marks[index] & ~is_free, schedule.held.values[index])
-            active &= is_free | held.marks.any()
-        to_beat = jnp.where(schedule.patient[index], jnp.inf, _values(known).min())
-        to_arrive_at = known._replace(status=jnp.where(is_free, known.status, jnp.int32(Stop.SKIPPED)))
-        found = minimise(pose(held), known.x[index], active, Earlier(to_arrive_at, to_beat))
-        moved = take(known, index)._replace(x=found.x)
-        found = jax.tree.map(lambda free, still_held: jnp.where(is_free, free, still_held), found, moved)
-        return jax.tree.map(lambda stack, leaf: lax.dynamic_update_index_in_dim(stack, leaf, index, 0), known, found)
+        held = schedule.held and Held(schedule.held.marks[index] & ~is_free, schedule.held.values[index])
+        # Under vmap, the lanes that have no job left come here too.
+        found = minimise(
+            pose(held), known.x[index], job < has_work.size, _earlier(known, schedule.patient[index], is_free)
+        )
+        here = jnp.arange(len(starts)) == index
+        stored = jax.tree.map(
+            lambda stack, new: jnp.where(leading(here & is_free, stack), new[None], stack), known, found
+        )
+        stored = stored._replace(x=jnp.where(here[:, None], found.x[None], known.x))
+        return next_job(job, stored), stored
 
-    return lax.fori_loop(0, phases * len(starts), solve, unsolved(starts, n_params or starts.shape[1]))
+    first = next_job(jnp.array(-1), blank)
+    return lane_by_lane(lambda: lax.while_loop(lambda state: state[0] < has_work.size, solve, (first, blank))[1])
 
 
-def _is_needed(known: Solution, reserves: Array, reserve: Array) -> Array:
-    """Whether the solves so far call for a start of this reserve."""
+def _in_waves(minimise: Minimiser, pose: Pose, schedule: Schedule, blank: Solution) -> Solution:
+    """Run many starts at once: the patient ones, the other usual ones, and then each reserve that is called for."""
+
+    def due(done: Array, known: Solution) -> Array:
+        left = schedule.active & _is_needed(known, schedule.reserve) & ~done
+        left &= schedule.reserve == jnp.where(left, schedule.reserve, schedule.reserve.max()).min()
+        return left & (done.any() | schedule.patient | (jnp.arange(len(left)) == left.argmax()))
+
+    def wave(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        members, known = due(*state), state[1]
+
+        def solve(is_free: Array, x: Array, active: Array, patient: Array, held: Held | None) -> Solution:
+            if held is not None:
+                active, held = active & (is_free | held.marks.any()), held._replace(marks=held.marks & ~is_free)
+            return minimise(pose(held), x, active, _earlier(known, patient, is_free))
+
+        def phase(last: Solution, is_free: Array) -> tuple[Solution, None]:
+            with batching():
+                return jax.vmap(solve, (None, 0, 0, 0, 0))(
+                    is_free, last.x, members, schedule.patient, schedule.held
+                ), None
+
+        found = lax.scan(phase, known, jnp.array([True] if schedule.held is None else [False, True]))[0]
+        return state[0] | members, jax.tree.map(
+            lambda new, old: jnp.where(leading(members, new), new, old), found, known
+        )
+
+    return lax.while_loop(lambda state: due(*state).any(), wave, (jnp.zeros_like(schedule.active), blank))[1]
+
+
+def _earlier(known: Solution, patient: Array, is_free: Array) -> Earlier:
+    """Return what a solve knows of those before it. One that holds some parameters cannot arrive at their minima."""
+    to_arrive_at = known._replace(status=jnp.where(is_free, known.status, jnp.int32(Stop.SKIPPED)))
+    return Earlier(to_arrive_at, jnp.where(patient, jnp.inf, _values(known).min()))
+
+
+def _is_needed(known: Solution, reserves: Array) -> Array:
+    """Mark the starts whose reserve the solves so far call for."""
     values = _values(known)
     first, tolerance = jnp.where(reserves == 0, values, jnp.inf), _tolerance(known)
     gaps, size = first - first.min(), known.size[first.argmin()]
     agreeing = (gaps <= tolerance) & (known.status == jnp.int32(Stop.CONVERGED))
     disagree = (agreeing.sum() < 3) | ((gaps > tolerance) & (gaps < size)).any()
     went_lower = ((reserves == 1) & (values < first.min() - tolerance)).any()
-    return jnp.where(reserve == 0, True, jnp.where(reserve == 1, disagree, went_lower))
+    return jnp.where(reserves == 0, True, jnp.where(reserves == 1, disagree, went_lower))
 
 
 def unsolved(starts: Array, n_params: int) -> Solution:

@@ -14,7 +14,7 @@ from jaxpanel.solvers import linalg
 ROUNDING = 1e-26
 """A sum of squares is zero once it falls to this share of the squares of the terms that cancel in it."""
 
-_RIDGE = 1e-13
+RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
 _STIFFNESS = 100.0
@@ -148,7 +148,7 @@ class SumOfSquares:
         zero = jnp.zeros(self.n_linear)
         jacobian, offset = jax.jacfwd(lambda c: (self.residual(x, c),) * 2, has_aux=True)(zero)
         gram = jacobian.T @ jacobian
-        factor = linalg.cholesky(linalg.add_diagonal(gram, _RIDGE * linalg.positive(linalg.diagonal(gram))))
+        factor = linalg.cholesky(linalg.add_diagonal(gram, RIDGE * linalg.positive(linalg.diagonal(gram))))
         c = -linalg.solve(factor, offset @ jacobian)
         # Refinement undoes the ridge, and the rounding of the normal equations.
         for _ in range(1 if x.size else 3):
@@ -200,7 +200,7 @@ def sum_of_squares(
     outer, value = jacobian.T @ jacobian, residual @ residual
     if concentrated:
         # Where the other parameters absorb a direction of x entirely, rounding is all the curvature that is left.
-        outer = linalg.add_diagonal(outer, _RIDGE * own)
+        outer = linalg.add_diagonal(outer, RIDGE * own)
     return Expansion(
         value=value,
         gradient=2 * residual @ jacobian,

@@ -93,18 +93,31 @@ def test_a_fit_that_did_not_converge_is_printed_and_exits_with_3(file, monkeypat
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
-def test_the_cache_is_private_and_serves_the_next_process(file, tmp_path):
-    def run(*more):
+def test_the_cache_is_private_serves_the_next_process_and_heals(file, tmp_path):
+    def run():
         variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-        command = [sys.executable, "-m", "jaxpanel", *arguments(file, *more)]
+        compiled = ["--estimator", "DifferenceGMM", "--weighting", "iterated", "--collapse"]
+        command = [sys.executable, "-m", "jaxpanel", *arguments(file, *compiled)]
         return subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
 
-    first, second = run(), run()
+    first = run()
     (folder,) = (tmp_path / "jaxpanel").iterdir()
+    for entry in folder.glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:-20])  # as a kill would leave it
+    healing, served = run(), run()
     assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
-    assert [("cache hit for 'jit_estimate_once'" in done.stderr) for done in (first, second)] == [False, True]
-    assert first.stdout == second.stdout
-    assert ".cc:" not in second.stderr  # XLA's own log
+    hits = ["cache hit for 'jit_estimate_once'" in done.stderr for done in (first, healing, served)]
+    assert hits == [False, False, True]
+    assert first.stdout == healing.stdout == served.stdout
+    assert "Error reading" not in healing.stderr + served.stderr
+    assert ".cc:" not in served.stderr  # XLA's own log
+
+
+def test_redirected_output_keeps_every_letter(wage_frame, tmp_path):
+    wage_frame.rename(columns={"lwage": "płaca"}).to_csv(tmp_path / "wages.csv", encoding="utf-8")
+    command = [sys.executable, "-m", "jaxpanel", *arguments(tmp_path / "wages.csv", formula="płaca ~ union")]
+    as_on_windows = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "płaca" in subprocess.check_output(command, env=as_on_windows).decode("utf-8")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")

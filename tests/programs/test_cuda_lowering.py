@@ -9,6 +9,7 @@ import jaxpanel as jp
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import set_up_cells
 from jaxpanel.montecarlo.chunk import run_chunk
+from jaxpanel.solvers.lanes import as_accelerator
 
 DYNAMIC, STATIC = jp.designs.Hayakawa(n_units=250), jp.designs.ImAhnSchmidtWooldridge()
 LAGGED, PLAIN, INVARIANT = "y ~ L(y) + x", "y ~ x1 + x2", "y ~ x1 + x2 + z2"
@@ -45,7 +46,7 @@ ESTIMATORS = [
 
 def export_for_cuda(design, estimator):
     cell = set_up_cells(design, None, {"estimator": estimator}, {}, seed=0)[0].job
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), as_accelerator(True):
         export = jax.export.export(jax.jit(run_chunk, static_argnums=0), platforms=["cuda"])
         return export(cell.experiment._replace(batch_size=32), cell.arguments, np.int64(0), np.int64(1))
 

@@ -141,7 +141,7 @@ def test_low_rank_derivatives_match_those_of_the_eigenvalues():
         return jnp.linalg.eigvalsh(matrix(x).T @ matrix(x))[:3].sum()
 
     with jax.enable_x64(True):
-        here = jax.jit(LowRank(matrix, 2, lambda x, _: x, 2).expand)(x)
+        here = jax.jit(LowRank(jnp.moveaxis(table, 2, 0), 2, lambda x, _: x).expand)(x)
         expected = jax.jit(lambda x: (criterion(x), jax.grad(criterion)(x), jax.hessian(criterion)(x)))(x)
     for ours, theirs in zip(here[:3], expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)

@@ -23,6 +23,7 @@ from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, Params, Shapes, flatten
+from jaxpanel.engine.objective import IdleCost
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.advice import Refusal, when_too_few_units
 from jaxpanel.estimators.estimator import Missing
@@ -42,7 +43,7 @@ from jaxpanel.inference.selection import RULES
 from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.low_rank import LowRank
-from jaxpanel.solvers.problems import Problem
+from jaxpanel.solvers.multistart import Pose
 
 _COUNTING = Counting(RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}, most=4)
 
@@ -52,13 +53,17 @@ class EigenvalueForm(InstrumentedMoments):
     """Eq. 9, with which the search runs over the slopes alone."""
 
     by_eigenvalues: bool = True
-    """False if there is no factor, or the user chose a first weight of another form."""
+    """False if the user chose a first weight of another form."""
+
+    @property
+    def idle_cost(self) -> IdleCost:
+        return "none" if self.by_eigenvalues else "full"
 
     @property
     def searched(self) -> Shapes:
         return {"beta": self.shapes["beta"]} if self.by_eigenvalues else super().searched
 
-    def fast_form(self, whitener: Array, statistics: CrossProducts, offset: AnyArray | None) -> Problem | None:
+    def fast_form(self, whitener: Array, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
         if not self.by_eigenvalues:
             return None
         cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
@@ -71,17 +76,19 @@ class EigenvalueForm(InstrumentedMoments):
             zv = zv.at[np.array(cells.source), np.array(cells.equation), 0].add(-offset)
         explained = linalg.forward(instruments, zv.reshape(len(instruments), -1))
         table = jnp.einsum("qtk,ts->qsk", explained.reshape(zv.shape), root)
-        constant = root.T @ jnp.ones((len(root), int(self.model.effects.unit_effects)))
-        dual = constant / jnp.sum(constant**2)
-        rest = jnp.einsum("qtk,ts->qsk", table, jnp.eye(len(root)) - dual @ constant.T)
+        effects = self.model.effects
+        constant = root.T @ jnp.full((len(root), int(effects.unit_effects)), effects.constant_in_use, dtype=float)
+        dual = constant / linalg.positive(jnp.sum(constant**2))
+        rest = jnp.einsum("qtk,ts->kqs", table, jnp.eye(len(root)) - dual @ constant.T)
+        to_phi = linalg.backward(instruments, table.reshape(len(table), -1)).reshape(table.shape)
+        to_f = linalg.backward(root, jnp.eye(len(root)))
 
         def join(beta: Array, vectors: Array) -> Array:
-            phi = linalg.backward(instruments, residuals(table, beta) @ jnp.hstack([dual, vectors]))
-            return flatten({"beta": beta, "f": linalg.backward(root, vectors), "phi": phi}, self.shapes)
+            vectors = effects.counted(vectors[:, : effects.n_factors])
+            phi = jnp.matmul(residuals(to_phi, beta), jnp.hstack([dual, vectors]))
+            return flatten({"beta": beta, "f": to_f @ vectors, "phi": phi}, self.shapes)
 
-        return LowRank(
-            lambda beta: jnp.asarray(residuals(rest, beta)), self.model.effects.n_factors, join, self.n_reported
-        )
+        return lambda _: LowRank(rest, effects.n_in_use, join)
 
     def structured_root(self, matrix: Array) -> Array:
         # The root of a Kronecker product is the product of the two small roots.
@@ -95,9 +102,12 @@ class EigenvalueForm(InstrumentedMoments):
 
 
 def _constant_gaps(model: ProjectionModel, params: Params) -> Array:
-    """Return H'e of section 3.3, with H normalised on the last periods as in eq. 2."""
-    early, last = jnp.split(params["f"], [model.structure.n_equations - model.effects.n_factors])
-    return 1 - early @ jnp.linalg.solve(last, jnp.ones(len(last)))
+    """Return H'e of section 3.3, with H normalised on the last periods as in eq. 2. Those periods get zeros."""
+    f, effects = params["f"], model.effects
+    columns = jnp.arange(effects.n_factors)
+    in_use, last = columns < effects.n_in_use, f[jnp.minimum(len(f) - effects.n_in_use + columns, len(f) - 1)]
+    last = jnp.where(in_use[:, None] & in_use[None, :], last, jnp.eye(len(columns)))
+    return 1 - f @ jnp.linalg.solve(last, 1.0 * in_use)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,8 +155,7 @@ class EigenGMM(FactorGMM):
                     IdentificationError, facts, projection_gmm.fewer_instruments(levels), when_too_few_units(equations)
                 )
             model, is_fast = ProjectionModel(equations.structure, effects), self.first_step == "instruments"
-            objective = EigenvalueForm(model, homoskedastic=True, by_eigenvalues=is_fast and effects.n_factors > 0)
-            tested = _constant_gaps if effects.n_factors and not effects.unit_effects else None
-            return factor_candidate(self, equations, objective, tested=tested)
+            objective = EigenvalueForm(model, homoskedastic=True, by_eigenvalues=is_fast)
+            return factor_candidate(self, equations, objective, tested=_constant_gaps, can_idle=True)
 
         return all_candidates(self, levels, candidate, _COUNTING)

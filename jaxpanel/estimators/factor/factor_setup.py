@@ -220,7 +220,8 @@ class FactorDescription:
 
     def details(self, estimate: Estimate) -> Details:
         tested, path = estimate.byproducts.tested, functools.partial(self.path, self)
-        tests = {} if tested is None else {"constant_effect": constant_effect_test(*tested, self.identified)}
-        return factor_details(
-            self.options, self.equations, self.levels, estimate, path, self.model.effects, tests=tests
-        )
+        effects, tests = self.model.effects, {}
+        if tested is not None and effects.n_factors and not effects.unit_effects:
+            early = slice(-effects.n_factors)
+            tests["constant_effect"] = constant_effect_test(tested[0][early], tested[1][early, early], self.identified)
+        return factor_details(self.options, self.equations, self.levels, estimate, path, effects, tests=tests)

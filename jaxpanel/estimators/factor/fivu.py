@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.formulas.products import CrossProducts, Products
@@ -65,6 +65,6 @@ class FIVU(FactorGMM):
 
         def candidate(effects: Effects) -> Candidate | None:
             model = FIVUModel(equations.structure, effects)
-            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
+            return factor_candidate(self, equations, FreeLoadings(model), can_idle=True)
 
         return all_candidates(self, equations, candidate)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, as_term, require_complete
@@ -37,8 +37,8 @@ class ProjectionModel(MomentModel):
     linear = ("beta", "phi")
 
     def moments(self, params: Params, products: Products) -> AnyArray:
-        loadings = products.projection(params["phi"])
-        return products.errors(params["beta"]) - products.pair(loadings, self.effects.with_constant(params["f"]))
+        f = self.effects.with_constant(params["f"])
+        return products.errors(params["beta"]) - products.projected(params["phi"], f)
 
     def start(self, beta: Array, products: CrossProducts) -> Params:
         # Given the slopes, the one-step factors solve the eigenvalue problem of Ahn, Lee and Schmidt (2006), eq. 9.
@@ -77,7 +77,7 @@ class ProjectionGMM(FactorGMM):
 
         def candidate(effects: Effects) -> Candidate | None:
             model = ProjectionModel(equations.structure, effects)
-            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
+            return factor_candidate(self, equations, FreeLoadings(model, is_projected=True), can_idle=True)
 
         return all_candidates(self, equations, candidate)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel._devices import on_device
 from jaxpanel._runtime import float64, run
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel, has_row
@@ -65,12 +66,19 @@ class Custom(Estimator):
             raise OptionError(f"Custom takes a function that returns a dict of estimates, not {self.function!r}.")
 
     def fit(
-        self, data: Panel | pd.DataFrame, *, unit: UnitKey = None, time: Hashable = None, where: Where = None
+        self,
+        data: Panel | pd.DataFrame,
+        *,
+        unit: UnitKey = None,
+        time: Hashable = None,
+        where: Where = None,
+        device: Any = None,
     ) -> Result:
         """Call the function on a panel. The result knows no covariance between two coefficients."""
         panel = panel_for(self, data, unit, time, where)
-        own = own_estimator(self, panel)
-        beta, std_error = own.on(panel)
+        with on_device(device):
+            own = own_estimator(self, panel)
+            beta, std_error = own.on(panel)
         if not np.isfinite(beta).all():
             raise EstimationError(
                 f"The {_NOUN} gives no finite estimate of {listing(list(np.array(own.names)[~np.isfinite(beta)]))}. "

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpanel._arrays import ByUnit, Nested
 from jaxpanel._runtime import run
+from jaxpanel.engine.padding import padded
 from jaxpanel.engine.probes import generic_point
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.errors import FunctionError, JaxpanelError, listing
@@ -31,7 +32,7 @@ def differentiable(
     for mode in get_args(Differentiation):
         tried = dataclasses.replace(function, differentiation=mode)
         try:
-            has_value, has_slopes = run(_finite, tried, data, start)
+            has_value, has_slopes = (marks[: len(used)] for marks in run(_finite, tried, padded(tried, data)[0], start))
         except JaxpanelError:
             raise
         except Exception as error:
@@ -87,7 +88,7 @@ def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndar
     moves = np.concatenate([np.diag(row) for row in steps])
     stride = -(-len(data[0]) // _MOST_UNITS)
     some = tuple(column[::stride] for column in data)
-    mean, error, size, change = run(_missed, (function, per_moment), some, theta, moves)
+    mean, error, size, change = run(_missed, (function, per_moment), *padded((function, _missed), some), theta, moves)
     with np.errstate(all="ignore"):
         is_missed = size > _MISSED * change + 1e-9 * change.max(axis=0)
         is_systematic = is_missed & (np.abs(mean) > np.maximum(_MISSED * change, 3 * error))
@@ -98,10 +99,12 @@ def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndar
     return Jump(int(move) % len(theta), int(output), bool(is_systematic.any()), is_step) if is_missed.any() else None
 
 
-def _missed(static: tuple[UserFunction, bool], data: ByUnit, theta: Array, moves: Array) -> tuple[Array, ...]:
+def _missed(
+    static: tuple[UserFunction, bool], data: ByUnit, weights: Array, theta: Array, moves: Array
+) -> tuple[Array, ...]:
     """For each move and output: the mean missed change, its standard error, its mean size, and that of the change."""
     function, per_moment = static
-    sample = function.prepare(sample_of(data))
+    sample = function.prepare(sample_of(data).with_copies(weights))
 
     def of_unit(move: Array, unit: Nested) -> tuple[Array, ...]:
         missed, change = unexplained_change(lambda at: function({"beta": at}, unit).ravel(), theta, move)

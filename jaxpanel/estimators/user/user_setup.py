@@ -17,6 +17,7 @@ from jaxpanel.data.facts import facts_of
 from jaxpanel.data.panel import Panel, empty_units, is_weighted, locate, unit_weights
 from jaxpanel.engine.estimate import Estimate, Inputs, Status
 from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.padding import padded, unpadded
 from jaxpanel.engine.probes import Probe, generic_point, probe
 from jaxpanel.engine.sample import Surveyed
 from jaxpanel.errors import DataError, FunctionError, IdentificationError, OptionError, listing, warn
@@ -119,8 +120,8 @@ class BoundFunction:
     def solve(self, program: Program, whitener: np.ndarray | None = None) -> Estimate:
         """Estimate, in order to judge the function where it matters and not only at the start."""
         data = Surveyed(self.data, sampling=unit_weights(self.panel)) if is_weighted(self.panel) else self.data
-        estimate: Estimate = run(estimate_once, program, data, self.inputs(whitener), np.ones(len(self.used)))
-        return estimate
+        arrays, weights = padded(program, data)
+        return unpadded(run(estimate_once, program, arrays, self.inputs(whitener), weights), weights)
 
     def require_identified(self, program: Program) -> None:
         """Refuse a parameter of a likelihood or a sum of squares that has no effect of its own, wherever it starts."""
@@ -228,8 +229,8 @@ def bind(options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any]
     call, recipe = trace_function(noun, function, parameters, panel)
     used, nobs = _usable_units(options.missing, list(recipe.columns), panel)
     data = recipe.arrays({name: panel[name] for name in recipe.columns})
-    fill = [(np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data]
-    traced = check_function(noun, call, _FOR_RANDOMNESS, (parameters.starts[0], tuple(fill)), (None, 0))
+    fill, _ = padded(call, tuple((np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data))
+    traced = check_function(noun, call, _FOR_RANDOMNESS, (parameters.starts[0], fill), (None, 0))
     plain = UserFunction(call, options.missing, options.hac_lags or 0)
     labels = panel.units.rename(panel.unit or "row")
     return BoundFunction(

@@ -4,8 +4,13 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.programs import padding
+from jaxpanel.engine import padding
 from tests.firms import KEYS, firms
+
+
+def residuals(params, unit):
+    slope = params["b"][(unit["sector"] > 1).astype(int)]  # An index and a kink bring in each check of a function.
+    return unit["y"] - slope * abs(unit["x"] - slope)
 
 
 @pytest.mark.parametrize(
@@ -13,6 +18,7 @@ from tests.firms import KEYS, firms
     [
         jp.RandomEffects("y ~ x + w", cluster="town", small_sample=True, weights="size"),
         jp.SystemGMM("d ~ L(d) + w", collapse=True),
+        jp.LeastSquares(residuals, start={"b": [0.0, 0.0]}),
         pytest.param(jp.FIVU("d ~ L(d) + w", max_factors=1), marks=pytest.mark.slow),
     ],
     ids=lambda model: type(model).__name__,

@@ -1,6 +1,7 @@
 """Let a subsample use the program that was compiled for the whole, by filling it up with units of no weight."""
 
 import collections
+from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -9,14 +10,13 @@ from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.sample import Surveyed
 from jaxpanel.formulas.rows import SLICE
-from jaxpanel.programs.program import Program
 
 _sizes: dict[int, set[int]] = collections.defaultdict(set)
 """The numbers of units that each program has run on."""
 
 
-def padded(program: Program, data: ByUnit) -> tuple[ByUnit, np.ndarray]:
-    """Return the arrays on which to run a program, and the weight of each unit in them."""
+def padded(program: Hashable, data: ByUnit) -> tuple[ByUnit, np.ndarray]:
+    """Return the arrays on which to run a program or a check, and the weight of each unit in them."""
     leaves, structure = jax.tree.flatten(data)
     n_units = len(leaves[0])
     parts = data if isinstance(data, tuple) and not isinstance(data, Surveyed) else (data,)

@@ -1,0 +1,81 @@
+"""Run the chunks of one cell on one device."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpanel._devices import on_device
+from jaxpanel._runtime import run, widest_batch
+from jaxpanel.montecarlo.chunk import Arguments, Chunk, Experiment, Record, run_chunk
+from jaxpanel.montecarlo.uncompiled import Uncompiled
+from jaxpanel.solvers.lanes import as_accelerator
+
+_TILE = 4
+"""A CPU works through a wide batch this many replications at a time, so that their matrices stay in its cache."""
+
+
+class Job(NamedTuple):
+    """All that a worker needs to run any chunk of one cell."""
+
+    experiment: Experiment
+    arguments: Arguments
+    uncompiled: Uncompiled
+    as_accelerator: bool = False
+    """Whether a CPU is to run the program that an accelerator would."""
+
+
+class Batching(NamedTuple):
+    """How to size a batch, wherever the device is."""
+
+    batch_size: int | None
+    memory_budget: int | None
+    sharing: int
+    """How many batches are on a device at once."""
+    replications: int
+    most: int
+    """The widest batch that a memory budget may choose."""
+
+    def applied(self, job: Job, device: Any) -> Job:
+        """Set the batch size: as given, one on a CPU, and otherwise the widest that the memory budget allows."""
+        experiment, width = job.experiment, min(self.batch_size or 1, self.replications)
+        is_cpu = device.platform == "cpu" and not job.as_accelerator
+        if self.batch_size is None and (self.memory_budget is not None or not is_cpu) and any(experiment.plans):
+            with on_device(device):
+                arguments = (experiment, job.arguments, np.int64(0), np.int64(0))
+                width = min(widest_batch(run_chunk, arguments, self.memory_budget, self.sharing), self.most)
+        return job._replace(experiment=experiment._replace(batch_size=min(width, _TILE) if is_cpu else width))
+
+
+def run_on(device: Any, job: Job, first: int, count: int) -> Chunk:
+    """Run one chunk on one device."""
+    draw = functools.partial(job.experiment.sampler.panel, job.arguments.design, job.arguments.seed)
+    with on_device(device), as_accelerator(True) if job.as_accelerator else contextlib.nullcontext():
+        return job.uncompiled.complete(_run_compiled(device, job, first, count), draw, range(first, first + count))
+
+
+def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Record | None]:
+    if not any(job.experiment.plans):
+        return [None] * len(job.experiment.plans)
+
+    def batches(number: int) -> Any:
+        return run(run_chunk, job.experiment, job.arguments, np.int64(first), np.int64(number), mode="study")
+
+    with _lock((device, job.experiment)):  # One thread compiles the program, with an empty chunk, and the others wait.
+        batches(0)
+    # A batch is sized for the whole of an accelerator.
+    with contextlib.nullcontext() if device.platform == "cpu" else _lock(device):
+        records = batches(math.ceil(count / job.experiment.batch_size))
+    return tuple(jax.tree.map(lambda leaf: leaf[:count].copy(), records))
+
+
+_locks: dict[int, threading.Lock] = {}
+
+
+def _lock(key: Hashable) -> threading.Lock:
+    return _locks.setdefault(hash(key), threading.Lock())

@@ -1,0 +1,66 @@
+"""The hand-written derivatives of a fast form equal those that JAX finds from the model's plain moments."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.engine.criteria import Moments
+from jaxpanel.engine.model import size_of
+from jaxpanel.engine.sample import sample_of
+from jaxpanel.estimators.estimator import panel_for, prepare
+from jaxpanel.programs.idle import idling
+from jaxpanel.solvers.bilinear import Bilinear
+from jaxpanel.solvers.multistart import Held
+from jaxpanel.tracing.evaluation import evaluate
+from tests.firms import KEYS, firms
+
+HELD = Held(np.array([True, False]), np.array([0.3, 9.0]))
+
+
+def both_expansions(static, data, in_use, held):
+    program, usual = static
+    program = program if in_use is None else idling(program, in_use, usual)
+    moments, random = Moments.of(program.objective, sample_of(data), False), np.random.default_rng(0)
+    size = program.objective.structure.cells.n_moments
+    whitener, x = random.normal(size=(size, size)), random.normal(size=size_of(program.objective.searched))
+    moments = Moments(**vars(moments) | {"offset": 0.01 * random.normal(size=size)})
+    fast = moments.forms(whitener)(held)
+    assert isinstance(fast, Bilinear)
+    return fast.expand(x), moments.plain_form(whitener, held).expand(x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "gaps", "in_use", "held"),
+    [
+        (jp.FIVU, True, None, None),
+        (jp.FIVU, False, (1, 0.0), HELD),
+        (jp.FIVU, False, (1, 1.0), None),
+        (jp.ProjectionGMM, False, None, HELD),
+    ],
+)
+def test_free_loadings(kind, gaps, in_use, held):
+    model = kind("d ~ L(d) + w", factors=2, unit_effects=True, weighting="one-step")
+    (candidate,) = prepare(model, panel_for(model, firms(gaps), **KEYS)).candidates
+    fast, plain = evaluate(both_expansions, (candidate.program, 1), candidate.data, in_use, held)
+    # Loadings that the moments leave free are set by rounding, and they touch the scale.
+    np.testing.assert_allclose(fast.scale, plain.scale, rtol=1e-4)
+    np.testing.assert_allclose(fast.params[:2], plain.params[:2], rtol=1e-8)
+    for ours, theirs in zip(fast[:4], plain[:4], strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7 * np.abs(theirs).max())
+
+
+def test_counts_that_share_a_program_give_the_estimates_of_their_own():
+    design, options = jp.designs.AhnLeeSchmidt(), {"formula": "y ~ x1 + x2", "time_effects": False, "n_starts": 5}
+    rules = {rule: jp.EigenGMM(**options, factors=rule, max_factors=3) for rule in ("bic1", "j2")}
+    found = jp.monte_carlo(design, rules, replications=6, progress=False).estimates.query("n_factors == 2")
+    assert set(found["estimator"]) == set(rules)
+    for replication, rows in found.groupby("replication"):
+        alone = jp.EigenGMM(**options, factors=2).fit(design.sample(0, replication))
+        np.testing.assert_allclose(rows["estimate"], alone.params[rows["parameter"]], rtol=1e-6)
+        np.testing.assert_allclose(rows["std_error"], alone.std_errors[rows["parameter"]], rtol=1e-6)
+        assert set(rows["flagged"]) == {bool(alone.concerns)}
+    chosen = rules["bic1"].fit(design.sample(0, replication))
+    own = jp.EigenGMM(**options, factors=chosen.n_factors).fit(design.sample(0, replication))
+    pd.testing.assert_frame_equal(chosen.factors, own.factors, rtol=1e-5)
+    assert chosen.tests["constant_effect"].stat == pytest.approx(own.tests["constant_effect"].stat, rel=1e-5)
