@@ -14,6 +14,8 @@ import studies
 def main():
     parts = {
         "studies": lambda: studies.run(options.seconds, options.loops),
+        "floors": lambda: studies.floors(options.seconds),
+        "script": fits.script,
         "peers": fits.against_peers,
         "scaling": fits.scaling,
         "command": fits.command,
@@ -21,7 +23,7 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--seconds", type=float, default=3.0, help="about how long each of jaxpanel's studies runs")
+    parser.add_argument("--seconds", type=float, default=2.0, help="about how long each of jaxpanel's studies runs")
     parser.add_argument("--loops", type=int, default=40, help="draws in each baseline's loop")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

@@ -8,16 +8,27 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from baselines import alternating, direct_scipy, draws, tuned_numpy
+from baselines import alternating, direct_scipy, draws, statsmodels_loop, tuned_numpy
+from counting import counted
 from harness import agreement, header, in_process, in_turns, peers_python, row, seconds
 from threadpoolctl import threadpool_limits
 
 import jaxpanel as jp
+from jaxpanel.montecarlo.cells import set_up_cells
+from jaxpanel.montecarlo.chunk import run_chunk
 
 LAGGED = "y ~ L(y) + x"
 PLAIN = {"time_effects": False, "n_starts": 5}  # The baselines use the same five starts.
 TWO_STEP = PLAIN | {"weighting": "two-step"}
+
+
+def exponential(params, unit):
+    error = unit["y"] * jnp.exp(-params["a"] - params["b"] * unit["x"] - params["c"] * unit["w"]) - 1
+    return jnp.array([1.0, unit["w"], unit["z1"], unit["z2"], unit["z1"] * unit["z2"]]) * error
+
+
 STUDIES = {
     "DifferenceGMM": (jp.designs.RobertsonSarafidis(), jp.DifferenceGMM(LAGGED, predetermined=["x"])),
     "FIVU": (jp.designs.RobertsonSarafidis(), jp.FIVU(LAGGED, factors=1, predetermined=["x"], **TWO_STEP)),
@@ -27,6 +38,15 @@ STUDIES = {
         jp.designs.AhnLeeSchmidt(n_units=300, n_periods=7),
         jp.EigenGMM("y ~ x1 + x2", factors="bic2", max_factors=4, instruments="every(x1 + x2) + f1 + f2", **PLAIN),
     ),
+    "GMM": (
+        jp.Design(
+            lambda key: draws.exponential_columns(jnp, jax.random.normal(key, (2500,)).reshape(5, -1)),
+            truth={"a": 0.2, "b": 0.5, "c": -0.3},
+        ),
+        jp.GMM(
+            exponential, start=[dict(zip("abc", row, strict=True)) for row in statsmodels_loop.STARTS], cov="robust"
+        ),
+    ),
 }
 LOOPS = [
     ("FIVU", "direct SciPy", direct_scipy.fivu, draws.robertson_sarafidis),
@@ -34,6 +54,7 @@ LOOPS = [
     ("TransformedML", "direct SciPy", direct_scipy.transformed_ml, draws.hayakawa_pesaran_smith),
     ("ProjectionGMM", "direct SciPy", direct_scipy.projection, draws.hayakawa),
     ("EigenGMM", "the paper's iteration", alternating.eigen_gmm, draws.ahn_lee_schmidt),
+    ("GMM", "statsmodels", statsmodels_loop.exponential_gmm, draws.exponential),
 ]
 
 
@@ -78,6 +99,22 @@ def drawing(name, replications):
         return seconds(lambda: _draws(name)(keys).block_until_ready(), repeats=3) / replications
 
 
+def work(name, count=64):
+    """Return the solver steps, the array operations and the arithmetic of a mean draw."""
+    design, estimator = STUDIES[name]
+    experiment, arguments, *_ = set_up_cells(design, None, {name: estimator}, {}, seed=0)[0].job
+    with jax.enable_x64(True):
+        inputs = arguments, np.int64(0), np.int64(count)
+        return {key: total / count for key, total in counted(partial(run_chunk, experiment), *inputs)(*inputs).items()}
+
+
+def matrix_rate():
+    """Return the seconds that one core takes for each operation of a large matrix product."""
+    matrix = np.ones((512, 512))
+    with threadpool_limits(1):
+        return seconds(lambda: matrix @ matrix, repeats=20) / (2 * 512**3)
+
+
 def compared(name, count):
     """Return the first draws of a study, and jaxpanel's (estimate, standard error) of each coefficient in each."""
     panels = [STUDIES[name][0].sample(0, replication) for replication in range(count)]
@@ -115,25 +152,39 @@ def against_loop(name, fit, draw, count):
     return timer, list(map(agreement, ours, fits(panels)))
 
 
-def run(duration, loops):
-    counts = {}
-    header("study", "compiling, s", "share of one core spent drawing")
+def floors(duration):
+    header("study", "steps", "operations", "million flops", "floor, ms", "of it drawing", "times the floor")
     for name in STUDIES:
-        once, _ = compiling(name), on_one_core(compiling, name)
-        counts[name] = replications = round(duration / steady(name, 256))
-        one, draw = in_turns(
-            *(partial(on_one_core, timer, name, replications // 2) for timer in (steady, drawing)), rounds=1
+        on_one_core(compiling, name)
+        each, count = work(name), round(duration / 2 / on_one_core(steady, name, 128))
+        timers = (partial(on_one_core, timer, name, count) for timer in (steady, drawing))
+        ours, draw, rate = in_turns(*timers, partial(on_one_core, matrix_rate), rounds=3)
+        floor, counts = draw + each["flops"] * rate, (f"{each['steps']:.0f}", f"{each['operations']:,.0f}")
+        row(
+            name,
+            *counts,
+            f"{each['flops'] / 1e6:.1f}",
+            f"{1e3 * floor:.2f}",
+            f"{draw / floor:.0%}",
+            f"{ours / floor:.1f}",
         )
-        row(name, f"{once:.1f}", f"{draw / one:.0%}")
+    print(f"\nOne core multiplies matrices at {1e-9 / rate:.0f} billion operations a second")
 
-    header("study", "against", "its ms a draw", "ours", "times as fast", "on one core", "draws that agree")
+
+def run(duration, loops):
+    counts, compile_times = {}, {}
+    for name in STUDIES:
+        compile_times[name], _ = compiling(name), on_one_core(compiling, name)
+        counts[name] = round(duration / steady(name, 256))
+
+    header("study", "against", "its ms a draw", "ours", "times as fast", "on one core", "agree", "compiling, s")
     rivals = [("DifferenceGMM", "pydynpd", *against_pydynpd(loops))]
     rivals += [(name, label, *against_loop(name, fit, draw, loops)) for name, label, fit, draw in LOOPS]
     for name, label, timer, gaps in rivals:
         alone = partial(on_one_core, steady, name, counts[name] // 2)
         theirs, *ours = in_turns(timer, partial(steady, name, counts[name]), alone, rounds=3)
         ratios, agree = (f"{theirs / own:.1f}" for own in ours), f"{np.sum(np.less(gaps, 0.01))} of {loops}"
-        row(name, label, f"{1e3 * theirs:.1f}", f"{1e3 * ours[0]:.2f}", *ratios, agree)
+        row(name, label, f"{1e3 * theirs:.1f}", f"{1e3 * ours[0]:.2f}", *ratios, agree, f"{compile_times[name]:.1f}")
 
     compiling("FIVU", batch_size=512)
     best, wide = in_turns(partial(steady, "FIVU", 2048), partial(steady, "FIVU", 2048, batch_size=512), rounds=3)

@@ -51,6 +51,17 @@ def ahn_lee_schmidt(random, n=300, periods=7):
     return {"y": y, "x1": x[0], "x2": x[1], "f1": f[0], "f2": f[1]}
 
 
+def exponential(random, n=500):
+    return exponential_columns(np, random.normal(size=(5, n)))
+
+
+def exponential_columns(xp, normals):
+    """Return ``y = exp(0.2 + 0.5 x - 0.3 w)`` times an error that is correlated with x, and two instruments."""
+    z1, z2, w, shared, own = normals
+    x = (z1 + z2 + shared) / 2
+    return {"y": xp.exp(0.2 + 0.5 * x - 0.3 * w + 0.3 * (shared + own) - 0.09), "x": x, "w": w, "z1": z1, "z2": z2}
+
+
 def large_frame(n, periods=10):
     """Return a long frame of ``y = 0.5 L(y) + x + 0.3 w + unit effect + factor + noise``, sorted by unit and period."""
     import pandas as pd
