@@ -73,6 +73,11 @@ def steady(name, replications, **options):
     return seconds(lambda: study(name, replications, **options)) / replications
 
 
+def filling(duration, timer):
+    """Return how many replications take about this many seconds. A study's set-up weighs on a first, short try."""
+    return round(duration / timer(round(duration / timer(128))))
+
+
 @cache
 def _one_core():
     """Start a process that is held to one core before JAX sizes its pools of threads."""
@@ -156,7 +161,7 @@ def floors(duration):
     header("study", "steps", "operations", "million flops", "floor, ms", "of it drawing", "times the floor")
     for name in STUDIES:
         on_one_core(compiling, name)
-        each, count = work(name), round(duration / 2 / on_one_core(steady, name, 128))
+        each, count = work(name), filling(duration / 2, partial(on_one_core, steady, name))
         timers = (partial(on_one_core, timer, name, count) for timer in (steady, drawing))
         ours, draw, rate = in_turns(*timers, partial(on_one_core, matrix_rate), rounds=3)
         floor, counts = draw + each["flops"] * rate, (f"{each['steps']:.0f}", f"{each['operations']:,.0f}")
@@ -175,7 +180,7 @@ def run(duration, loops):
     counts, compile_times = {}, {}
     for name in STUDIES:
         compile_times[name], _ = compiling(name), on_one_core(compiling, name)
-        counts[name] = round(duration / steady(name, 256))
+        counts[name] = filling(duration, partial(steady, name))
 
     header("study", "against", "its ms a draw", "ours", "times as fast", "on one core", "agree", "compiling, s")
     rivals = [("DifferenceGMM", "pydynpd", *against_pydynpd(loops))]
