@@ -132,7 +132,8 @@ class Moments:
     def forms(self, whitener: Array) -> Pose:
         """Return the criteria with the weight ``whitener.T @ whitener``, as sums of squares.
 
-        They do not respond to the coefficients that are held, so a solver leaves those alone.
+        They do not respond to the coefficients that are held, so a solver leaves those alone. A form that searches over
+        the slopes themselves is the exception: hold those by equal bounds.
         """
         fast = self.objective.fast_form(whitener, self.statistics, self.offset)
         return fast or functools.partial(self.plain_form, whitener)

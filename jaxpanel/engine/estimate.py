@@ -74,6 +74,8 @@ class Evidence(NamedTuple):
     """The same for the scaled J."""
     inflation: Float[AnyArray, ""]
     """How far heavy tails and clusters inflate a likelihood's ratios; one for GMM."""
+    std_error: Float[AnyArray, " slopes"]
+    """The standard errors by which all this was gathered. A bootstrap does not replace them."""
     strength: Float[AnyArray, ""] | None = None
     """That of the first stage, if it has one."""
 

@@ -48,7 +48,7 @@ def map_batches(function: Callable[[Array], Same], width: int, count: Array, slo
     """Stack ``function(i)`` for ``count`` batches of ``width``, in an output with room for ``slots`` batches."""
 
     def batch(index: Array) -> Same:
-        if width == 1:
+        if width == 1 and not runs_abreast():  # An accelerator runs the same search at every width.
             return jax.tree.map(lambda leaf: leaf[None], function(index))
         with batching():
             return jax.vmap(function)(index * width + jnp.arange(width))

@@ -61,16 +61,16 @@ class Flags(NamedTuple):
         return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any() | self.weak
 
 
-def weigh(evidence: Evidence, std_error: AnyArray, critical: Critical) -> Flags:
+def weigh(evidence: Evidence, critical: Critical) -> Flags:
     """Judge the evidence on one estimate."""
-    xp = namespace(std_error)
+    xp = namespace(evidence.std_error)
     # A rival counts exactly when the 95% scaled set would hold it.
     accepted = xp.maximum(critical.point, evidence.misfit + _WIDENING * _NORMAL**2)
     return Flags(
         rejected=evidence.misfit > critical.second_test,
         rivals=evidence.rival_misfits <= accepted,
         flat=is_flat(evidence.rise) | (evidence.scaled_rise < _LEAST_SCALED_RISE),
-        biased=is_biased(evidence.bias, std_error),
+        biased=is_biased(evidence.bias, evidence.std_error),
         weak=evidence.strength is not None and evidence.strength < LEAST_STRENGTH,
     )
 

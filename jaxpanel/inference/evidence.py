@@ -81,7 +81,7 @@ def of_moments(
     by_instruments: bool,
     needs_misfit: bool,
 ) -> Evidence:
-    """Examine a GMM estimate, by the cheapest means first. What is not examined is NaN, which raises no concern.
+    """Examine a GMM estimate, by the cheapest means first. What is not examined raises no concern.
 
     ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
     """
@@ -114,8 +114,8 @@ def of_moments(
     # shortfall says nothing.
     scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
     scaled_rise = jnp.fmin(*jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan))
-    strength = moments.sample.first_stage.strength
-    return Evidence(misfit, rivals, judged.misfit[1:first_probe], bias, rise, scaled_rise, jnp.ones(()), strength)
+    rival_misfits, strength = judged.misfit[1:first_probe], moments.sample.first_stage.strength
+    return Evidence(misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error, strength)
 
 
 def of_likelihood(
@@ -134,7 +134,8 @@ def of_likelihood(
     _, values = _probe(objective, objective.shapes, lambda _: likelihood.problem(), theta, response, shifts, wanted)
     rise = 2 * (values + top) * linalg.diagonal(response[:, :k])[None, :] / shifts**2
     rival_misfits = jnp.where(is_rival, (ratio + falls) / scale, jnp.nan)
-    return Evidence(ratio / scale, rivals, rival_misfits, jnp.zeros(k), jnp.fmin(*rise), jnp.full(k, jnp.nan), scale)
+    no_bias, unscaled = jnp.zeros(k), jnp.full(k, jnp.nan)
+    return Evidence(ratio / scale, rivals, rival_misfits, no_bias, jnp.fmin(*rise), unscaled, scale, std_error)
 
 
 def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array]:

@@ -143,7 +143,7 @@ def _if_wanted(wanted: AnyArray | bool, work: Callable[..., Same]) -> Same:
 
 def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:
     std_error = jnp.sqrt(linalg.diagonal(e.cov))
-    concern = None if e.evidence is None else weigh(e.evidence, std_error, critical).any
+    concern = None if e.evidence is None else weigh(e.evidence, critical).any
     extras = (concern, e.serial, e.margins, e.j_pval, e.cov if keeps_cov else None)
     return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), *extras)
 

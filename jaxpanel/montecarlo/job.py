@@ -36,7 +36,7 @@ class Batching(NamedTuple):
     batch_size: int | None
     memory_budget: int | None
     sharing: int
-    """How many batches are on a device at once."""
+    """How many threads share a device. An accelerator takes their batches in turn."""
     replications: int
     most: int
     """The widest batch that a memory budget may choose."""
@@ -48,7 +48,8 @@ class Batching(NamedTuple):
         if self.batch_size is None and (self.memory_budget is not None or not is_cpu) and any(experiment.plans):
             with on_device(device):
                 arguments = (experiment, job.arguments, np.int64(0), np.int64(0))
-                width = min(widest_batch(run_chunk, arguments, self.memory_budget, self.sharing), self.most)
+                at_once = self.sharing if device.platform == "cpu" else 1
+                width = min(widest_batch(run_chunk, arguments, self.memory_budget, at_once), self.most)
         return job._replace(experiment=experiment._replace(batch_size=min(width, _TILE) if is_cpu else width))
 
 
@@ -66,16 +67,20 @@ def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Rec
     def batches(number: int) -> Any:
         return run(run_chunk, job.experiment, job.arguments, np.int64(first), np.int64(number), mode="study")
 
-    with _lock((device, job.experiment)):  # One thread compiles the program, with an empty chunk, and the others wait.
-        batches(0)
+    # One thread compiles the program, with an empty chunk, and the others wait.
+    with _lock(program := hash((device, job.experiment))):
+        if program not in _compiled:
+            batches(0)
+            _compiled.add(program)
     # A batch is sized for the whole of an accelerator.
     with contextlib.nullcontext() if device.platform == "cpu" else _lock(device):
         records = batches(math.ceil(count / job.experiment.batch_size))
     return tuple(jax.tree.map(lambda leaf: leaf[:count].copy(), records))
 
 
-_locks: dict[int, threading.Lock] = {}
+_locks: dict[Hashable, threading.Lock] = {}
+_compiled: set[int] = set()
 
 
 def _lock(key: Hashable) -> threading.Lock:
-    return _locks.setdefault(hash(key), threading.Lock())
+    return _locks.setdefault(key, threading.Lock())

@@ -26,7 +26,7 @@ Span: TypeAlias = tuple[int, int]
 _CHUNKS_EACH = 8
 """Several chunks for each worker even out their finishing times."""
 _FEWEST_REMOTE, _IF_UNKNOWN = 8, 64
-"""How many workers an executor is taken to have: at least, since a cluster may grow, and if it does not say."""
+"""How many threads an executor is taken to have: at least, since a cluster may grow, and if it does not say."""
 
 
 class Finished(NamedTuple):
@@ -80,12 +80,12 @@ class Workers:
             if self.executor is None:
                 stack.enter_context(one_blas_thread)
                 pool, slots = stack.enter_context(ThreadPoolExecutor(self.threads)), self.threads
-                lanes = len(self.devices)
+                places = len(self.devices)
             else:
-                lanes = _count_workers(self.executor)
-                slots = max(lanes, _FEWEST_REMOTE)
-            # A batch is no wider than leaves work for every device.
-            most = min(replications, math.ceil(replications * len(cells) / lanes))
+                places, threads = _count_workers(self.executor)
+                slots = max(threads, _FEWEST_REMOTE)
+            # A batch is no wider than leaves work for every device here, or for every worker's process.
+            most = min(replications, math.ceil(replications * len(cells) / places))
             sharing = 1 if self.executor else math.ceil(self.threads / len(self.devices))
             batching = Batching(self.batch_size, self.memory_budget, sharing, replications, most)
             starters = (
@@ -146,11 +146,13 @@ def _check_executor(executor: object, device: object, threads: int | None) -> No
         )
 
 
-def _count_workers(executor: Any) -> int:
-    """Count the tasks that an executor can run at once. The standard interface does not say."""
+def _count_workers(executor: Any) -> tuple[int, int]:
+    """Count an executor's processes, and the tasks that it can run at once. The standard interface gives neither."""
     if callable(nthreads := getattr(getattr(executor, "_client", None), "nthreads", None)):  # Dask
-        return int(sum(nthreads().values())) or _IF_UNKNOWN
-    return int(getattr(executor, "_max_workers", None) or _IF_UNKNOWN)
+        by_worker = nthreads()
+        return len(by_worker) or 1, int(sum(by_worker.values())) or _IF_UNKNOWN
+    size = getattr(executor, "_max_workers", None)
+    return 1 if isinstance(executor, ThreadPoolExecutor) else int(size or 1), int(size or _IF_UNKNOWN)
 
 
 def _finished(tasks: Iterator[tuple[Future[Chunk], tuple[int, int]]], ahead: int) -> Iterator[Finished]:

@@ -17,7 +17,7 @@ from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.results.text import effects_in_words
 
 
-def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: np.ndarray) -> tuple[str, ...]:
+def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest) -> tuple[str, ...]:
     """Return the reasons not to trust the chosen candidate's intervals. A study flags the fits that have one."""
     candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
     found = []
@@ -31,7 +31,7 @@ def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest, std_error: 
             found[-1] += f" This J also assumes homoskedasticity. The scaled J, which does not, has p = {pval:.4f}."
     if (evidence := estimate.evidence) is None:
         return tuple(found)
-    flags = weigh(evidence, std_error, Critical.of(np.array(candidate.df)))
+    flags, std_error = weigh(evidence, Critical.of(np.array(candidate.df))), np.asarray(evidence.std_error)
     if flags.rejected and not j_stat.pval < LEVEL:
         test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
         found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, outcome)}")

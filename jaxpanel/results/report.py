@@ -72,7 +72,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         tests["model"] = joint_test(
             "Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name], root
         )
-    found = (*concerns(setup, outcome, j_stat, np.sqrt(np.diag(estimate.cov))), *details.concerns)
+    found = (*concerns(setup, outcome, j_stat), *details.concerns)
     if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
         found += (
             f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "

@@ -47,12 +47,12 @@ def _translated(
         traced, shapes = jax.make_jaxpr(functools.partial(function, static), return_shape=True)(*arguments)
         pruned, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
         try:
-            return routine_of(ClosedJaxpr(pruned, traced.consts)), jax.tree.structure(shapes)
+            return _whole(ClosedJaxpr(pruned, traced.consts)), jax.tree.structure(shapes)
         except _Unsupported:
             return None
 
 
-def routine_of(traced: ClosedJaxpr) -> _Routine:
+def _whole(traced: ClosedJaxpr) -> _Routine:
     """Return the NumPy function of a trace."""
     return _routine(traced, traced.jaxpr.eqns, traced.jaxpr.invars, traced.jaxpr.outvars)
 
@@ -98,16 +98,16 @@ def _routine(
 def _operation(equation: JaxprEqn) -> _Routine:
     name, options = equation.primitive.name, equation.params
     if is_call(equation):
-        return routine_of(inner_traces(equation)[0])
+        return _whole(inner_traces(equation)[0])
     if name == "cond":
-        branches = list(map(routine_of, options["branches"]))
+        branches = list(map(_whole, options["branches"]))
         return lambda index, *operands: branches[int(index)](*operands)
     if name == "while":
-        return functools.partial(_repeat, equation, *map(routine_of, (options["cond_jaxpr"], options["body_jaxpr"])))
+        return functools.partial(_repeat, equation, *map(_whole, (options["cond_jaxpr"], options["body_jaxpr"])))
     if name == "scan" and options["length"] and not options["reverse"]:
         return _scan(equation)
     if name == "custom_linear_solve":
-        solve, counts = routine_of(options["jaxprs"].solve), options["const_lengths"]
+        solve, counts = _whole(options["jaxprs"].solve), options["const_lengths"]
         first = counts.matvec + counts.vecmat
         return lambda *operands: solve(*operands[first : first + counts.solve], *operands[sum(counts) :])
     if name not in OPERATIONS:

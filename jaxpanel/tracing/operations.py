@@ -137,8 +137,9 @@ def _dot(left: _Array, right: _Array, *, dimension_numbers: Any, preferred_eleme
 def _product(short: _Array, long: _Array) -> _Array:
     """Multiply each matrix of one stack by the transpose of another's."""
     if len(short) == 1 and long.size > _LARGE and long.shape[1] > long.shape[2] and np.mean(short != 0) < _SPARSE:
-        from scipy.sparse import csr_array  # It only picks or pools rows.
+        from scipy.sparse import csr_array
 
+        # The short matrix only picks or pools rows.
         return np.asarray(csr_array(short[0]) @ long[0].T)[None]
     # Without unit steps along one axis, NumPy would not call BLAS.
     short, long = (

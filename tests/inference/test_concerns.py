@@ -1,6 +1,7 @@
 """The default search, and the concerns that it leads to."""
 
 import dataclasses
+import warnings
 import pickle
 import re
 
@@ -97,6 +98,15 @@ def test_a_study_climbs_searches_and_flags_as_a_fit_does():
     summary = study.summary().iloc[0]
     assert summary["silent_miss"] == pytest.approx(np.mean(silent))
     assert summary["silent_miss"] < summary["size"]
+
+
+@pytest.mark.slow
+def test_a_study_with_the_bootstrap_flags_as_a_fit_does():
+    design = jp.designs.RobertsonSarafidis(n_units=100, n_periods=6)
+    model = jp.FIVU("y ~ L(y) + x", factors=1, predetermined=["x"], cov="bootstrap", bootstrap_draws=49)
+    with warnings.catch_warnings(action="ignore", category=jp.JaxpanelWarning):  # A few resamples fail.
+        flagged = jp.monte_carlo(design, model, replications=60, progress=False).diagnostics["flagged"]
+        assert flagged.tolist() == [bool(model.fit(design.sample(0, draw)).concerns) for draw in range(60)]
 
 
 @pytest.mark.slow

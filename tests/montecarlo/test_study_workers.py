@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -134,9 +135,10 @@ def test_the_chunks_are_sized_for_the_workers_and_the_cells_overlap():
 
 
 def test_a_worker_with_an_accelerator_sizes_its_own_batches():
-    with Recording(2) as executor, as_accelerator(True):
+    with Recording(32) as executor, as_accelerator(True):
+        executor._client = SimpleNamespace(nthreads=lambda: {"one machine": 16, "another": 16})
         spread = estimates(256, executor=executor)
-    assert executor.chunks == [(0, 128), (128, 128)]
+    assert executor.chunks == [(0, 128), (128, 128)]  # However many threads it has, a machine gets a wide batch.
     pd.testing.assert_frame_equal(spread, estimates(256))
 
 
