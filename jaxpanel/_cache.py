@@ -23,12 +23,20 @@ _WHOLE = "whole.txt"
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk from now on, and return where. This sets JAX's cache for the whole process.
+    """Keep compiled programs on disk, so that a later process need not compile them again.
 
-    Whoever can write to the cache can run code as you, so it is a private subfolder, one for each jaxlib and CPU.
+    This sets JAX's cache for the whole process. Whoever can write to a cache can run code as you, so it is a private
+    subfolder, one for each jaxlib version and CPU.
 
     Args:
-        folder: In place of ``jaxpanel`` under ``XDG_CACHE_HOME``, ``LOCALAPPDATA`` or ``~/.cache``.
+        folder: Where to put it. The default is ``jaxpanel`` under ``XDG_CACHE_HOME``, ``LOCALAPPDATA`` or ``~/.cache``.
+
+    Returns:
+        The folder that holds the programs.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> folder = jp.enable_cache("compiled")
     """
     try:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"

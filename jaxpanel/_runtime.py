@@ -50,6 +50,7 @@ _BRISK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It would cut each sum into several kernels.
 }
 """The programs are hundreds of small kernels. These settings halve the time to compile them, and cost little."""
 Mode: TypeAlias = Literal["default", "quick", "study"]

@@ -33,9 +33,22 @@ def coefficients(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot coefficients and their intervals across fits. ``results`` and ``names`` are as in ``compare``.
+    """Plot coefficients and their confidence intervals across fits.
 
-    The constant would flatten the rest, so it shows only if it is named.
+    Args:
+        results: A list of fits, or a dict of them by label.
+        names: The coefficients to show, or a dict of their labels. By default, all but the constant and the period
+            dummies.
+        level: The confidence level.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+        >>> ax = jp.plot.coefficients({"Fixed effects": result})
     """
     fits, handles = labelled(results), {}
     rows, ax = chosen_rows(fits, names), _axes(ax)
@@ -53,9 +66,22 @@ def coefficients(
 
 
 def factors(result: Result, *, level: float | None = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """Plot the estimated factors over time, with pointwise confidence bands unless ``level`` is None.
+    """Plot the estimated factors over time, with pointwise confidence bands.
 
     A factor's scale and rotation are a convention, which the bands take as given. A stored result has no bands.
+
+    Args:
+        result: A fit of a factor model.
+        level: The confidence level; None for no bands.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.FIVU("lwage ~ L(lwage) + union", predetermined=["union"]).fit(jp.datasets.wages())
+        >>> ax = jp.plot.factors(result, level=None)
     """
     _require(result, Result)
     if result.factors is None or result.factors.empty:
@@ -83,7 +109,20 @@ def factors(result: Result, *, level: float | None = 0.95, ax: "Axes | None" = N
 
 
 def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the criterion that chose the number of factors, or each test beside its critical value."""
+    """Plot the criterion that chose the number of factors, or each test beside its critical value.
+
+    Args:
+        result: A fit in which a rule chose the number of factors.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.FIVU("lwage ~ L(lwage) + union", predetermined=["union"]).fit(jp.datasets.wages())
+        >>> ax = jp.plot.selection(result)
+    """
     _require(result, Result)
     if (table := result.selection) is None:
         raise OptionError('No rule chose this fit\'s number of factors. Fit it with one, such as factors="auto".')
@@ -108,7 +147,22 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot ``result.profile(name, grid)``, with the estimate. A second dip is a rival minimum."""
+    """Plot the least criterion at each value of a coefficient. A second dip is a rival minimum.
+
+    Args:
+        result: A fit.
+        name: The coefficient.
+        grid: Its values. By default they reach five standard errors beyond the estimate and its rival minima.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+        >>> ax = jp.plot.profile(result, "L1.lwage")
+    """
     _require(result, Result)
     table, ax = result.profile(name, grid), _axes(ax)
     curve, converged = table.iloc[:, 0], table.iloc[:, 1]
@@ -125,7 +179,20 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
 
 
 def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot which periods each unit has, with like units together. A cell needs a value in each of ``columns``."""
+    """Plot which periods each unit has, with like units together.
+
+    Args:
+        panel: A ``Panel``.
+        columns: The columns in which a cell needs a value to count as present.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> ax = jp.plot.missing(jp.datasets.wages())
+    """
     _require(panel, Panel)
     present = has_row(panel)
     for name in _options.names("columns", columns):
@@ -142,7 +209,23 @@ def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Ax
 
 
 def distribution(study: Study, parameter: str, *, ax: "Axes | None" = None, **cell: Any) -> "Axes":
-    """Plot the density of each estimator's converged estimates. In a grid, name the cell, as in ``n_units=100``."""
+    """Plot the density of each estimator's converged estimates.
+
+    Args:
+        study: A ``Study``.
+        parameter: The coefficient.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+        **cell: For a study with a grid, the parameters that pick one cell, as in ``n_units=100``.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> design = jp.designs.ImAhnSchmidtWooldridge()
+        >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+        >>> ax = jp.plot.distribution(study, "x1")
+    """
     draws, truth = _draws(study, parameter, cell)
     estimates, ax = draws["estimate"][draws["converged"]], _axes(ax)
     handles: dict[str, Any] = {}
@@ -167,9 +250,25 @@ def distribution(study: Study, parameter: str, *, ax: "Axes | None" = None, **ce
 def power(
     study: Study, parameter: str, shifts: Any = None, *, level: float = 0.05, ax: "Axes | None" = None, **cell: Any
 ) -> "Axes":
-    """Plot how often each estimator's t test rejects the true value plus each shift. Name the cell of a grid.
+    """Plot how often each estimator's t test rejects a false value of a coefficient.
 
-    Given ``shifts``, it plots ``study.power``. Otherwise it smooths the draws, over the range in which power rises.
+    Args:
+        study: A ``Study``.
+        parameter: The coefficient.
+        shifts: The false values, as distances from the true one. By default the curve is smoothed, over the range in
+            which power rises.
+        level: The level of the tests.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+        **cell: For a study with a grid, the parameters that pick one cell, as in ``n_units=100``.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> design = jp.designs.ImAhnSchmidtWooldridge()
+        >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+        >>> ax = jp.plot.power(study, "x1")
     """
     draws, truth = _draws(study, parameter, cell)
     if truth is None:
@@ -212,7 +311,7 @@ def _draws(study: Study, parameter: str, cell: Mapping[str, Any]) -> tuple[pd.Da
     if len(found) != 1:
         example = ", ".join(f"{name}={value!r}" for name, value in study.cells[0].items()) or "no cell at all"
         raise OptionError(
-            f"That fits {len(found)} of the study's cells, and a plot needs one. Give, for example, {example}."
+            f"That matches {len(found)} of the study's cells, and a plot needs one. Give, for example, {example}."
         )
     draws = study.estimates
     for name, value in study.cells[found[0]].items():

@@ -19,7 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 SHIPPED = {mode: dict(options) for mode, options in _MODES.items()}
 _MODES["quick"] |= {
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
 _MODES["study"] |= _MODES["quick"]
 jax.config.update("jax_disable_most_optimizations", True)

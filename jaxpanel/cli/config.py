@@ -121,7 +121,7 @@ def _truth_at(truth: Any, parameters: dict[str, Any]) -> Any:
         return {name: _truth_at(value, parameters) for name, value in truth.items()}
     if isinstance(truth, str) and truth not in parameters:
         raise OptionError(
-            f"truth names {truth!r}, which is no parameter. {suggestion(truth, parameters, 'parameters')}"
+            f"truth names {truth!r}, which is not a parameter. {suggestion(truth, parameters, 'parameters')}"
         )
     return parameters[truth] if isinstance(truth, str) else truth
 

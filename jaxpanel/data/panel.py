@@ -29,20 +29,22 @@ from jaxpanel.errors import DataError, listing, suggestion, warn
 class Panel:
     """Units observed over periods, from a data frame with a row for each unit and period.
 
-    The rows may come in any order, and an absent row is the same as a row of NaN. The panel keeps its own
-    copy of the data.
+    The rows may come in any order, and an absent row is the same as a row of NaN. The panel keeps its own copy of the
+    data.
 
     Args:
         frame: The data in long form: a pandas or Polars frame, or an Arrow table.
         unit: The column, or index level, that names the unit; or a list of those that do so together.
-        time: The column, or index level, that names the period. Leave out both ``unit`` and ``time`` if the
-            frame has a (unit, time) MultiIndex.
+        time: The column, or index level, that names the period. Leave out both ``unit`` and ``time`` if the frame has a
+            (unit, time) MultiIndex.
         date_format: How the periods are written, such as ``"%d/%m/%Y"``, if they do not show it.
         consecutive: Whether each period follows the one before. Otherwise one that no unit has is a gap.
 
     Example:
+        >>> import pandas as pd
+        >>> import jaxpanel as jp
         >>> frame = pd.DataFrame({"firm": [1, 1, 2], "year": [2001, 2002, 2002], "y": [0.1, 0.2, 0.3]})
-        >>> Panel(frame, unit="firm", time="year")
+        >>> jp.Panel(frame, unit="firm", time="year")
         <Panel: 2 units (firm), 2 periods (year 2001 to 2002), unbalanced; columns: y>
     """
 
@@ -101,9 +103,19 @@ class Panel:
             unit: The column that names the unit.
             stubs: The variables that change over time. If there is one, its columns may be bare periods.
             time: The name to give the period.
-            consecutive: As in ``Panel``.
+            consecutive: Whether each period follows the one before, whatever their labels say of gaps.
             series: In place of ``stubs``, for a table with a row for each unit and variable and a column for each
                 period, as the World Bank's are: the column that names the variable.
+
+        Returns:
+            A ``Panel``.
+
+        Example:
+            >>> import pandas as pd
+            >>> import jaxpanel as jp
+            >>> wide = pd.DataFrame({"firm": ["a", "b"], "y2001": [1, 2], "y2002": [3, 4]})
+            >>> jp.Panel.from_wide(wide, unit="firm", stubs=["y"], time="year")
+            <Panel: 2 units (firm), 2 periods (year 2001 to 2002), balanced; columns: y>
         """
         frame, unit = with_one_unit_column(as_frame(frame), unit)
         frame = key_as_column(frame, unit, "unit")
@@ -183,7 +195,16 @@ class Panel:
         return values
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the data as a frame with a sorted (unit, time) MultiIndex."""
+        """Turn the panel back into a data frame.
+
+        Returns:
+            A frame with a sorted (unit, time) MultiIndex.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> jp.datasets.wages().to_frame().shape
+            (4360, 10)
+        """
         order = np.lexsort((self._period_codes, self._unit_codes))
         frame = self._frame.drop(columns=[self.unit, self.time], errors="ignore").iloc[order]
         if self._cross_section:

@@ -9,10 +9,16 @@ __all__ = ["wages"]
 
 
 def wages() -> Panel:
-    """Return the panel of Vella and Verbeek (1998): 545 young men, each seen from 1980 to 1987.
+    """Load the panel of Vella and Verbeek (1998): 545 young men, each seen from 1980 to 1987.
 
-    The unit is ``nr`` and the period ``year``. The columns are ``lwage`` (log hourly wage), ``union``,
-    ``married``, ``hours``, ``exper``, ``expersq``, ``educ``, ``black``, ``hisp`` and ``occupation``.
+    Returns:
+        A ``Panel`` whose unit is ``nr`` and whose period is ``year``. The columns are ``lwage`` (log hourly wage),
+        ``union``, ``married``, ``hours``, ``exper``, ``expersq``, ``educ``, ``black``, ``hisp`` and ``occupation``.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.datasets.wages()["lwage"].shape
+        (545, 8)
     """
     with resources.as_file(resources.files(__name__) / "wage_panel.csv") as path:
         return read_panel(path, unit="nr", time="year")

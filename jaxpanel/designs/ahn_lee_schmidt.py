@@ -17,22 +17,27 @@ from jaxpanel.montecarlo.design import BuiltInDesign
 
 @dataclass(frozen=True, kw_only=True)
 class AhnLeeSchmidt(BuiltInDesign):
-    """The two-factor design of Ahn, Lee and Schmidt (2006). Its columns are ``y``, ``x1``, ``x2``, ``f1`` and ``f2``.
+    r"""The two-factor design of Ahn, Lee and Schmidt (2006), with the columns ``y``, ``x1``, ``x2``, ``f1`` and ``f2``.
 
-    ::
+    .. math::
 
-        y_it  = x1_it + x2_it + 2 (xi_1t a_1i + xi_2t a_2i) + e_it
-        xj_it = rho_x xi_jt a_ji + g_ji + v_jit
-        fj_i  = rho_f a_ji + g_ji + w_ji
+        y_{it} &= x_{1it} + x_{2it} + 2 (\xi_{1t} a_{1i} + \xi_{2t} a_{2i}) + e_{it} \\
+        x_{jit} &= \rho_x \xi_{jt} a_{ji} + g_{ji} + v_{jit} \\
+        f_{ji} &= \rho_f a_{ji} + g_{ji} + w_{ji}
 
-    The factors ``xi`` are uniform on (0, 2), and the same in every replication. All else is standard normal.
+    The factors :math:`\xi` are uniform on (0, 2), and the same in every replication. All else is standard normal.
 
     Args:
-        n_units: N.
-        n_periods: T.
+        n_units: The number of units, N.
+        n_periods: The number of periods, T.
         rho_x: How strongly the regressors depend on the effects.
         rho_f: How strongly the time-invariant instruments do.
         factor_seed: The seed of the one draw of the factors, which the paper does not print.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.designs.AhnLeeSchmidt(n_units=500).truth
+        {'x1': 1.0, 'x2': 1.0}
     """
 
     n_units: int = checked(100, _options.count, 1)

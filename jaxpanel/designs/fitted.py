@@ -43,14 +43,20 @@ class Fitted(Design):
     """Panels like the one given, in which the fitted coefficients are the truth.
 
     A draw resamples whole units, with their regressors, gaps, initial values and fitted effects. It gives each
-    idiosyncratic residual a random sign, and builds the outcome again period by period. So the errors keep their
-    size in each cell and have no serial correlation, and every regressor but the outcome's lags is strictly
-    exogenous with respect to them.
+    idiosyncratic residual a random sign, and builds the outcome again period by period. So the errors keep their size
+    in each cell and have no serial correlation, and every regressor but the outcome's lags is strictly exogenous with
+    respect to them.
 
     Args:
         estimator: The model to fit. Its outcome must be a column, or the ``log`` of one.
         data: A Panel, or a frame with a (unit, time) MultiIndex. The draws have its numeric columns.
         n_units: The number of units in a draw, if not that of the data.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> design = jp.designs.Fitted(jp.Within("lwage ~ union + married"), jp.datasets.wages())
+        >>> list(design.truth)
+        ['union', 'married']
     """
 
     def __init__(self, estimator: Estimator, data: Panel | pd.DataFrame, *, n_units: int | None = None) -> None:

@@ -18,22 +18,28 @@ from jaxpanel.montecarlo.design import BuiltInDesign
 
 @dataclass(frozen=True, kw_only=True)
 class Hayakawa(BuiltInDesign):
-    """The design of Hayakawa (2012). It has the columns ``y`` and ``x``, for periods 0 to T.
+    r"""The design of Hayakawa (2012). It has the columns ``y`` and ``x``, for periods 0 to T.
 
-    ::
+    .. math::
 
-        y_it = alpha y_i,t-1 + beta x_it + l_i'f_t + v_it
-        x_it = l_i'f_t + sum(l_i) + sum(f_t) + w_it,   w_it = rho w_i,t-1 + e_it
+        y_{it} &= \alpha y_{i,t-1} + \beta x_{it} + \lambda_i' f_t + v_{it} \\
+        x_{it} &= \lambda_i' f_t + \iota'\lambda_i + \iota' f_t + w_{it}, \qquad w_{it} = \rho w_{i,t-1} + e_{it}
 
-    The loadings and both errors are standard normal. The factors equal one in the 50 periods before 0.
+    Here :math:`\iota` is a vector of ones. The loadings and both errors are standard normal. The factors equal one in
+    the 50 periods before 0.
 
     Args:
-        n_units: N.
+        n_units: The number of units, N.
         n_periods: T, so that the panel has T + 1 periods.
         case: 1 for the factor ``1 - 0.6 t + 0.1 t^2``, 2 for ``1 - sqrt(0.25 t / T)``, and 3 for both.
         alpha: The coefficient ``L1.y``.
         beta: The coefficient ``x``.
         rho: The persistence of the regressor's own part.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.designs.Hayakawa(n_units=500).truth
+        {'L1.y': 0.4, 'x': 1.0}
     """
 
     n_units: int = checked(100, _options.count, 1)

@@ -21,25 +21,31 @@ _RHO_X, _RHO_F = 0.8, 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class HayakawaPesaranSmith(BuiltInDesign):
-    """The design of Hayakawa, Pesaran and Smith (2014). It has the columns ``y`` and ``x``, for periods 0 to T.
+    r"""The design of Hayakawa, Pesaran and Smith (2014). It has the columns ``y`` and ``x``, for periods 0 to T.
 
-    ::
+    .. math::
 
-        y_it = a_i + gamma y_i,t-1 + beta x_it + l_i'f_t + u_it
-        x_it = m_i + h_i'f_t + w_it,   w_it an AR(1) with coefficient 0.8 and variance one
+        y_{it} &= \alpha_i + \gamma y_{i,t-1} + \beta x_{it} + \lambda_i' f_t + u_{it} \\
+        x_{it} &= m_i + h_i' f_t + w_{it}
 
-    The unit effect is the unit's mean of ``x + l'f + u``, plus standard normal noise. The loadings have mean 0.5.
-    The slides omit the variances of ``l``, ``h`` and ``u``. All are ``(0.8 - gamma^2) / 0.3`` with one factor and
-    ``(0.7 - gamma^2) / 0.5`` with two, which meets the slides' condition on R-squared.
+    Here w is an AR(1) with coefficient 0.8 and variance one. The unit effect is the unit's mean of
+    :math:`x + \lambda' f + u`, plus standard normal noise. The loadings have mean 0.5. The slides omit the variances of
+    :math:`\lambda`, h and u. All are :math:`(0.8 - \gamma^2) / 0.3` with one factor and :math:`(0.7 - \gamma^2) / 0.5`
+    with two, which meets the slides' condition on R-squared.
 
     Args:
-        n_units: N.
+        n_units: The number of units, N.
         n_periods: T, so that the panel has T + 1 periods.
         gamma: The coefficient ``L1.y``.
         beta: The coefficient ``x``.
         n_factors: 1 or 2.
         factor: ``"ar"`` for an AR(1) with coefficient 0.9, or with one factor ``"trend"``.
         factor_seed: The seed of the one draw of the AR(1) factors, which the slides do not print.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.designs.HayakawaPesaranSmith(n_units=500).truth
+        {'L1.y': 0.4, 'x': 1.0}
     """
 
     n_units: int = checked(150, _options.count, 1)

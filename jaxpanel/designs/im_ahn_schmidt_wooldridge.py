@@ -19,22 +19,27 @@ _PERSISTENCE = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class ImAhnSchmidtWooldridge(BuiltInDesign):
-    """The design of Im, Ahn, Schmidt and Wooldridge (1999). Its columns are ``y``, ``x1``, ``x2`` and ``z2``.
+    r"""The design of Im, Ahn, Schmidt and Wooldridge (1999). Its columns are ``y``, ``x1``, ``x2`` and ``z2``.
 
-    ::
+    .. math::
 
-        y_it  = 1 + x1_it + x2_it + z2_i + p_i + e_it,     z2_i = f_i + p_i + w_i
-        x1_it = 0.7 x1_i,t-1 + f_i + n1_it,                x2_it = 0.7 x2_i,t-1 + p_i + n2_it
-        e_it  = rho e_i,t-1 + v_it (1 - b + b x1_it / sd(x1))
+        y_{it} &= 1 + x_{1it} + x_{2it} + z_{2i} + p_i + e_{it}, \qquad z_{2i} = f_i + p_i + w_i \\
+        x_{1it} &= 0.7 x_{1i,t-1} + f_i + n_{1it}, \qquad x_{2it} = 0.7 x_{2i,t-1} + p_i + n_{2it} \\
+        e_{it} &= \rho e_{i,t-1} + v_{it} (1 - b + b x_{1it} / \mathrm{sd}(x_1))
 
-    So ``x2`` and ``z2`` are correlated with the unit effect ``p``, which is standard normal. ``v`` is normal with
+    So ``x2`` and ``z2`` are correlated with the unit effect p, which is standard normal. The shock v is normal with
     variance 2, the other shocks are uniform on (-2, 2), and the regressors start in their steady state.
 
     Args:
-        n_units: N.
-        n_periods: T.
+        n_units: The number of units, N.
+        n_periods: The number of periods, T.
         rho: The errors' serial correlation; the paper has 0 and 0.5.
         b: Their conditional heteroskedasticity; the paper has 0 and 1.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.designs.ImAhnSchmidtWooldridge(n_units=500).truth
+        {'const': 1.0, 'x1': 1.0, 'x2': 1.0, 'z2': 1.0}
     """
 
     n_units: int = checked(200, _options.count, 2)

@@ -19,27 +19,32 @@ from jaxpanel.montecarlo.design import BuiltInDesign
 
 @dataclass(frozen=True, kw_only=True)
 class RobertsonSarafidis(BuiltInDesign):
-    """The design of Robertson and Sarafidis (2015). It has the columns ``y`` and ``x``, for T periods.
+    r"""The design of Robertson and Sarafidis (2015). It has the columns ``y`` and ``x``, for T periods.
 
-    ::
+    .. math::
 
-        y_it = alpha y_i,t-1 + beta x_it + l_i'f_t + e_it
-        x_it = rho x_i,t-1 + g_i'f_t + n_it + phi e_i,t-1
+        y_{it} &= \alpha y_{i,t-1} + \beta x_{it} + \lambda_i' f_t + e_{it} \\
+        x_{it} &= \rho x_{i,t-1} + g_i' f_t + n_{it} + \phi e_{i,t-1}
 
     So ``x`` is predetermined. The variances of the errors and of the loadings differ between units, and each
     replication draws new standard normal factors. The process starts from zero, 50 periods before the panel.
 
     Args:
-        n_units: N.
+        n_units: The number of units, N.
         n_periods: T, the number of periods in the panel.
         alpha: The coefficient ``L1.y``.
         beta: The coefficient ``x``; ``1 - alpha`` unless given.
         rho: The persistence of the regressor.
-        snr: The signal-to-noise ratio, which sets the variance of ``n_it`` through eq. 5.8.
+        snr: The signal-to-noise ratio, which sets the variance of the regressor's noise through eq. 5.8.
         factor_share: The factors' share of the variance of the error.
         n_factors: The number of factors.
         phi: The feedback from the last error to the regressor.
-        loading_correlation: The correlation between the loadings ``l_i`` and ``g_i``.
+        loading_correlation: The correlation between the loadings of the outcome and of the regressor.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.designs.RobertsonSarafidis(n_units=500).truth
+        {'L1.y': 0.5, 'x': 0.5}
     """
 
     n_units: int = checked(150, _options.count, 1)

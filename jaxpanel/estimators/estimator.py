@@ -53,15 +53,7 @@ def _cluster_columns(name: str, value: object) -> str | tuple[str, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(abc.ABC):
-    """A model and its options: an immutable, hashable value that holds no data.
-
-    Args:
-        cov: The covariance; see docs/inference.md.
-        cluster: A column that groups whole units. A static estimator also takes two columns, such as
-            ``["firm", "year"]``, for two-way clustering.
-        weights: A column of sampling weights, constant within each unit. Whole numbers give the estimates of that many
-            copies of each unit, and the standard errors and tests count each unit once. A weight of zero leaves it out.
-    """
+    """A model and its options: an immutable, hashable value that holds no data."""
 
     _clusters_rows: ClassVar[bool] = False
 
@@ -110,13 +102,23 @@ class Estimator(abc.ABC):
         """Estimate the model.
 
         Args:
-            data: A Panel, or a data frame in long form.
-            unit: The frame's unit column, or a list of them, unless it has a (unit, time) MultiIndex.
+            data: A ``Panel``, or a data frame with a row for each unit and period.
+            unit: The frame's unit column, or a list of them. Leave it out for a ``Panel``, or a frame with a (unit,
+                time) MultiIndex.
             time: The frame's time column, likewise.
             where: Picks the equations, as Stata's ``if`` does, after the lags and instruments have been built from all
                 the rows. It is a condition such as ``"year >= 1986 & sector != 3"``, or a boolean Series.
             device: ``"cpu"``, ``"gpu"`` or a JAX device, for the search, the bootstrap and the result's later refits.
                 The default is JAX's. An estimate with a closed form is computed on the CPU, which is quicker.
+
+        Returns:
+            A ``Result``. Print its ``summary()``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> model = jp.Within("lwage ~ union + married")
+            >>> model.fit(jp.datasets.wages(), where="year >= 1984").nobs
+            2180
         """
         with one_blas_thread, on_device(device), explaining_exhaustion(LESS_OF_A_FIT):
             panel = panel_for(self, data, unit, time, where)
@@ -127,9 +129,24 @@ class Estimator(abc.ABC):
         return _with_options(result, self, where)
 
     def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
-        """Fit the model, and return its objective and its estimate as pure JAX functions of data of this shape.
+        """Fit the model, and return it as pure JAX functions for your own ``jit``, ``grad`` and ``vmap``.
 
-        The fit fixes the instruments and the number of factors. See docs/low-level.md.
+        The fit fixes the shape of the data, the instruments and the number of factors.
+
+        Args:
+            data: A ``Panel``, or a data frame with a row for each unit and period.
+            unit: The frame's unit column, or a list of them. Leave it out for a ``Panel``, or a frame with a (unit,
+                time) MultiIndex.
+            time: The frame's time column, likewise.
+
+        Returns:
+            A ``Traceable``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+            >>> list(pure.params)
+            ['union', 'married']
         """
         panel = panel_for(self, data, unit, time)
         return Traceable(solved_problem(self.fit(panel)), panel)
@@ -153,7 +170,7 @@ def panel_for(
     cells = cells if weights is None else cells & (weights > 0)[:, None]
     if getattr(estimator, "hac_lags", None) and np.ptp(kept := np.flatnonzero(cells.any(axis=1))) >= len(kept):
         raise OptionError(
-            'With hac_lags, the rows must be one run of dates. Set the others to NaN, with missing="drop".'
+            'With hac_lags, where must keep consecutive dates. To skip some, set them to NaN and use missing="drop".'
         )
     panel = narrowed(panel, cells, weights)
     if not has_formula and selected_cells(panel) is not None:

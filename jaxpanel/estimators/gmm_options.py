@@ -37,7 +37,7 @@ def check_gmm(options: GMMOptions, classical_first_step: bool = False) -> None:
     if both := sorted(set(getattr(options, "predetermined", ())) & set(getattr(options, "endogenous", ()))):
         raise OptionError(f"{both[0]!r} is both predetermined and endogenous. Choose one.")
     if options.cov == "windmeijer" and options.weighting not in ("auto", "two-step"):
-        raise OptionError('cov="windmeijer" corrects weighting="two-step" alone. Use cov="robust".')
+        raise OptionError('cov="windmeijer" applies only to weighting="two-step". Use cov="robust".')
     if options.cov == "newey-windmeijer" and (options.weighting != "cue" or homoskedastic):
         raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
     if homoskedastic and (options.cov == "windmeijer" or options.centered):

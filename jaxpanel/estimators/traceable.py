@@ -36,15 +36,24 @@ class TracedEstimate(NamedTuple):
 
 
 class Traceable:
-    """What an estimator's ``traceable(panel)`` returns. docs/low-level.md is the guide.
+    """A fitted model as pure JAX functions, which an estimator's ``traceable(panel)`` returns.
 
-    In its methods, ``columns`` replaces any of the panel's columns, and ``weights`` holds a frequency weight for
-    each unit. They need ``jax.enable_x64(True)``.
+    Its methods need double precision, so call them within ``jax.enable_x64(True)``.
+
+    Args:
+        problem: The fit's compiled model and its solution, which ``traceable`` supplies.
+        panel: The data of that fit.
 
     Attributes:
         params: The fitted coefficients by name, with any others, such as the factors, in the vector ``_nuisance``.
         columns: The (units, periods) array of each column that the model reads, NaN where missing.
         weights: A one for each unit.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+        >>> pure.columns["union"].shape
+        (545, 8)
     """
 
     def __init__(self, problem: SolvedProblem, panel: Panel) -> None:
@@ -56,14 +65,46 @@ class Traceable:
     def estimate(
         self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None
     ) -> TracedEstimate:
-        """Run the whole estimator from its default starts. Derivatives of any order pass through the optimum."""
+        """Run the whole estimator from its default starts. Derivatives of any order pass through the optimum.
+
+        Args:
+            columns: Arrays of shape (units, periods), by name, that replace any of the panel's columns.
+            weights: A frequency weight for each unit. By default, one.
+
+        Returns:
+            A named tuple of the ``params`` by name, and whether the solve ``converged``.
+
+        Example:
+            >>> import jax
+            >>> import jaxpanel as jp
+            >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+            >>> with jax.enable_x64(True):
+            ...     print(f"{jax.jit(pure.estimate)().params['union']:.3f}")
+            0.070
+        """
         arrays, sample = self._data(columns, weights)
         found = self._estimate(arrays, sample)
         theta = self._program.differentiable(sample, self._problem.inputs, found.optimum)
         return TracedEstimate(self._named(theta), found.status == jnp.int32(Status.CONVERGED))
 
     def covariance(self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None) -> Array:
-        """Return the coefficients' covariance, the default one in place of the bootstrap. It has no derivative."""
+        """Estimate the coefficients' covariance. It has no derivative, and is never the bootstrap's.
+
+        Args:
+            columns: Arrays of shape (units, periods), by name, that replace any of the panel's columns.
+            weights: A frequency weight for each unit. By default, one.
+
+        Returns:
+            A matrix in the order of ``params``.
+
+        Example:
+            >>> import jax
+            >>> import jaxpanel as jp
+            >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+            >>> with jax.enable_x64(True):
+            ...     print(jax.eval_shape(pure.covariance).shape)
+            (2, 2)
+        """
         estimate = self._estimate(*_without_derivative(self._data(columns, weights)))
         return jnp.asarray(self._program.reported(estimate).cov)
 
@@ -73,10 +114,25 @@ class Traceable:
         columns: Mapping[str, AnyArray] | None = None,
         weights: AnyArray | None = None,
     ) -> Array:
-        """Return what ``result.criterion`` is the least value of.
+        """Evaluate the criterion, of which ``result.criterion`` is the least value.
 
-        That is minus the log-likelihood, or N times the GMM form. The weight is that of the fit's last step, held
-        fixed unless it is continuously updated.
+        A GMM weight is that of the fit's last step, held fixed unless it is continuously updated.
+
+        Args:
+            params: The parameters by name, shaped like the attribute ``params``.
+            columns: Arrays of shape (units, periods), by name, that replace any of the panel's columns.
+            weights: A frequency weight for each unit. By default, one.
+
+        Returns:
+            Minus the log-likelihood, or N times the GMM criterion.
+
+        Example:
+            >>> import jax
+            >>> import jaxpanel as jp
+            >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+            >>> with jax.enable_x64(True):
+            ...     print(f"{jax.jit(pure.objective)(pure.params):.3f}")
+            0.000
         """
         theta, program, sample = self._vector(params), self._program, self._data(columns, weights)[1]
         if isinstance(program.objective, LikelihoodObjective):
@@ -100,7 +156,24 @@ class Traceable:
         columns: Mapping[str, AnyArray] | None = None,
         weights: AnyArray | None = None,
     ) -> Array:
-        """Return a row of moments for each unit; for a likelihood, its scores. A unit that is left out has zeros."""
+        """Evaluate each unit's moments, or for a likelihood its scores.
+
+        Args:
+            params: The parameters by name, shaped like the attribute ``params``.
+            columns: Arrays of shape (units, periods), by name, that replace any of the panel's columns.
+            weights: A frequency weight for each unit. By default, one.
+
+        Returns:
+            An array with a row for each unit. A unit that is left out has zeros.
+
+        Example:
+            >>> import jax
+            >>> import jaxpanel as jp
+            >>> pure = jp.Within("lwage ~ union + married").traceable(jp.datasets.wages())
+            >>> with jax.enable_x64(True):
+            ...     print(jax.jit(pure.moments)(pure.params).shape)
+            (545, 2)
+        """
         theta, objective, raw = self._vector(params), self._program.objective, self._data(columns, weights)[1]
         if isinstance(objective, MomentObjective):
             moments = Moments.of(objective, raw, centered=False)
@@ -112,10 +185,26 @@ class Traceable:
         return jnp.where(sample.weights[:, None] > 0, sample.map(functools.partial(of_unit, theta)), 0.0)
 
     def unit_moments(self, params: Mapping[str, AnyArray], unit: Any) -> Array:
-        """Return a built-in estimator's moments within a moment function for ``jp.GMM``, which can add its own."""
+        """Evaluate a built-in estimator's moments within a function for ``GMM``, which can add its own.
+
+        Args:
+            params: The parameters by name, shaped like the attribute ``params``.
+            unit: The second argument of your moment function.
+
+        Returns:
+            That unit's moments, as a vector.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> base = jp.DifferenceGMM("lwage ~ L(lwage)", collapse=True).traceable(jp.datasets.wages())
+            >>> def moments(params, unit):
+            ...     error = unit["lwage"][1:] - params["L1.lwage"] * unit["lwage"][:-1]
+            ...     return base.unit_moments(params, unit), error[-1] * (error[1] - error[0])
+            >>> model = jp.GMM(moments, start=base.params)
+        """
         objective, recipe = self._program.objective, innermost(self._problem.recipe)
         if not isinstance(objective, InstrumentedMoments) or not isinstance(recipe, Recipe):
-            raise OptionError("unit_moments serves difference, system and factor GMM. Write other moments out.")
+            raise OptionError("unit_moments is for difference, system and factor GMM. Write others yourself.")
         if objective.structure.demean:
             raise OptionError("Period intercepts tie a unit's moments to the other units. Set time_effects=False.")
         grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}

@@ -20,13 +20,16 @@ BySize: TypeAlias = float | Callable[[int, int], float]
 
 @dataclass(frozen=True)
 class InformationCriterion(_options.Options):
-    """Choose the number of factors that minimises ``misfit - penalty * degrees of freedom``.
+    """A rule for ``factors``: the number that minimises J less a penalty for each of its degrees of freedom.
 
     Args:
         penalty: A positive number, or a function of the numbers of units and of periods that returns one.
 
     Example:
-        >>> rule = InformationCriterion(penalty=lambda n_units, n_periods: math.log(n_units))
+        >>> import math
+        >>> import jaxpanel as jp
+        >>> rule = jp.InformationCriterion(penalty=lambda n_units, n_periods: math.log(n_units))
+        >>> model = jp.FIVU("y ~ L(y) + x", factors=rule)
     """
 
     penalty: BySize
@@ -38,10 +41,14 @@ class InformationCriterion(_options.Options):
 
 @dataclass(frozen=True)
 class SequentialTest(_options.Options):
-    """Choose the smallest number of factors that a chi-squared test does not reject.
+    """A rule for ``factors``: the smallest number that a chi-squared test does not reject.
 
     Args:
         level: The level of each test, or a function of the numbers of units and of periods that returns it.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FIVU("y ~ L(y) + x", factors=jp.SequentialTest(level=0.05))
     """
 
     level: BySize

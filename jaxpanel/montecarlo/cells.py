@@ -65,7 +65,7 @@ def grid_points(grid: Grid | None) -> list[dict[str, Any]]:
         for name, value in point.items():
             if name in COLUMNS or not isinstance(value, bool | int | float | str):
                 raise OptionError(
-                    f"grid[{name!r}] must hold numbers or text, under a name that no column of a study has."
+                    f"grid[{name!r}] must hold numbers or text, under a name that the study's own columns lack."
                 )
     return points
 
@@ -149,7 +149,7 @@ def _entrant(name: str, estimator: Estimator, pilot: Panel) -> _Entrant:
         if all(message in candidate.warnings for candidate in setup.candidates):
             warn(message)
     if len({candidate.names for candidate in setup.candidates}) > 1:
-        raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Fix it, with factors=.")
+        raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Set factors to a number.")
     return _Entrant(_facts(name, setup), setup.candidates[0].program.objective.digest, setup.plan, setup.inputs)
 
 

@@ -69,16 +69,18 @@ class Design:
     """A data-generating process for a Monte Carlo study.
 
     Args:
-        draw: Takes a JAX random key and returns a dict of columns, written with ``jax.numpy``. Each column has
-            shape (units, periods), or (units,) if it is constant over time. NaN marks a missing cell.
-        truth: The true value of each coefficient, under the name that results give it. Arrays and nested
-            dicts are named as in ``start``.
+        draw: Takes a JAX random key and returns a dict of columns, written with ``jax.numpy``. Each column has shape
+            (units, periods), or (units,) if it is constant over time. NaN marks a missing cell.
+        truth: The true value of each coefficient, under the name that results give it. Arrays and nested dicts are
+            named as in ``start``.
 
     Example:
+        >>> import jax
+        >>> import jaxpanel as jp
         >>> def draw(key):
         ...     x, error = jax.random.normal(key, (2, 100, 4))
         ...     return {"x": x, "y": 0.5 * x + error}
-        >>> Design(draw, truth={"x": 0.5}).sample(seed=0, replication=7)
+        >>> jp.Design(draw, truth={"x": 0.5}).sample(seed=0, replication=7)
         <Panel: 100 units (unit), 4 periods (time 0 to 3), balanced; columns: x, y>
     """
 
@@ -100,12 +102,39 @@ class Design:
         return dict(self._truth)
 
     def draw(self, key: Array) -> Mapping[str, AnyArray]:
-        """Return the columns that a key gives."""
+        """Draw one panel as arrays.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A dict of columns, each of shape (units, periods) or (units,).
+
+        Example:
+            >>> import jax
+            >>> import jaxpanel as jp
+            >>> design = jp.Design(lambda key: {"y": jax.random.normal(key, (100, 4))}, truth={})
+            >>> design.draw(jax.random.key(0))["y"].shape
+            (100, 4)
+        """
         with float64():
             return self._draw(key)
 
     def sample(self, seed: int = 0, replication: int = 0) -> Panel:
-        """Return the panel that a study with this seed draws in this replication."""
+        """Draw the panel that a study draws in one replication.
+
+        Args:
+            seed: The study's seed.
+            replication: The replication's number, from 0.
+
+        Returns:
+            A ``Panel``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> jp.designs.ImAhnSchmidtWooldridge().sample(seed=0, replication=7).n_units
+            200
+        """
         seed, replication = _options.seed("seed", seed), _options.count("replication", replication, 0)
         (drawing,) = drawings_of([self])
         return drawing.sampler.panel(drawing.numbers, seed, replication)

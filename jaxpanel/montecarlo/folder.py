@@ -135,7 +135,18 @@ def _record(arrays: Mapping[str, np.ndarray], prefix: str) -> Record:
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study from the folder that ``jaxpanel run`` or ``monte_carlo(out=...)`` wrote.
 
-    An unfinished study gives the replications that it has, with a warning.
+    Args:
+        path: The folder.
+
+    Returns:
+        A ``Study``. An unfinished one has the replications that were stored, and gives a warning.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> design = jp.designs.ImAhnSchmidtWooldridge()
+        >>> study = jp.monte_carlo(design, jp.Within("y ~ x1 + x2"), replications=50, out="study", progress=False)
+        >>> jp.load_study("study").replications
+        50
     """
     folder = StudyFolder(path)
     if not (folder.path / _MANIFEST).is_file() or (manifest := folder.manifest()) is None:

@@ -43,26 +43,32 @@ def monte_carlo(
 ) -> Study:
     """Draw many panels from a design, and fit each estimator to each of them.
 
-    Drawing, solving and inference are one compiled program, built from the same function that ``fit`` runs.
-    Replication r is ``design.sample(seed, r)``, wherever and however it runs. See docs/monte-carlo.md.
+    Each replication gives what ``fit`` would on that draw. Replication r is ``design.sample(seed, r)``, wherever and
+    however it runs.
 
     Args:
-        design: The data-generating process; with a grid, also a function from the grid's parameters to one.
+        design: The data-generating process: one of ``jp.designs``, or a ``Design``. With a grid, it may be a function
+            from the grid's parameters to a ``Design``.
         estimators: The estimators, by the names that the study should give them. All see the same draws.
         replications: How many panels to draw in each cell.
         seed: The seed of the draws.
         grid: The design's parameters to vary: a dict of lists to cross, or a list of dicts.
         out: A folder in which to store each chunk as it finishes. The same call resumes or extends the study.
         progress: Whether to show a progress bar on standard error.
-        threads: How many chunks run at once. The default is the number of cores, or of accelerators.
+        threads: How many chunks of replications run at once. The default is the number of cores, or of GPUs.
         device: ``"cpu"``, ``"gpu"``, a JAX device or a list of them. The default is all of JAX's default kind.
-        batch_size: How many replications run side by side under ``vmap``. The default is 1 on CPU.
-        memory_budget: The bytes of each device from which to size the batch. The default is half an accelerator's.
-        executor: Runs the chunks in place of the local threads, as Dask's ``client.get_executor()`` does.
+        batch_size: How many replications run side by side. On a GPU the default is as many as ``memory_budget`` allows.
+            A CPU gains little from batches, and its default is 1.
+        memory_budget: The bytes of each device that a batch may use. The default is half a GPU's memory.
+        executor: Runs the chunks elsewhere, in place of the local threads: Dask's ``client.get_executor(pure=False)``,
+            or any ``concurrent.futures.Executor`` that does not fork.
         tests: Tests to record in each replication, by name, such as
             ``{"wald": lambda fits: fits["gmm"].wald_test("x = 0.5")}``. Each function is given the results by the
             estimators' names, with the attributes ``panel``, ``truth``, ``cell`` and ``number``. It returns a test, a
             p-value, or a tuple of a statistic and its p-value. See ``Study.rejection_rates``.
+
+    Returns:
+        A ``Study``. Start with its ``summary()``.
 
     Example:
         >>> import jaxpanel as jp

@@ -27,10 +27,10 @@ class Study:
     """What ``monte_carlo`` and ``load_study`` return. With a grid, every table starts with the grid's parameters.
 
     Attributes:
-        estimates: A row for each replication, estimator and parameter, with the columns ``replication``,
-            ``estimator``, ``parameter``, ``estimate``, ``std_error``, ``n_factors``, ``converged`` and ``flagged``,
-            which says that the fit had a concern or did not converge. The bootstrap
-            adds ``margin_90``, ``margin_95`` and ``margin_99``: half the width of its intervals.
+        estimates: A row for each replication, estimator and parameter, with the columns ``replication``, ``estimator``,
+            ``parameter``, ``estimate``, ``std_error``, ``n_factors``, ``converged`` and ``flagged``, which says that
+            the fit had a concern or did not converge. The bootstrap adds ``margin_90``, ``margin_95`` and
+            ``margin_99``: half the width of its intervals.
         diagnostics: A row for each replication and estimator, with the columns ``replication``, ``estimator``,
             ``converged``, ``status``, ``n_factors``, ``criterion``, ``j_stat``, ``j_pval``, ``unit_effects`` and
             ``flagged``. Difference and system GMM add ``ar1_pval`` and ``ar2_pval``.
@@ -40,6 +40,13 @@ class Study:
         seed: The seed of the draws.
         tests: A row for each replication and test, with the columns ``replication``, ``test``, ``stat`` and ``pval``;
             None if the study recorded no tests.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> design = jp.designs.ImAhnSchmidtWooldridge()
+        >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+        >>> len(study.estimates)
+        100
     """
 
     estimates: pd.DataFrame
@@ -51,10 +58,25 @@ class Study:
     tests: pd.DataFrame | None = None
 
     def summary(self, level: float = 0.05) -> pd.DataFrame:
-        """Return a row for each estimator and parameter. docs/monte-carlo.md explains the columns.
+        """Summarise each estimator's bias, spread and tests.
 
-        ``failed`` counts the replications that did not converge, and every other column describes the rest.
-        ``level`` is that of the tests, and one less that of the intervals.
+        Args:
+            level: The level of the tests. The intervals have one minus this.
+
+        Returns:
+            A data frame with a row for each estimator and parameter. ``failed`` counts the replications that did not
+            converge, and the other columns describe the rest. They include the ``bias``, ``sd`` and ``rmse`` of the
+            estimates; the median absolute error, ``mae``; the mean standard error, ``mean_se``; and the shares in which
+            the t test rejects the truth (``size``), the interval holds it (``coverage``), J rejects (``j_size``), a
+            concern is raised (``flagged``), and the interval misses with no concern (``silent_miss``). A name that ends
+            in ``_mcse`` is a Monte Carlo standard error.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> design = jp.designs.ImAhnSchmidtWooldridge()
+            >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+            >>> study.summary()["rmse"].round(2).tolist()
+            [0.04, 0.04]
         """
         level = _options.number("level", level, above=0, below=1)
         converged = self.diagnostics[self.diagnostics["converged"]]
@@ -66,7 +88,22 @@ class Study:
         return self._table(rows)
 
     def power(self, shifts: Sequence[float] = (-0.1, -0.05, 0, 0.05, 0.1), level: float = 0.05) -> pd.DataFrame:
-        """Return how often the t test rejects that a coefficient is its true value plus each shift."""
+        """Compute how often the t test rejects a false value of each coefficient.
+
+        Args:
+            shifts: The false values, as distances from the true one. A shift of zero gives the test's size.
+            level: The level of the tests.
+
+        Returns:
+            A data frame with a row for each estimator, parameter and shift.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> design = jp.designs.ImAhnSchmidtWooldridge()
+            >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+            >>> study.power([0.0, 0.1]).shape
+            (4, 2)
+        """
         level = _options.number("level", level, above=0, below=1)
         rows = {
             (*key, shift): measures.rate("power", measures.rejections(good, truth + shift, level))
@@ -76,9 +113,22 @@ class Study:
         return self._table(rows, "shift")
 
     def rejection_rates(self, level: float = 0.05) -> pd.DataFrame:
-        """Return how often each of the tests that ``monte_carlo(tests=...)`` recorded rejects at this level.
+        """Compute how often each test that ``monte_carlo(tests=...)`` recorded rejects.
 
-        ``failed`` counts the replications without a p-value, which the ``rate`` leaves out.
+        Args:
+            level: The level of the tests.
+
+        Returns:
+            A data frame with a row for each test. ``failed`` counts the replications without a p-value, which the
+            ``rate`` leaves out.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> design, model = jp.designs.ImAhnSchmidtWooldridge(), {"within": jp.Within("y ~ x1 + x2")}
+            >>> tests = {"x1 is zero": lambda fits: fits["within"].wald_test("x1 = 0")}
+            >>> study = jp.monte_carlo(design, model, replications=10, tests=tests, progress=False)
+            >>> study.rejection_rates()["rate"].tolist()
+            [1.0]
         """
         level = _options.number("level", level, above=0, below=1)
         if self.tests is None:
@@ -105,23 +155,43 @@ class Study:
     ) -> StudyTable:
         """Lay the summary out as papers do, with a row for each cell and a group of columns for each estimator.
 
-        The table has the formats of ``compare``: ``to_latex``, ``to_markdown``, ``save`` and so on.
-
         Args:
             measures: The columns of ``summary()`` to show, or a dict of their headings.
             parameters: The coefficients to show, or a dict of their labels. By default, those with a true value.
             estimators: The estimators to show, or a dict of their labels. By default, all.
-            across: What heads the groups of columns: ``"estimator"``, ``"parameter"``, or a parameter of the grid.
-                The others label the rows.
-            level: That of the tests, and one less that of the intervals.
-            decimals: How many to show.
+            across: What heads the groups of columns: ``"estimator"``, ``"parameter"``, or a parameter of the grid. The
+                others label the rows.
+            level: The level of the tests. The intervals have one minus this.
+            decimals: How many decimals to show.
+
+        Returns:
+            A table with the formats of ``compare``: print it, or call ``to_latex``, ``to_markdown``, ``save`` and so
+            on.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> design = jp.designs.ImAhnSchmidtWooldridge()
+            >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+            >>> study.table(["bias", "rmse"]).save("study.tex")
         """
         summary = self.summary(level)
         note = f"{self.replications:,} replications. Tests at the {100 * level:g}% level."
         return study_table(summary, measures, parameters, estimators, across, decimals, note)
 
     def factor_counts(self) -> pd.DataFrame:
-        """Return how often each factor estimator used each number of factors, among its converged replications."""
+        """Count how often each factor estimator used each number of factors, among its converged replications.
+
+        Returns:
+            A data frame with a row for each estimator and number of factors, and their ``share``. It is empty if the
+            study has no factor model.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> design = jp.designs.ImAhnSchmidtWooldridge()
+            >>> study = jp.monte_carlo(design, {"within": jp.Within("y ~ x1 + x2")}, replications=50, progress=False)
+            >>> study.factor_counts().empty
+            True
+        """
         counted = self.diagnostics[self.diagnostics["converged"]].dropna(subset="n_factors")
         keys = [*self.cells[0], "estimator"]
         rows = {

@@ -103,7 +103,8 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
         keys += [object() for _ in estimates]
         solved.update(zip(keys, map(Solved.of, estimates), strict=True))
     elif _is_family(plan, inputs):
-        keys.extend((plan.recipes, plan.programs, index) for index in range(len(candidates)))
+        for index in range(len(candidates)):
+            keys.append((plan.recipes, plan.programs, index))
         if keys[0] not in solved:
             solved.update(zip(keys, _trace_family(plan, inputs, grids), strict=True))
     else:

@@ -94,7 +94,7 @@ def _doubts(setup: Setup, outcome: Outcome, table: pd.DataFrame) -> list[str]:
     notes = []
     if counts := list(table.index[could_win & singular]):
         notes.append(f"With {listing(counts)} factors the moments' covariance is singular, so the rule had no J there.")
-        warn(f'{notes[-1]} Set factors="auto" and weighting="auto" to judge every count.')
+        warn(f'{notes[-1]} Set factors="auto" and weighting="auto" to judge every number of factors.')
     if counts := list(table.index[could_win & ~singular & ~table["converged"]]):
         notes.append(f"The fit with {listing(counts)} factors did not converge, so the choice is in doubt.")
         warn(f"{notes[-1]} See result.selection, or lower max_factors.", ConvergenceWarning)

@@ -20,12 +20,18 @@ from jaxpanel.results import text
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Coefficients:
-    """What ``transform`` and ``long_run`` return, and the base of ``Result``.
+    """Estimates with their covariance: what ``transform`` and ``long_run`` return, and the base of ``Result``.
 
     Attributes:
         params: The estimates.
         cov: Their covariance.
         df_inference: The degrees of freedom of the t distribution behind ``pvalues``; None for the normal.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+        >>> result.long_run().params.round(3).to_dict()
+        {'union': -0.352}
     """
 
     params: pd.Series
@@ -54,7 +60,20 @@ class Coefficients:
         return np.asarray(2 * (ndtr(below) if self.df_inference is None else stdtr(self.df_inference, below)))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals, in the columns ``lower`` and ``upper``."""
+        """Compute confidence intervals.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A data frame with a row for each coefficient, and the columns ``lower`` and ``upper``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.conf_int(0.9).loc["union"].round(3).to_dict()
+            {'lower': 0.029, 'upper': 0.111}
+        """
         half = self._margins(_options.number("level", level, above=0, below=1))
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
@@ -64,7 +83,21 @@ class Coefficients:
         return np.asarray(critical * self.std_errors)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each coefficient: estimate, std_error, tstat, pvalue, lower and upper."""
+        """Gather the estimates in a data frame.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A row for each coefficient, with the columns ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower``
+            and ``upper``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.tidy()["std_error"].round(3).to_dict()
+            {'union': 0.025, 'married': 0.022}
+        """
         columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("parameter")
 
@@ -72,15 +105,38 @@ class Coefficients:
         """Estimate a function of the coefficients, with a covariance by the delta method.
 
         Args:
-            function: A JAX function of the coefficients by name, which returns a number, an array or a dict of
-                them. Or text such as ``"x / (1 - L1.y)"``, or a dict of such texts.
+            function: A JAX function of the coefficients by name, which returns a number, an array or a dict of them. Or
+                text such as ``"x / (1 - L1.y)"``, or a dict of such texts.
+
+        Returns:
+            ``Coefficients``, with ``params``, ``std_errors``, ``conf_int`` and ``wald_test``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.transform({"premium": "exp(union) - 1"}).params.round(3).to_dict()
+            {'premium': 0.073}
         """
         values, jacobian = value_and_jacobian(function, self.params)
         cov = pd.DataFrame(propagated(jacobian, self.cov.to_numpy()), index=values.index, columns=values.index)
         return Coefficients(params=values, cov=cov, df_inference=self.df_inference)
 
     def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
-        """Test restrictions such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``, or that a function is zero."""
+        """Test linear or nonlinear restrictions on the coefficients.
+
+        Args:
+            restrictions: Text such as ``"L1.y + L2.y = 1"`` or ``"x * w = 1, z = 0"``. Or a JAX function of the
+                coefficients by name, which is zero under the null.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> round(result.wald_test("union = married").stat, 1)
+            26.9
+        """
         return wald_test(self.params, self.cov.to_numpy(), restrictions, self._cov_root)
 
     def hausman_test(self, efficient: "Coefficients", coefficients: Sequence[str] | None = None) -> HypothesisTest:
@@ -89,6 +145,16 @@ class Coefficients:
         Args:
             efficient: The other fit. Without efficiency, as under heteroskedasticity, the test is not valid.
             coefficients: Those to compare. By default, all that both fits have, apart from the constant.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> random = jp.RandomEffects("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.hausman_test(random).df
+            2
         """
         common = [name for name in self.params.index if name in efficient.params.index]
         names = list(_options.names("coefficients", coefficients)) or [name for name in common if name != CONSTANT.name]
@@ -98,7 +164,16 @@ class Coefficients:
         return contrast_test(gaps.to_numpy(), cov.to_numpy())
 
     def summary(self) -> text.Text:
-        """Return the estimates as text."""
+        """Lay the estimates out as a table.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> text = result.transform("union - married").summary()
+        """
         header, *rows = coefficient_rows(self)
         return text.Text("\n".join(text.table([[header], rows])))
 

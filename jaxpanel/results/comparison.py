@@ -122,10 +122,32 @@ def compare(
         results: A list of fits, or a dict of them by column heading.
         coefficients: The rows to show, or a dict of their labels. By default, all but the period dummies.
         stars: The p-values below which each further star appears; False for none.
-        decimals: How many to show. A number that they would hide gets an exponent.
-        statistics: The rows below the coefficients, such as ``["nobs", "rsquared", "ar2_pval"]``, or a dict of their
-            labels. docs/output.md lists them.
+        decimals: How many decimals to show. A number that they would hide gets an exponent.
+        statistics: The rows below the coefficients, or a dict of their labels. By default, the usual ones that some fit
+            has. The counts are ``nobs``, ``n_units``, ``n_clusters``, ``n_moments`` and ``n_factors``. The measures of
+            fit are ``rsquared``, ``rsquared_within``, ``loglik``, ``wald_pval`` and ``first_stage_f``. The tests are
+            ``j``, ``j_df``, ``j_pval``, ``j_kind``, ``sargan_pval``, ``levels_pval``, ``ar1``, ``ar1_pval``, ``ar2``,
+            ``ar2_pval`` and ``hausman_pval``. The model is described by ``outcome``, ``unit_effects``,
+            ``time_effects``, ``cov_type``, ``clusters``, ``weights``, ``where``, ``concerns`` and ``converged``.
         caption: The table's title, as plain text.
+
+    Returns:
+        A ``Comparison``, to print or to save as LaTeX, Word, Excel, Markdown, HTML or CSV.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> panel = jp.datasets.wages()
+        >>> fits = {"OLS": jp.PooledOLS("lwage ~ union").fit(panel), "FE": jp.Within("lwage ~ union").fit(panel)}
+        >>> print(jp.compare(fits, coefficients=["union"], statistics=["nobs"]))
+        ---------------------------------------
+                             OLS          FE
+        ---------------------------------------
+        union             0.1793***   0.0747***
+                         (0.0300)    (0.0266)
+        ---------------------------------------
+        Observations       4,360       4,360
+        ---------------------------------------
+        Standard errors in brackets. * p < 0.1, ** p < 0.05, *** p < 0.01
     """
     levels = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else stars
     if not isinstance(levels, Iterable):
@@ -163,7 +185,21 @@ def chosen_rows(
 
 
 class Comparison(Printable):
-    """What ``compare`` returns. Each format comes as text, and given a path also replaces that file atomically."""
+    """A table of fits side by side, which ``compare`` returns. Print it, or write it in one of its formats.
+
+    Args:
+        fits: The fits, by column heading.
+        rows: The label of each coefficient to show.
+        levels: The p-values below which each further star appears, from the largest down.
+        decimals: How many decimals to show.
+        statistics: The rows below the coefficients, as in ``compare``.
+        caption: The table's title.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+        >>> text = str(table)
+    """
 
     # A table that an earlier release pickled lacks these.
     _chosen: Sequence[str] | Mapping[str, str] | None = None
@@ -182,7 +218,17 @@ class Comparison(Printable):
         self._chosen, self._caption = statistics, caption
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the unrounded numbers, with a column for each fit and rows by ``term`` and ``statistic``."""
+        """Gather the unrounded numbers.
+
+        Returns:
+            A data frame with a column for each fit, and rows by ``term`` and ``statistic``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> table.to_frame().index.names
+            FrozenList(['term', 'statistic'])
+        """
         tidy = [fit.tidy() for fit in self._fits.values()]
         keys = [(name, statistic) for name in self._rows for statistic in ("estimate", "std_error", "pvalue")]
         rows = [[table[statistic].get(name) for table in tidy] for name, statistic in keys]

@@ -44,27 +44,71 @@ class Printable(abc.ABC):
         """Return the cells as they are to be shown."""
 
     def to_text(self, path: _Path = None) -> str:
-        """Return plain text."""
+        """Format the table as plain text, as ``print`` does.
+
+        Args:
+            path: A file to write as well. If writing fails, an earlier file of that name is left as it was.
+
+        Returns:
+            The text.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> text = table.to_text("table.txt")
+        """
         return _delivered(formats.as_text(self._table()), path)
 
     def to_markdown(self, path: _Path = None) -> str:
-        """Return a pipe table."""
+        """Format the table as Markdown.
+
+        Args:
+            path: A file to write as well. If writing fails, an earlier file of that name is left as it was.
+
+        Returns:
+            The text.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> text = table.to_markdown("table.md")
+        """
         return _delivered(formats.as_markdown(self._table()), path)
 
     def to_html(self, path: _Path = None) -> str:
-        """Return a ``table`` element. It is ASCII, so it needs no declared encoding."""
+        """Format the table as HTML.
+
+        Args:
+            path: A file to write as well. If writing fails, an earlier file of that name is left as it was.
+
+        Returns:
+            A ``table`` element. It is ASCII, so it needs no declared encoding.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> text = table.to_html("table.html")
+        """
         return _delivered(formats.as_html(self._table()).encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_latex(
         self, path: _Path = None, *, booktabs: bool = False, caption: str | None = None, label: str | None = None
     ) -> str:
-        """Return a ``tabular``.
+        """Format the table as LaTeX.
 
         Args:
             path: A file to write as well.
             booktabs: Whether to use the rules of that package. Otherwise the table needs no package.
             caption: Plain text, in place of the table's own caption. With one, the table becomes a float.
             label: The name by which to refer to the float.
+
+        Returns:
+            A ``tabular``, within a ``table`` float if it has a caption.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> text = table.to_latex("table.tex", booktabs=True, caption="Wages", label="tab:wages")
         """
         if label is not None and not re.fullmatch(r"[\w:./-]+", str(label)):
             raise OptionError(f'label may hold letters, digits and :./-, as in "tab:main"; not {label!r}.')
@@ -72,15 +116,45 @@ class Printable(abc.ABC):
         return _delivered(formats.as_latex(table, _options.flag("booktabs", booktabs), label), path)
 
     def to_word(self, path: str | os.PathLike[str]) -> None:
-        """Write a .docx file."""
+        """Write a .docx file.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> table.to_word("table.docx")
+        """
         write_atomically(path, office.as_word(self._table()))
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write an .xlsx file, with the table as text on one sheet and its unrounded numbers on another."""
+        """Write an .xlsx file, with the table as text on one sheet and its unrounded numbers on another.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> table.to_excel("table.xlsx")
+        """
         write_atomically(path, office.as_excel(self._table(), self._numbers()))
 
     def to_csv(self, path: _Path = None) -> str:
-        """Return ``to_frame()`` as CSV. Text that a spreadsheet would run as a formula starts with an apostrophe."""
+        """Format the unrounded numbers as CSV. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+        Args:
+            path: A file to write as well. If writing fails, an earlier file of that name is left as it was.
+
+        Returns:
+            The text.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> text = table.to_csv("table.csv")
+        """
         return _delivered(as_csv(self._numbers()), path)
 
     def _numbers(self) -> list[list[Any]]:
@@ -90,7 +164,16 @@ class Printable(abc.ABC):
         return [[*frame.index.names, *headings], *([*key, *row] for key, *row in frame.itertuples(name=None))]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the format that the file's suffix names: .txt, .md, .html, .tex, .csv, .docx or .xlsx."""
+        """Write the format that the file's suffix names: .txt, .md, .html, .tex, .csv, .docx or .xlsx.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> table = jp.compare([jp.Within("lwage ~ union + married").fit(jp.datasets.wages())])
+            >>> table.save("table.tex")
+        """
         _options.one_of("The file's suffix", suffix := Path(path).suffix.lower(), SUFFIXES)
         getattr(self, f"to_{SUFFIXES[suffix]}")(path)
 

@@ -23,7 +23,7 @@ from jaxpanel.results.identification import Identification, identification
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Refitting(Coefficients):
-    """Coefficients, with the problem that they solve. docs/inference.md is the guide."""
+    """Coefficients, with the problem that they solve."""
 
     minima: pd.DataFrame
     _problem: SolvedProblem | bytes | None = None
@@ -64,10 +64,21 @@ class Refitting(Coefficients):
         return pd.DataFrame(problem.influence, index=problem.units[problem.used], columns=self.params.index, copy=True)
 
     def influential(self, name: str, n: int = 10) -> pd.DataFrame:
-        """Return the ``n`` units that move a coefficient most.
+        """Find the units that move a coefficient most.
 
-        The columns are the ``influence``, the same ``in_std_errors``, the ``estimate_without`` the unit to first
-        order, and the unit's ``variance_share``.
+        Args:
+            name: The coefficient.
+            n: How many units to list.
+
+        Returns:
+            A data frame with a row for each. Its columns are the ``influence``, the same ``in_std_errors``, the
+            ``estimate_without`` the unit to first order, and the unit's ``variance_share``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.influential("union", n=3).index.tolist()
+            [1653, 3017, 3440]
         """
         index, n = self._solved.position(name), _options.count("n", n, 1)
         influence = self.influence.iloc[:, index]
@@ -80,32 +91,101 @@ class Refitting(Coefficients):
         return pd.DataFrame(columns).sort_values("variance_share", ascending=False, kind="stable").head(n)
 
     def distance_test(self, restrictions: Hypothesis) -> HypothesisTest:
-        """Test linear restrictions by the rise in the efficient GMM criterion (Newey and West 1987)."""
+        """Test linear restrictions by the rise in the efficient GMM criterion (Newey and West 1987).
+
+        Args:
+            restrictions: Linear restrictions, such as ``"L1.y = 0.95"``, ``"x + w = 1, z = 0"`` or ``{"L1.y": 0.95}``.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> round(result.distance_test("union = 0").pval, 2)
+            0.07
+        """
         return restriction_test(self._solved, "distance", restrictions)
 
     def lr_test(self, restrictions: Hypothesis) -> HypothesisTest:
-        """Test linear restrictions by twice the fall in the log-likelihood, which must be correctly specified."""
+        """Test linear restrictions by twice the fall in the log-likelihood, which must be correctly specified.
+
+        Args:
+            restrictions: Linear restrictions, such as ``"L1.y = 0.95"``, ``"x + w = 1, z = 0"`` or ``{"L1.y": 0.95}``.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> def loglik(params, unit):
+            ...     return -((unit["lwage"] - params["mean"]) ** 2) / 2
+            >>> result = jp.MaximumLikelihood(loglik, start={"mean": 0.0}).fit(jp.datasets.wages())
+            >>> round(result.lr_test("mean = 1.6").stat, 1)
+            10.5
+        """
         return restriction_test(self._solved, "LR", restrictions)
 
     def s_test(self, restrictions: Hypothesis) -> HypothesisTest:
-        """Test ``"L1.y = 0.95"`` or ``{"L1.y": 0.95}`` by Stock and Wright's (2000) S, however weak the moments."""
+        """Test restrictions by the S statistic of Stock and Wright (2000), which holds however weak the instruments.
+
+        It tests the overidentifying restrictions too.
+
+        Args:
+            restrictions: Linear restrictions, such as ``"L1.y = 0.95"``, ``"x + w = 1, z = 0"`` or ``{"L1.y": 0.95}``.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.s_test("L1.lwage = 0.9").df
+            6
+        """
         return restriction_test(self._solved, "S", restrictions)
 
     def k_test(self, restrictions: Hypothesis) -> HypothesisTest:
-        """Test as ``s_test`` does, by Kleibergen's (2005) K, which has one degree of freedom for each restriction."""
+        """Test restrictions by the K statistic of Kleibergen (2005), which holds however weak the instruments.
+
+        It has one degree of freedom for each restriction, and usually more power than ``s_test``.
+
+        Args:
+            restrictions: Linear restrictions, such as ``"L1.y = 0.95"``, ``"x + w = 1, z = 0"`` or ``{"L1.y": 0.95}``.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.k_test("L1.lwage = 0.9").df
+            1
+        """
         return restriction_test(self._solved, "K", restrictions)
 
     def confidence_set(
         self, name: str, test: TestName = "S", level: float = 0.95, grid: ArrayLike | None = None
     ) -> ConfidenceSet:
-        """Return the values of a coefficient that a test does not reject.
+        """Find the values of a coefficient that a test does not reject. Report it when a concern says so.
 
         Args:
-            name: The coefficient. Every other parameter is profiled out.
-            test: ``"S"``, ``"K"``, ``"distance"``, or for a likelihood ``"LR"``. Factor models also have
-                ``"scaled"``, which allows for many moments, rival roots and a close choice of the factors.
+            name: The coefficient. The other parameters are estimated again at each of its values.
+            test: ``"S"`` or ``"K"``, which allow for weak instruments; ``"distance"``; or for a likelihood ``"LR"``.
+                Factor models also have ``"scaled"``, which allows for many moments, rival minima and a close choice of
+                the factors.
             level: The confidence level.
             grid: The values to try. By default they reach 50,000 standard errors to either side.
+
+        Returns:
+            A set, whose ``intervals`` are its pieces as (lower, upper). It also says whether it is ``bounded``,
+            ``disjoint`` or ``empty``, and ``curve`` holds the statistic at each value.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.confidence_set("L1.lwage", test="distance").bounded
+            True
         """
         _options.one_of("test", test, [*TITLES, "scaled"])
         level = _options.number("level", level, above=0, below=1)
@@ -113,10 +193,21 @@ class Refitting(Coefficients):
         return ConfidenceSet(name=name, test=test, level=level, intervals=intervals, curve=curve)
 
     def profile(self, name: str, grid: ArrayLike | None = None) -> pd.DataFrame:
-        """Return the least ``criterion`` at each value of a coefficient, under the fit's last weight.
+        """Minimise the criterion with one coefficient held at each of several values. A second dip is a rival minimum.
 
-        The other columns say whether each solve ``converged``, and give the other coefficients. The default grid
-        reaches five standard errors beyond the estimate and its rival minima.
+        Args:
+            name: The coefficient.
+            grid: Its values. By default they reach five standard errors beyond the estimate and its rival minima.
+
+        Returns:
+            A data frame with a row for each value. It has the least ``criterion`` under the fit's last weight, whether
+            the solve ``converged``, and the other coefficients.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.profile("union", [0.0, 0.1])["criterion"].round(1).tolist()
+            [111.5, 133.8]
         """
         return profile(self._solved, name, grid, *self._landmarks(name))
 
@@ -126,7 +217,18 @@ class Refitting(Coefficients):
         return float(self.std_errors.iloc[index]), self.minima.iloc[:, index].to_numpy()[self.minima.iloc[:, -1]]
 
     def identification(self) -> Identification:
-        """Report the rank and the conditioning of the Jacobian at the estimate."""
+        """Report how well the data determine the parameters at the estimate.
+
+        Returns:
+            A report to print. It has the Jacobian's ``rank`` beside the ``n_identified`` that the model should have,
+            its ``condition_number``, and a table of the ``coefficients``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.identification().rank
+            2
+        """
         return identification(self._solved)
 
 

@@ -57,14 +57,14 @@ class Result(Refitting):
         minima: A row for each distinct point at which a start ended, lowest criterion first.
         j_stat: The test of the overidentifying restrictions.
         tests: Every test that the fit computed, by a short name.
-        resids: The errors of the estimated equations, by unit and period. In a factor model they include the
-            factor component. None for a user's own function.
+        resids: The errors of the estimated equations, by unit and period. In a factor model they include the factor
+            component. None for a user's own function.
         n_factors: The number of estimated factors; None if the model has no such part.
         unit_effects: Whether the model has unit effects; None if the release that stored the result did not say.
         factors: The factors, by period.
         loadings: Each unit's loadings.
-        selection: A row for each model that a rule tried, with its slopes under ``factors="auto"``; None if the
-            number of factors was given.
+        selection: A row for each model that a rule tried, with its slopes under ``factors="auto"``; None if the number
+            of factors was given.
         variance_components: ``sigma2_e``, ``sigma2_u`` and the mean ``theta`` of a random-effects model.
         sigma: The covariance of a unit's errors by which the estimator weighted.
         instruments: The name of each moment.
@@ -73,8 +73,8 @@ class Result(Refitting):
         outcome: The outcome's name; None for a user's own function.
         time_effects: Whether the model has period intercepts.
         time_dummies: The coefficients that ``time_effects`` added.
-        sensitivity: How each coefficient (row) moves with the mean of each moment (column), as in Andrews, Gentzkow
-            and Shapiro (2017). A likelihood's moments are its scores.
+        sensitivity: How each coefficient (row) moves with the mean of each moment (column), as in Andrews, Gentzkow and
+            Shapiro (2017). A likelihood's moments are its scores.
         bootstrap: The draws of ``cov="bootstrap"``.
         fitted_values: ``x'b`` in levels, by unit and period, for the rows that the fit rests on.
         effects: For those rows, the sum of the unit effects, period effects and factors that ``x'b`` leaves out.
@@ -84,6 +84,12 @@ class Result(Refitting):
         instrument_groups: The number of moments that each term of the instruments gives.
         terms: How the formula expanded.
         sample: The periods, the calendar and the options that describe the sample.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+        >>> result.nobs, result.params.round(3).to_dict()
+        (4360, {'union': 0.07, 'married': 0.242})
     """
 
     estimator: str
@@ -135,7 +141,17 @@ class Result(Refitting):
         return super()._margins(level) if self.bootstrap is None else bootstrap_margins(self.bootstrap, level)
 
     def long_run(self) -> Coefficients:
-        """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's."""
+        """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's.
+
+        Returns:
+            ``Coefficients``, with standard errors by the delta method.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> result.long_run().std_errors.round(3).to_dict()
+            {'union': 0.362}
+        """
         for name, words in self.terms.hand_made.items() if self.terms else ():
             raise OptionError(f"{name} holds {words}. For long-run effects, write it in the formula with L().")
         return self.transform(long_run_effects(self.params, self.outcome, self.time_dummies))
@@ -143,12 +159,21 @@ class Result(Refitting):
     def predict(
         self, data: Panel | pd.DataFrame | None = None, *, unit: UnitKey = None, time: Hashable = None
     ) -> pd.Series:
-        """Return ``x'b`` for each row, without the effects. It is NaN where a regressor or one of its lags is missing.
+        """Compute ``x'b`` for each row, without the unit effects, period effects or factors.
 
         Args:
             data: A Panel or a data frame, whose index the result then has. By default, the ``fitted_values``.
             unit: The frame's unit column, if it is not the fit's.
             time: Its time column, likewise.
+
+        Returns:
+            A Series. It is NaN where a regressor or one of its lags is missing.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.predict(jp.datasets.wages()).round(3).tolist()[:3]
+            [0.0, 0.07, 0.0]
         """
         if self.formula is None or self.terms is None:
             reason = (
@@ -167,6 +192,15 @@ class Result(Refitting):
         Args:
             term: A term of the formula, such as ``"C(region)"`` or ``"i.region"``; ``"time_effects"``; a coefficient,
                 or a wildcard such as ``"yr*"``; or a list of these.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.joint_test(["union", "married"]).df
+            2
         """
         terms = _options.names("term", term)
         known = dict.fromkeys(["time_effects", f"C({self.sample.time})"], self.time_dummies)
@@ -181,7 +215,20 @@ class Result(Refitting):
         )
 
     def ar_test(self, order: int) -> HypothesisTest:
-        """Return the test of Arellano and Bond (1991) for serial correlation in the differenced errors."""
+        """Test for serial correlation in the differenced errors (Arellano and Bond 1991).
+
+        Args:
+            order: The lag. If the model is right, order 1 rejects and order 2 does not.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> round(result.ar_test(2).pval, 2)
+            0.0
+        """
         order = _options.count("order", order, 1)
         if f"ar{order}" in self.tests:
             return self.tests[f"ar{order}"]
@@ -189,7 +236,17 @@ class Result(Refitting):
         return serial_test(order, reason=too_short(order) if "ar1" in self.tests else reason)
 
     def difference_in_hansen(self) -> pd.DataFrame:
-        """Return a row for each group of instruments of difference or system GMM, testing it given the others."""
+        """Test each group of instruments of difference or system GMM, given that the others are valid.
+
+        Returns:
+            A data frame with a row for each group, and the columns ``stat``, ``df``, ``pval`` and ``reason``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union", collapse=True).fit(jp.datasets.wages())
+            >>> list(result.difference_in_hansen().index)
+            ['gmm(lwage)', 'iv(union)']
+        """
         tests = {
             key.removeprefix(DIFFERENCE_IN_HANSEN): test
             for key, test in self.tests.items()
@@ -203,22 +260,63 @@ class Result(Refitting):
     def syr_test(self) -> HypothesisTest:
         """Return the test for a factor structure of Sarafidis, Yamagata and Robertson (2009).
 
-        It is a difference-in-Hansen test of the outcome's lags. Fit the model with ``time_effects=True``, or
-        shocks that hit all units alike will reject too.
+        It is a difference-in-Hansen test of the outcome's lags. Fit the model with ``time_effects=True``, or shocks
+        that hit all units alike will reject too.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> model = jp.DifferenceGMM("lwage ~ L(lwage) + union", predetermined=["union"], time_effects=True)
+            >>> round(model.fit(jp.datasets.wages()).syr_test().pval, 2)
+            0.01
         """
         reason = f"it needs difference or system GMM, not {self.estimator}"
         return self.tests.get("syr") or syr_test(unavailable_test("", "", reason))
 
     def cd_test(self) -> HypothesisTest:
-        """Return Pesaran's (2004) test of cross-sectional dependence in the residuals."""
+        """Test for cross-sectional dependence in the residuals (Pesaran 2004).
+
+        Period intercepts take out the average correlation that it looks for, so use it on a fit without them.
+
+        Returns:
+            A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.cd_test().pval < 0.01
+            True
+        """
         return cd_test(self.resids, self.estimator)
 
     def to_json(self) -> str:
-        """Return every attribute as versioned JSON. It holds no data, so ``influence`` and the like need a fit."""
+        """Encode every attribute. The data are left out, so ``influence`` and the like need a new fit.
+
+        Returns:
+            JSON text, which names its format and version.
+
+        Example:
+            >>> import json
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> json.loads(result.to_json())["nobs"]
+            4360
+        """
         return storage.to_json(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Replace a file atomically with ``to_json()``, for ``jp.load_result`` to read."""
+        """Write the result as JSON, for ``load_result`` to read in this and every later release.
+
+        Args:
+            path: The file. If writing fails, an earlier file of that name is left as it was.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> result.save("within.json")
+        """
         write_atomically(path, self.to_json().encode())
 
     @property
@@ -245,7 +343,17 @@ class Result(Refitting):
         return ({"N": self.nobs, "ll": self.loglik, "se_type": self.cov_type} | counts | tests).get(key)
 
     def summary(self) -> text.Text:
-        """Return the sample, the coefficients, the tests, the notes and the concerns. A notebook shows it as HTML."""
+        """Describe the sample, the coefficients, the tests, the notes and the concerns.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
+            >>> print(result.summary().splitlines()[0])
+            Within (least squares): lwage ~ union + married
+        """
         return summarise(self, str(super().summary()))
 
     def _repr_html_(self) -> str:
@@ -253,7 +361,20 @@ class Result(Refitting):
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read what ``result.save(path)`` or ``jaxpanel fit --format json`` wrote."""
+    """Read what ``result.save(path)`` or ``jaxpanel fit --format json`` wrote.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The ``Result``, without its data.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.Within("lwage ~ union + married").fit(jp.datasets.wages()).save("within.json")
+        >>> jp.load_result("within.json").nobs
+        4360
+    """
     try:
         content = Path(path).expanduser().read_bytes()
     except OSError as error:

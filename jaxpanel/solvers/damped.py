@@ -37,13 +37,17 @@ _OUTLOOK = 30
 class Newton(Solver):
     """Damped Newton steps with the exact Hessian: the default solver.
 
-    Where the Hessian is not positive definite, the step uses the Gauss-Newton matrix instead, or for a
-    likelihood the Hessian with its eigenvalues made positive. For a user's own function, a solve that does not go
-    smoothly is repeated with other kinds of damping, and the best is kept.
+    Where the Hessian is not positive definite, the step uses the Gauss-Newton matrix instead, or for a likelihood the
+    Hessian with its eigenvalues made positive. For a user's own function, a solve that does not go smoothly is repeated
+    with other kinds of damping, and the best is kept.
 
     Args:
         max_steps: The most steps in each solve.
         tol: The precision sought in the parameters, relative to the square root of the criterion.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FIVU("y ~ L(y) + x", solver=jp.Newton(max_steps=5000))
     """
 
     def _minimise(self, problem: Problem, start: Array, active: Array, known: Earlier | None = None) -> Solution:
@@ -57,6 +61,10 @@ class GaussNewton(Solver):
     Args:
         max_steps: The most steps in each solve.
         tol: The precision sought in the parameters, relative to the square root of the criterion.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FIVU("y ~ L(y) + x", solver=jp.GaussNewton(max_steps=5000))
     """
 
     max_steps: int = checked(2000, _options.count, 1)

@@ -23,12 +23,16 @@ _FINISHING_STEPS = 20
 class LBFGS(Solver):
     """optax's L-BFGS with its zoom line search.
 
-    A line search cannot see a fall below the criterion's rounding, so once it has converged a few Newton
-    steps finish the solve. A status therefore means the same for every solver.
+    A line search cannot see a fall below the criterion's rounding, so once it has converged a few Newton steps finish
+    the solve. A status therefore means the same for every solver.
 
     Args:
         max_steps: The most steps from each start.
         tol: The precision sought in the parameters, relative to the square root of the criterion.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FIVU("y ~ L(y) + x", solver=jp.LBFGS(max_steps=5000))
     """
 
     max_steps: int = checked(1000, _options.count, 1)

@@ -7,7 +7,6 @@ from jaxpanel._arrays import AnyArray
 
 PIVOT_TOLERANCE = 1e-13
 """A variable counts as redundant when the earlier ones leave less than this share of its variance."""
-_SPLIT = 64
 
 
 def cholesky(matrix: AnyArray) -> Array:
@@ -60,12 +59,7 @@ def checked_cholesky(matrix: AnyArray) -> Array:
 
 def inverse_root(matrix: AnyArray) -> Array:
     """Return B with ``B.T @ B = inverse(matrix)``, or NaN if the matrix is singular."""
-    factor, half = checked_cholesky(matrix), len(matrix) // 2
-    if len(matrix) < _SPLIT:
-        return forward(factor, jnp.eye(len(matrix)))
-    # Solving against the whole identity would spend most of its time on zeros.
-    first, second = (forward(part, jnp.eye(len(part))) for part in (factor[:half, :half], factor[half:, half:]))
-    return jnp.block([[first, jnp.zeros((half, len(second)))], [-second @ (factor[half:, :half] @ first), second]])
+    return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))
 
 
 def generalised_root(matrix: Array) -> Array:

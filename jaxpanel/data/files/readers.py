@@ -32,7 +32,7 @@ def read_panel(
     series: str | None = None,
     na_category: bool | None = None,
 ) -> Panel:
-    """Read a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period. See docs/data.md.
+    """Read a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period.
 
     Unit labels stay as written, so ``007``, ``7`` and ``NA`` are three units. Column names may be given in any case.
     Errors count rows as a spreadsheet does.
@@ -50,6 +50,15 @@ def read_panel(
             the variable. A download from the World Bank is recognised without it.
         na_category: Whether ``NA`` in a column of categories is one of them, as for North America, or is missing. By
             default it is a category in Excel, Stata and Parquet files, and in a text file among other short codes.
+
+    Returns:
+        A ``Panel``.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> jp.datasets.wages().to_frame().to_csv("wages.csv")
+        >>> jp.read_panel("wages.csv", unit="nr", time="year").n_units
+        545
     """
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')

@@ -9,6 +9,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.dynamic import dynamic_setup
 from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
 from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.programs.setup import Setup
@@ -28,13 +29,20 @@ class DifferenceModel(MomentModel):
         return products.errors(params["beta"])
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class DifferenceGMM(DynamicGMM):
-    """GMM on first differences, for ``y_it = x_it'b + a_i + e_it`` (Arellano and Bond 1991).
+    r"""Difference GMM for a dynamic model with fixed effects (Arellano and Bond 1991).
 
-    The instruments follow xtabond2: ``iv(x)`` for a strictly exogenous regressor, ``gmm(x, 1:)`` for a
-    predetermined one, and ``gmm(x, 2:)`` for an endogenous one and for the outcome. The estimator is
-    inconsistent if the errors hold a factor that varies over time. See docs/estimators/dynamic-gmm.md.
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \varepsilon_{it}
+
+    First differences remove the unit effects, and earlier levels are the instruments:
+
+    .. math:: E[z_{is} (\Delta y_{it} - \Delta x_{it}'\beta)] = 0
+
+    The instruments follow xtabond2: ``iv(x)`` for a strictly exogenous regressor, ``gmm(x, 1:)`` for a predetermined
+    one, and ``gmm(x, 2:)`` for an endogenous one and for the outcome. It assumes that the errors are serially
+    uncorrelated, and hold no factor that varies over time. The panel may be unbalanced.
 
     Example:
         >>> import jaxpanel as jp

@@ -39,10 +39,19 @@ class DynamicGMM(Estimator):
     """The options of GMM for ``y_it = x_it'b + a_i + e_it``, on equations from which ``a_i`` has been removed.
 
     Args:
-        small_sample: If true, scale the covariance as xtabond2's ``small`` does. ``"stata"`` also uses its
-            t distribution.
+        small_sample: If true, scale the covariance as xtabond2's ``small`` does. ``"stata"`` also uses its t
+            distribution.
         missing_instruments: What to do with a row whose ``iv()`` instrument is missing: count the instrument as
             ``"zero"``, as xtabond2 does with ``mz``, or ``"drop"`` the row, as it does by default.
+        instruments: The instruments, in place of those that the regressors' roles imply, as in
+            ``"gmm(y, 2:4) + iv(x)"``. As in xtabond2, ``gmm(x, a:b)`` gives each equation the lags a to b of x, and
+            ``iv(x)`` is one ordinary instrument. A last argument ``equation=diff`` or ``equation=level`` confines a
+            term to one kind of equation.
+        time_effects: Whether to add a dummy for each period, as a regressor and as an instrument.
+        transformation: How the unit effects are removed: ``"fd"`` for first differences, or ``"fod"`` for forward
+            orthogonal deviations, which lose fewer rows to gaps.
+        h: The errors' covariance that the first step assumes, as in xtabond2. 3 is that of transformed white noise, 2
+            is the same with no covariance between the two kinds of equation, and 1 is the identity.
     """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})
@@ -65,7 +74,7 @@ class DynamicGMM(Estimator):
         super().__post_init__()
         gmm_options.check_closed_form(self)
         if self.h != 3 and self.first_step != "instruments":
-            raise OptionError('h shapes the weight first_step="instruments". Leave one of them out.')
+            raise OptionError('h applies only with first_step="instruments". Leave one of them out.')
 
 
 def transformed(options: DynamicGMM, levels: Equations) -> Equations:

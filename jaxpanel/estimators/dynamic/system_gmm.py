@@ -9,6 +9,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.dynamic import dynamic_setup
 from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
 from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.expressions import date_of
 from jaxpanel.formulas.instruments import Instrument, Placing
 from jaxpanel.formulas.layout import Moment
@@ -31,12 +32,24 @@ class SystemModel(MomentModel):
         return products.errors(params["beta"])
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class SystemGMM(DynamicGMM):
-    """Difference GMM together with the level equations, instrumented by lagged differences (Blundell and Bond 1998).
+    r"""System GMM for a dynamic model with fixed effects (Arellano and Bover 1995; Blundell and Bond 1998).
 
-    It needs the variables' changes to be uncorrelated with the unit effects. As in xtabond2, a strictly exogenous
-    regressor instruments the levels too, so it must be uncorrelated with them. See docs/estimators/dynamic-gmm.md.
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \varepsilon_{it}
+
+    To the moments of ``DifferenceGMM`` it adds the level equations, with lagged differences as their instruments:
+
+    .. math:: E[\Delta z_{is} (y_{it} - x_{it}'\beta)] = 0
+
+    It assumes all that ``DifferenceGMM`` does, and also that the variables' changes are uncorrelated with the unit
+    effects. As in xtabond2, a strictly exogenous regressor instruments the levels too, so it must itself be
+    uncorrelated with them.
+
+    Args:
+        time_instruments: The equations in which the period dummies are instruments: ``"both"``, ``"level"`` or
+            ``"diff"``.
 
     Example:
         >>> import jaxpanel as jp
@@ -50,7 +63,7 @@ class SystemGMM(DynamicGMM):
         super().__post_init__()
         check_gmm(self)
         if self.time_instruments != "both" and not self.time_effects:
-            raise OptionError("time_instruments places the period dummies, so it needs time_effects=True.")
+            raise OptionError("time_instruments applies to the period dummies. Set time_effects=True.")
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = level_equations(self.formula, panel, intercept=True, dummies=self.time_effects)

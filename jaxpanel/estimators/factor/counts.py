@@ -49,7 +49,7 @@ def check_factors(options: FactorOptions) -> None:
     if options.factors == "auto" and options.max_factors == 0 and options.unit_effects is False:
         raise OptionError("max_factors=0 without unit effects leaves a pooled model. For that, set factors=0.")
     if options.start is not None and options.n_starts not in (None, 1):
-        raise OptionError("start is used alone, so n_starts cannot be honoured. Give one or the other.")
+        raise OptionError("start replaces the search, so n_starts has no use. Give one or the other.")
 
 
 def factor_levels(options: FactorOptions, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
@@ -158,7 +158,7 @@ def given_starts(options: FactorOptions, names: tuple[str, ...]) -> np.ndarray |
     for name in values:
         if name not in names:
             raise OptionError(
-                f"start names {name!r}, which is no coefficient. {suggestion(name, names, 'coefficients')}"
+                f"start names {name!r}, which is not a coefficient. {suggestion(name, names, 'coefficients')}"
             )
     if missing := [name for name in names if name not in values]:
         raise OptionError(f"start needs a value for every coefficient; it lacks {listing(missing)}.")

@@ -37,6 +37,7 @@ from jaxpanel.estimators.factor.factor_setup import (
     with_period_specific,
 )
 from jaxpanel.estimators.factor.projection_gmm import ProjectionModel
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.formulas.rows import both_ways, residuals
 from jaxpanel.inference.selection import RULES
@@ -110,13 +111,27 @@ def _constant_gaps(model: ProjectionModel, params: Params) -> Array:
     return 1 - f @ jnp.linalg.solve(last, 1.0 * in_use)
 
 
+@documented("predetermined", "endogenous", "max_lags", "centered")
 @dataclass(frozen=True, kw_only=True)
 class EigenGMM(FactorGMM):
-    """The eigenvalue GMM estimator of Ahn, Lee and Schmidt (2006).
+    r"""The eigenvalue GMM estimator of Ahn, Lee and Schmidt (2006).
 
-    For ``y_it = x_it'b + l_i'f_t + e_it`` with strictly exogenous instruments and complete units. It does not
-    depend on how the factors are normalised, and is efficient if the errors' covariance does not depend on the
-    instruments. See docs/estimators/eigen-gmm.md.
+    The model has unit-specific loadings on unobserved common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    With :math:`u_i = y_i - X_i \beta` and p factors, it minimises the sum of the T - p smallest eigenvalues of
+
+    .. math:: E[u_i u_i']^{-1} E[u_i z_i'] E[z_i z_i']^{-1} E[z_i u_i']
+
+    It assumes that the instruments :math:`z_i`, by default the regressors of every period, are strictly exogenous. The
+    errors may be serially correlated. Efficiency and the J test need their covariance not to depend on the instruments.
+    Every unit must have every period.
+
+    Args:
+        instruments: The instruments of every equation, in place of the default ones, as in
+            ``"every(x) + mean(w) + z"``. ``every``, ``mean``, ``first`` and ``last`` give those periods of a variable,
+            and a bare name is a time-invariant one.
 
     Example:
         >>> import jaxpanel as jp

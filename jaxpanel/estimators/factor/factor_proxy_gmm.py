@@ -39,6 +39,7 @@ from jaxpanel.estimators.factor.factor_setup import (
     level_equations_of,
 )
 from jaxpanel.estimators.gmm_options import check_closed_form
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.binding import Variable, bind_text
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.grids import is_common, is_time_invariant
@@ -117,16 +118,27 @@ def _proxy_list(name: str, value: object) -> str:
     return text
 
 
+@documented("start", "n_starts")
 @dataclass(frozen=True, kw_only=True)
 class FactorProxyGMM(FactorGMM):
-    """The linear GMM estimator of Juodis and Sarafidis (2022), which Stata has as xtgmmfa.
+    r"""The linear GMM estimator of Juodis and Sarafidis (2022), which Stata has as xtgmmfa.
 
-    For ``y_it = x_it'b + l_i'f_t + e_it``, it has the moments of ``FIVU``, with the period means of observed variables
-    in place of the factors. See docs/estimators/factor-proxy-gmm.md.
+    The model has unit-specific loadings on unobserved common factors:
 
-    ``proxies`` is a sum of terms that load on the factors, such as ``"v + log(w)"``. By default they are the
-    regressors that are not built from the outcome. If the factors outnumber the terms, each term also comes times the
-    initial outcome.
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    It has the moments of ``FIVU``, with observed proxies :math:`p_{it}` in place of the factors. So it has a closed
+    form, and no rival minima:
+
+    .. math:: E[z_{is} (y_{it} - x_{it}'\beta - g_s' p_{it})] = 0
+
+    It assumes all that ``FIVU`` does, and also that the proxies' period means are combinations of the factors and of
+    nothing else.
+
+    Args:
+        proxies: The variables that load on the factors, as in ``"v + log(w)"``. By default they are the regressors that
+            are not built from the outcome. If there are more factors than proxies, each proxy is also used times the
+            initial outcome.
 
     Example:
         >>> import jaxpanel as jp

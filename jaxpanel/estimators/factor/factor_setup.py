@@ -37,23 +37,17 @@ from jaxpanel.programs.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 
 RuleName: TypeAlias = Literal["auto", "aic", "bic", "bic-rs", "bic1", "bic2", "j1", "j2", "sequential"]
-_OPTIONS = """Args:
-        factors: The number of factors, or a rule that chooses it. ``"auto"`` also chooses whether to add unit
-            effects, and never returns a model with neither. The papers' rules are ``"bic"``, ``"aic"`` and
-            ``"sequential"``.
-        max_factors: The most factors that a rule tries.
-        unit_effects: Whether to add a factor that is constant over time. If left out, ``factors="auto"`` decides.
-        weighting: ``"auto"`` takes two steps if the units are enough to estimate the efficient
-            weight, and otherwise one. The others are ``"two-step"``, ``"one-step"``, ``"iterated"`` and ``"cue"``.
-        n_starts: Try this many plain starting values, in place of the default search for rival minima.
-        start: A dict with a value for every coefficient. The fit returns the minimum beside it.
-
-    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class FactorGMM(Estimator):
-    """The options of a GMM estimator of ``y_it = x_it'b + l_i'f_t + e_it``."""
+    """The options of a GMM estimator of ``y_it = x_it'b + l_i'f_t + e_it``.
+
+    Args:
+        weighting: How the moments are weighted. ``"auto"`` takes two steps if there are enough units to estimate the
+            efficient weight, and otherwise one. The others are ``"two-step"``, ``"one-step"``, ``"iterated"`` and
+            ``"cue"``.
+    """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})
     predetermined: Sequence[str] = checked((), _options.names)
@@ -70,10 +64,6 @@ class FactorGMM(Estimator):
     first_step: FirstStep = checked("instruments", weight_matrix)
     centered: bool = False
     cov: GMMCovariance = "auto"
-
-    def __init_subclass__(cls) -> None:
-        """Explain the shared options in each estimator's own docstring, which is what ``help`` shows."""
-        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("Example:", f"{_OPTIONS}Example:", 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,7 +88,7 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
     instruments = bind_instruments(options.instruments, panel)
     warn_of_invalid(instruments, levels.outcome, panel)
     if any(instrument.equation != "both" for instrument in instruments):
-        raise OptionError(f"equation= places an instrument in system GMM. {type(options).__name__} has no use for it.")
+        raise OptionError(f"equation= is for system GMM. Leave it out of the instruments of {type(options).__name__}.")
     for kind, variable, *_ in instruments:
         if kind == "iv" and not pooled:
             raise OptionError(

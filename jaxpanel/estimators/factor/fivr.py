@@ -12,6 +12,7 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments, rotations
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Expression, date_of, lagged
 from jaxpanel.formulas.grids import grid_of, is_time_invariant
@@ -85,12 +86,23 @@ class FIVRModel(MomentModel):
         return [{"f": direction} for direction in rotations(params["f"])] if self.effects.n_factors else []
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class FIVR(FactorGMM):
-    """The restricted factor IV estimator of Robertson and Sarafidis (2015).
+    r"""The restricted factor IV estimator of Robertson and Sarafidis (2015).
 
-    It adds to FIVU the assumption that the loadings are uncorrelated with the idiosyncratic errors, which ties
-    the factors to the other parameters and makes it more efficient. See docs/estimators/fivr.md.
+    The model has unit-specific loadings on unobserved common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    It assumes all that ``FIVU`` does, and also that the loadings are uncorrelated with the errors. That ties the
+    factors to the covariances :math:`g^v_t = E[v_{it} \lambda_i]` of each variable v, and makes it more precise:
+
+    .. math:: g^y_t - \sum_k \beta_k g^{x_k}_t = E[\lambda_i \lambda_i'] f_t
+
+    Args:
+        stationary: Whether each variable's covariance with the unit effect is the same in every period, as system GMM
+            assumes. It needs ``unit_effects=True``.
 
     Example:
         >>> import jaxpanel as jp

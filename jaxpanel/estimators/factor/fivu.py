@@ -16,6 +16,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.programs.setup import Candidate, Setup
 
@@ -45,13 +46,23 @@ class FIVUModel(MomentModel):
         return [{"f": direction} for direction in self.effects.mixings(params["f"])]
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class FIVU(FactorGMM):
-    """The unrestricted factor IV estimator of Robertson and Sarafidis (2015).
+    r"""The unrestricted factor IV estimator of Robertson and Sarafidis (2015). Start with this one.
 
-    For ``y_it = x_it'b + l_i'f_t + e_it``, it treats the covariances between the instruments and the loadings
-    as parameters. The regressors may be strictly exogenous, predetermined or endogenous, and the panel may be
-    unbalanced. See docs/estimators/fivu.md.
+    The model has unit-specific loadings on unobserved common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    For each instrument :math:`z_{is}` that is uncorrelated with :math:`\varepsilon_{it}`, GMM fits the moment below.
+    The factors, and the instrument's covariance :math:`g_s` with the loadings, are estimated too.
+
+    .. math:: E[z_{is} (y_{it} - x_{it}'\beta)] = g_s' f_t
+
+    It assumes many units, and that you give each regressor its right role: strictly exogenous, predetermined or
+    endogenous. If lags of the outcome are instruments, the errors must be serially uncorrelated. The panel may be
+    unbalanced. Read the result's ``concerns`` before you report its intervals.
 
     Example:
         >>> import jaxpanel as jp

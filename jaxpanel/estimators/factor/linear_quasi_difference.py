@@ -20,6 +20,7 @@ from jaxpanel.estimators.factor.counts import Counting, factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.windows import Window, contrasts, implied_factors, window_setup, windowed, windows_of
 from jaxpanel.estimators.gmm_options import check_closed_form
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.inference.selection import Ladder
 from jaxpanel.programs.setup import Candidate, Setup
@@ -50,13 +51,22 @@ class LinearQuasiDifferenceModel(MomentModel):
         return (products.zv * products.by_equation(coefficients)).sum(axis=(-2, -1))
 
 
+@documented("start", "n_starts")
 @dataclass(frozen=True, kw_only=True)
 class LinearQuasiDifference(FactorGMM):
-    """The linear quasi-difference estimator of Hayakawa (2012).
+    r"""The linear quasi-difference estimator of Hayakawa (2012).
 
-    It estimates the products of the slopes and the quasi-differencing weights as free parameters. That costs
-    efficiency, and needs more instruments, but gives a closed form. The paper's estimator is
-    ``weighting="one-step"``. ``window`` is as in ``QuasiDifference``. See docs/estimators/linear-quasi-difference.md.
+    The model has unit-specific loadings on unobserved common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    It has the moments and the assumptions of ``QuasiDifference``, but gives the last periods' outcomes and regressors
+    coefficients of their own:
+
+    .. math:: E[z_{is} (y_{it} - x_{it}'\beta - \pi_t' (y, x)_{i,\mathrm{last}})] = 0
+
+    That costs precision and needs more instruments, but gives a closed form with no rival minima. The paper's estimator
+    is ``weighting="one-step"``.
 
     Example:
         >>> import jaxpanel as jp

@@ -18,6 +18,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.windows import anchored, contrasts, implied_factors, windowed, with_losses
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.programs.setup import Candidate, Setup
 
@@ -39,13 +40,25 @@ class NaugesThomasModel(MomentModel):
         return (products.errors(params["beta"]) * products.by_equation(difference - params["r"] @ earlier)).sum(axis=-1)
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class NaugesThomas(FactorGMM):
-    """The GMM estimator of Nauges and Thomas (2003), for ``y_it = x_it'b + a_i + l_i'f_t + e_it``.
+    r"""The GMM estimator of Nauges and Thomas (2003).
 
-    First differences remove ``a_i``, and subtracting the differences just before removes the factors. With one
-    factor the moments are ``E[z_is (Du_it - r_t Du_i,t-1)] = 0``, with the outcome as an instrument up to
-    ``t - 3``. See docs/estimators/nauges-thomas.md.
+    The model has unit effects beside the common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \lambda_i' f_t + \varepsilon_{it}
+
+    First differences remove the unit effects, and subtracting the differences just before removes the factors. With one
+    factor and :math:`u_{it} = y_{it} - x_{it}'\beta`, the outcome is an instrument up to period t - 3 in
+
+    .. math:: E[z_{is} (\Delta u_{it} - r_t \Delta u_{i,t-1})] = 0
+
+    It assumes that the errors are serially uncorrelated, and that the factors change in every period. The regressors
+    may have any role, and the panel may be unbalanced.
+
+    Args:
+        unit_effects: Always true: differencing removes the unit effects.
 
     Example:
         >>> import jaxpanel as jp

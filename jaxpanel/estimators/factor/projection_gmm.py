@@ -13,6 +13,7 @@ from jaxpanel.estimators.advice import Refusal, as_term, require_complete
 from jaxpanel.estimators.estimator import Missing
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument, assign_roles
@@ -49,13 +50,27 @@ class ProjectionModel(MomentModel):
         return [{"f": direction} for direction in self.effects.mixings(params["f"])]
 
 
+@documented("predetermined", "endogenous", "max_lags")
 @dataclass(frozen=True, kw_only=True)
 class ProjectionGMM(FactorGMM):
-    """The projection GMM estimator of Hayakawa (2012).
+    r"""The projection GMM estimator of Hayakawa (2012).
 
-    For ``y_it = x_it'b + l_i'f_t + e_it``, it projects the loadings on a constant, the initial outcome and the
-    regressors of every period, and uses the same variables as instruments. Apart from lags of the outcome, the
-    regressors must be strictly exogenous, and the units must be complete. See docs/estimators/projection-gmm.md.
+    The model has unit-specific loadings on unobserved common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    The loadings are projected on :math:`z_i`, which holds a constant, the initial outcome and the regressors of every
+    period. The same variables are the instruments:
+
+    .. math:: E[z_i (y_{it} - x_{it}'\beta - f_t' \Phi z_i)] = 0
+
+    It assumes that the regressors, apart from lags of the outcome, are strictly exogenous, and that the errors are
+    uncorrelated with the initial outcome. Every unit must have every period.
+
+    Args:
+        instruments: The instruments of every equation, in place of the default ones, as in
+            ``"every(x) + mean(w) + z"``. ``every``, ``mean``, ``first`` and ``last`` give those periods of a variable,
+            and a bare name is a time-invariant one.
 
     Example:
         >>> import jaxpanel as jp
@@ -87,7 +102,7 @@ def require_strict_exogeneity(options: FactorGMM) -> None:
     for option in ("predetermined", "endogenous", "max_lags"):
         if getattr(options, option):
             raise OptionError(
-                f"{type(options).__name__} cannot honour {option}: it gives every equation the same strictly "
+                f"{type(options).__name__} does not take {option}: it gives every equation the same strictly "
                 "exogenous instruments. Use FIVU or QuasiDifference, or list the instruments with every(), "
                 "mean(), first() and last()."
             )

@@ -33,6 +33,7 @@ from jaxpanel.estimators.factor.windows import (
     windowed,
     windows_of,
 )
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.programs.setup import Candidate, Setup
 
@@ -59,17 +60,22 @@ def _constant_gaps(model: QuasiDifferenceModel, params: Params) -> Array:
     return jnp.sum(weights(model.effects, params["psi"]), axis=1)
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class QuasiDifference(FactorGMM):
-    """The quasi-difference GMM estimator of Ahn, Lee and Schmidt (2006).
+    r"""The quasi-difference GMM estimator of Ahn, Lee and Schmidt (2006).
 
-    For ``y_it = x_it'b + l_i'f_t + e_it``, it subtracts from each period's error the combination of the last
-    periods' errors that has the same factor component. The regressors may be strictly exogenous, predetermined
-    or endogenous. See docs/estimators/quasi-difference.md.
+    The model has unit-specific loadings on unobserved common factors:
 
-    ``window="next"`` subtracts the errors of the periods that follow in place of the last ones, and so keeps the
-    units that leave early. By default it is ``"last"``, unless ``factors="auto"`` and that would lose over a quarter
-    of the units.
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i' f_t + \varepsilon_{it}
+
+    From each error :math:`u_{it} = y_{it} - x_{it}'\beta` it subtracts the combination of the last periods' errors that
+    has the same factor component:
+
+    .. math:: E[z_{is} (u_{it} - \psi_t' u_{i,\mathrm{last}})] = 0
+
+    The regressors may be strictly exogenous, predetermined or endogenous. It assumes that the factors of those last
+    periods are far from zero, and far from collinear.
 
     Example:
         >>> import jaxpanel as jp

@@ -29,6 +29,7 @@ from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.counts import Counting
 from jaxpanel.estimators.factor.loadings import factor_details
 from jaxpanel.estimators.factor.transformed_fast import TransformedLikelihood
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations, both_selected
 from jaxpanel.formulas.expressions import date_of, lagged
@@ -142,14 +143,27 @@ class TransformedModel(Model):
         return second, jnp.zeros(self.length) if self.time_effects else with_z[self.n_initial]
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class TransformedML(Estimator):
-    """The transformed maximum likelihood estimator of Hayakawa, Pesaran and Smith (2014).
+    r"""The transformed maximum likelihood estimator of Hayakawa, Pesaran and Smith (2014).
 
-    For ``y_it = x_it'b + a_i + l_i'f_t + e_it``, it maximises the normal likelihood of the first differences.
-    Apart from lags of the outcome the regressors must be strictly exogenous, the loadings independent of them,
-    and the errors of one variance. With no factor it is the estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
-    ``factors``, ``max_factors``, ``start`` and ``n_starts`` are as in ``FIVU``. See docs/estimators/transformed-ml.md.
+    The model has unit effects beside the common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \lambda_i' f_t + \varepsilon_{it}
+
+    It maximises the normal likelihood of the first differences. Their errors have the covariance
+    :math:`\sigma^2 (\Omega + Q Q')`, where :math:`\Omega` is that of differenced white noise and Q holds the factors'
+    changes. With no factor it is the estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
+
+    It assumes that the regressors, apart from lags of the outcome, are strictly exogenous and independent of the
+    loadings. The errors must be serially uncorrelated with one variance, but need not be normal. Every unit must have
+    every period.
+
+    Args:
+        unit_effects: Always true: differencing removes the unit effects.
+        cov: The standard errors. ``"auto"`` is ``"robust"``, the sandwich. ``"classical"`` is the inverse Hessian, and
+            ``"bootstrap"`` resamples the units.
 
     Example:
         >>> import jaxpanel as jp

@@ -22,6 +22,7 @@ from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError, warn
 from jaxpanel.estimators.estimator import AnyCovariance
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.static_setup import AbsorbingFit, StaticEstimator
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.grids import is_common
@@ -68,19 +69,28 @@ def _net_of_means(sample: Sample, kept: tuple[int, ...], adjusted: bool) -> Samp
     return sample.with_variables(v, n_absorbed=sample.weights @ lost)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class CCE(StaticEstimator):
-    """The pooled common correlated effects estimator of Pesaran (2006).
+    r"""The pooled common correlated effects estimator of Pesaran (2006).
 
-    For ``y_it = x_it'b + a_i + l_i'f_t + e_it`` with strictly exogenous regressors that load on the same factors. It is
-    least squares, with each unit's own coefficients on a constant and on the period means of the outcome and the
-    regressors. The means absorb period effects, whatever ``time_effects`` says. See docs/estimators/cce.md.
+    The model has unit effects beside the common factors:
+
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \lambda_i' f_t + \varepsilon_{it}
+
+    It is least squares in which each unit has its own constant, and its own coefficients on the period means of the
+    outcome and the regressors. Those means stand in for the factors, and absorb period effects whatever
+    ``time_effects`` says.
+
+    It assumes that the regressors are strictly exogenous and load on the same factors. With a lag of the outcome it is
+    biased in a short panel.
 
     Args:
         adjusted_means: In an unbalanced panel, take the units' own levels out of the period means, so that these do not
             move as units come and go. Pesaran and plm do not, and a fit warns when that matters.
-        cov: ``"nonparametric"`` is Pesaran's, and plm's, from the spread of the units' own estimates. ``"auto"`` takes
-            it if every unit has the periods for that, and otherwise ``"robust"``.
+        cov: The standard errors. ``"nonparametric"`` is Pesaran's, and plm's, from the spread of the units' own
+            estimates. ``"auto"`` takes it if every unit has enough periods, and otherwise ``"robust"``, which is
+            clustered by unit.
 
     Example:
         >>> import jaxpanel as jp

@@ -10,6 +10,7 @@ from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.linear import regress
 from jaxpanel.engine.sample import Sample, Transformation
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.sigma import (
     Sigma,
     SigmaKind,
@@ -36,9 +37,22 @@ def _whitened(sample: Sample, kind: SigmaKind) -> Sample:
     return sample.with_variables(whitened, sigma=sigma)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class GLS(StaticEstimator):
-    """Feasible GLS with any covariance of a unit's errors over the periods. See docs/estimators/static.md."""
+    r"""Feasible GLS with any covariance :math:`\Sigma` of a unit's errors over the periods, as plm's ``pggls``.
+
+    .. math:: E[X_i' \Sigma^{-1} (y_i - X_i \beta)] = 0
+
+    It assumes that the regressors are strictly exogenous, and uncorrelated with any unit effect. See Wooldridge (2010),
+    chapter 10.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.GLS("lwage ~ union")
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'const': 1.621, 'union': 0.092}
+    """
 
     sigma: Sigma = checked("unrestricted", sigma_matrix)
 
@@ -84,9 +98,23 @@ def _in_deviations(equations: Equations) -> AnyArray:
     return deviations(equations.rows.v, equations.rows.has_v)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class KieferGLS(StaticEstimator):
-    """GLS after removing the unit effects (Kiefer 1980). See docs/estimators/static.md."""
+    r"""GLS after the unit effects are removed (Kiefer 1980).
+
+    With Q the matrix that takes out a unit's means, and :math:`\Sigma` any covariance of its errors:
+
+    .. math:: E[X_i' Q (Q \Sigma Q)^{+} Q (y_i - X_i \beta)] = 0
+
+    It assumes that the regressors are strictly exogenous. They may be correlated with the unit effects.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.KieferGLS("lwage ~ union")
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'union': 0.066}
+    """
 
     sigma: Sigma = checked("unrestricted", sigma_matrix)
 

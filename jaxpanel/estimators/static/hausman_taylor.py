@@ -11,6 +11,7 @@ from jaxpanel.engine.linear import cross, n_observations, pick, regress, squared
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.estimator import AnyCovariance
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.random_effects import independent_regressors, quasi_demeaned
 from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, strict_equations
 from jaxpanel.formulas.rows import residuals
@@ -36,11 +37,16 @@ def _hausman_taylor(sample: Sample, groups: StrictSet, within: tuple[int, ...]) 
     return quasi_demeaned(sample, sigma2_e, sigma2_u)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class HausmanTaylor(StrictEstimator):
-    """Random effects in which the regressors in ``correlated`` may depend on the unit effect.
+    r"""Random effects in which some regressors may be correlated with the unit effect (Hausman and Taylor 1981).
 
-    It can estimate time-invariant regressors, which Within cannot. See docs/estimators/static.md.
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \varepsilon_{it}
+
+    It is two-stage least squares after the random-effects transformation, and can estimate time-invariant regressors,
+    which ``Within`` cannot. It assumes that every regressor is strictly exogenous, and that those outside
+    ``correlated`` are uncorrelated with the unit effects.
 
     Example:
         >>> import jaxpanel as jp

@@ -17,6 +17,7 @@ from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.estimators.description import instrument_list
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.static_setup import AbsorbingFit, StaticEstimator, StaticFit, static_equations
 from jaxpanel.estimators.static.two_stage import check_instruments, listed_instruments, two_stages
 from jaxpanel.formulas.equations import Equations
@@ -26,13 +27,14 @@ from jaxpanel.formulas.unit_means import free_periods, unit_means, within
 from jaxpanel.programs.setup import Setup
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class PooledOLS(StaticEstimator):
-    """Least squares on the stacked rows: ``E[X_i'u_i] = 0``. See docs/estimators/static.md.
+    r"""Least squares on all the rows, or two-stage least squares if some regressors are endogenous.
 
-    Args:
-        endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it.
-        instruments: Their instruments, as in ``"iv(z) + iv(L(w))"``. The other regressors instrument themselves.
+    .. math:: y_{it} = x_{it}'\beta + u_{it}, \qquad E[x_{it} u_{it}] = 0
+
+    It assumes that any unit effect in the error is uncorrelated with the regressors. See Wooldridge (2010), chapter 10.
 
     Example:
         >>> import jaxpanel as jp
@@ -69,11 +71,22 @@ def _net_of_effects(sample: Sample, periods: tuple[int, ...]) -> Sample:
     return sample.with_variables(within(rows, sample.weights, periods), n_absorbed=sample.size + len(periods))
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class Within(StaticEstimator):
-    """The fixed-effects estimator, two-way with ``time_effects=True``. See docs/estimators/static.md.
+    r"""The fixed-effects estimator, which is two-way with ``time_effects=True``.
 
-    ``endogenous`` and ``instruments`` are as in ``PooledOLS``, and the effects are taken out of the instruments too.
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \varepsilon_{it}
+
+    It is least squares on the deviations from each unit's means. It assumes that the regressors are strictly exogenous,
+    so there must be no lag of the outcome. They may be correlated with the unit effects. See Wooldridge (2010), chapter
+    10.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.Within("lwage ~ union + married", time_effects=True)
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'union': 0.083, 'married': 0.058}
     """
 
     endogenous: Sequence[str] = checked((), _options.names)
@@ -118,9 +131,22 @@ class _BetweenFit(StaticFit):
         )
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class Between(StaticEstimator):
-    """Least squares on the unit means, each with the same weight. See docs/estimators/static.md."""
+    r"""Least squares on the units' means, with the same weight for each unit.
+
+    .. math:: \bar y_i = \bar x_i'\beta + \alpha_i + \bar\varepsilon_i
+
+    It assumes that the regressors are strictly exogenous, and uncorrelated with the unit effects. See Wooldridge
+    (2010), chapter 10.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.Between("lwage ~ union")
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'const': 1.587, 'union': 0.253}
+    """
 
     def _set_up(self, panel: Panel) -> Setup:
         for name in self.cluster if isinstance(self.cluster, tuple) else ():
@@ -130,11 +156,21 @@ class Between(StaticEstimator):
         return _BetweenFit(self, equations, "least squares", Transformation(_averaged), n_absorbed=n_absorbed).set_up()
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class FirstDifference(StaticEstimator):
-    """Least squares on the differences between adjacent periods, with no constant. See docs/estimators/static.md.
+    r"""Least squares on the differences between adjacent periods, with no constant.
 
-    ``endogenous`` and ``instruments`` are as in ``PooledOLS``, and the instruments are differenced too.
+    .. math:: \Delta y_{it} = \Delta x_{it}'\beta + \Delta\varepsilon_{it}
+
+    It assumes that the regressors are strictly exogenous. They may be correlated with the unit effects. See Wooldridge
+    (2010), chapter 10.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> model = jp.FirstDifference("lwage ~ union")
+        >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+        {'union': 0.043}
     """
 
     endogenous: Sequence[str] = checked((), _options.names)

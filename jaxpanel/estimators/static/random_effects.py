@@ -14,6 +14,7 @@ from jaxpanel.engine.linear import cross, n_observations, pick, regress, squared
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.estimator import clusters_of
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.static_setup import StaticEstimator, StaticFit, static_equations
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.regressors import snapped
@@ -47,9 +48,16 @@ def quasi_demeaned(sample: Sample, sigma2_e: Array, sigma2_u: Array) -> Sample:
     return sample.with_variables(deviations(rows.v, rows.has_v, theta[:, None, None]), components=components)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class RandomEffects(StaticEstimator):
-    """Feasible GLS for a unit effect that is uncorrelated with the regressors. See docs/estimators/static.md.
+    r"""The random-effects estimator, with the variance components of Swamy and Arora (1972).
+
+    .. math:: y_{it} = x_{it}'\beta + \alpha_i + \varepsilon_{it}
+
+    It is least squares once a share of each unit's means is taken out. It assumes that the regressors are strictly
+    exogenous, and uncorrelated with the unit effects. The result's ``tests["hausman"]`` and ``tests["hausman_robust"]``
+    test that against ``Within``.
 
     Example:
         >>> import jaxpanel as jp

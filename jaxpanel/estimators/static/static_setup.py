@@ -54,8 +54,14 @@ class StaticEstimator(Estimator):
     """The options of a linear estimator for strictly exogenous regressors.
 
     Args:
-        small_sample: If true, scale the clustered covariance as plm's ``"sss"`` does. ``"stata"`` follows xtreg, which
-            also counts an absorbed constant and period effects, and tests least squares by the t distribution.
+        endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it.
+        instruments: Their instruments, as in ``"iv(z) + iv(L(w))"``, which are transformed as the regressors are. The
+            other regressors instrument themselves.
+        cov: The standard errors. ``"auto"`` is ``"robust"``, which is clustered by unit, or ``"windmeijer"`` after
+            two-step GMM. ``"classical"`` assumes homoskedastic errors. ``"doubly-corrected"`` also allows for estimated
+            variance components or weights, and ``"bootstrap"`` resamples the units.
+        cluster: A column that groups whole units, such as an industry. Two columns, such as ``["firm", "year"]``, give
+            two-way clustering. By default each unit is its own cluster.
     """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})

@@ -22,6 +22,7 @@ from jaxpanel.errors import OptionError, warn
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.estimator import AnyCovariance
 from jaxpanel.estimators.gmm_options import FirstStep
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.sigma import Sigma, SigmaKind, estimate_sigma, read_sigma, sigma_matrix
 from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, strict_equations
 from jaxpanel.formulas.equations import Equations
@@ -68,9 +69,25 @@ def _weighted(
     return StaticFit(options, equations, "instrumental variables", transformation, instrument_set=groups).set_up(inputs)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class ThreeSLS(StrictEstimator):
-    """Three-stage least squares (Im, Ahn, Schmidt and Wooldridge 1999, eq. 2.3). See docs/estimators/static.md."""
+    r"""Three-stage least squares (Im, Ahn, Schmidt and Wooldridge 1999, eq. 2.3).
+
+    With instruments :math:`Z_i`, and :math:`\Sigma` the covariance of a unit's errors, it weights these moments by the
+    inverse of :math:`E[Z_i' \Sigma Z_i]`:
+
+    .. math:: E[Z_i' (y_i - X_i \beta)] = 0
+
+    It assumes that every regressor is strictly exogenous, and that those outside ``correlated`` are uncorrelated with
+    the unit effects.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> panel = jp.designs.ImAhnSchmidtWooldridge().sample()
+        >>> jp.ThreeSLS("y ~ x1 + x2 + z2", correlated=["x2", "z2"]).fit(panel).params.round(2).to_dict()
+        {'const': 0.99, 'x1': 1.01, 'x2': 1.05, 'z2': 1.0}
+    """
 
     sigma: Sigma = checked("unrestricted", sigma_matrix)
     cov: AnyCovariance = "auto"
@@ -79,12 +96,24 @@ class ThreeSLS(StrictEstimator):
         return _weighted(self, *strict_equations(self, panel), _three_sls)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class GIV(StrictEstimator):
-    """Generalised instrumental variables (Im, Ahn, Schmidt and Wooldridge 1999, eq. 2.4).
+    r"""Generalised instrumental variables (Im, Ahn, Schmidt and Wooldridge 1999, eq. 2.4).
 
-    Unless Sigma has the random-effects form, it needs each correlated regressor's covariance with the unit effect
-    to be the same in every period, so its default set is "bms". See docs/estimators/static.md.
+    With instruments :math:`Z_i`, and :math:`\Sigma` the covariance of a unit's errors:
+
+    .. math:: E[Z_i' \Sigma^{-1} (y_i - X_i \beta)] = 0
+
+    It assumes that every regressor is strictly exogenous, and that those outside ``correlated`` are uncorrelated with
+    the unit effects. Unless :math:`\Sigma` has the random-effects form, it also needs the assumption of
+    ``instrument_set="bms"``.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> panel = jp.designs.ImAhnSchmidtWooldridge().sample()
+        >>> jp.GIV("y ~ x1 + x2 + z2", correlated=["x2", "z2"]).fit(panel).params.round(2).to_dict()
+        {'const': 0.98, 'x1': 1.0, 'x2': 1.09, 'z2': 1.04}
     """
 
     instrument_set: SetName = "bms"
@@ -106,18 +135,25 @@ class GIV(StrictEstimator):
         return _weighted(self, equations, groups, _giv)
 
 
+@documented("solver")
 @dataclass(frozen=True, kw_only=True)
 class MGIV(StrictEstimator):
-    """The modified GIV estimator (Im, Ahn, Schmidt and Wooldridge 1999, eq. 4.10).
+    r"""The modified GIV estimator (Im, Ahn, Schmidt and Wooldridge 1999, eq. 4.10).
 
-    With few instruments, it equals 3SLS on all the moments that strict exogeneity gives (Theorem 4.7). See
-    docs/estimators/static.md.
+    It has the moments of ``GIV``, but its instruments :math:`Z_i` are deviations from the units' GLS means, and not
+    from their plain means:
+
+    .. math:: E[Z_i' \Sigma^{-1} (y_i - X_i \beta)] = 0
+
+    With few instruments, it equals ``ThreeSLS`` on all the moments that strict exogeneity gives (their Theorem 4.7). It
+    assumes that every regressor is strictly exogenous, and that those outside ``correlated`` are uncorrelated with the
+    unit effects.
 
     Example:
         >>> import jaxpanel as jp
-        >>> design = jp.designs.ImAhnSchmidtWooldridge()
-        >>> jp.MGIV("y ~ x1 + x2 + z2", correlated=["x2", "z2"]).fit(design.sample()).n_moments
-        8
+        >>> panel = jp.designs.ImAhnSchmidtWooldridge().sample()
+        >>> jp.MGIV("y ~ x1 + x2 + z2", correlated=["x2", "z2"]).fit(panel).params.round(2).to_dict()
+        {'const': 0.99, 'x1': 1.01, 'x2': 1.05, 'z2': 1.01}
     """
 
     instrument_set: Literal["ht", "am", "bms", "small"] = "am"
@@ -128,11 +164,21 @@ class MGIV(StrictEstimator):
         return _weighted(self, *strict_equations(self, panel), _modified_giv)
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class StrictGMM(StrictEstimator):
-    """GMM with an unrestricted weight on the "small" or the "big" set (Im, Ahn, Schmidt and Wooldridge 1999).
+    r"""GMM for strictly exogenous regressors (Im, Ahn, Schmidt and Wooldridge 1999).
 
-    It stays efficient under conditional heteroskedasticity. See docs/estimators/static.md.
+    .. math:: E[Z_i' (y_i - X_i \beta)] = 0
+
+    Unlike ``ThreeSLS``, it stays efficient if the errors are heteroskedastic. It assumes that every regressor is
+    strictly exogenous, and that those outside ``correlated`` are uncorrelated with the unit effects.
+
+    Example:
+        >>> import jaxpanel as jp
+        >>> panel = jp.designs.ImAhnSchmidtWooldridge().sample()
+        >>> jp.StrictGMM("y ~ x1 + x2 + z2", correlated=["x2", "z2"]).fit(panel).params.round(2).to_dict()
+        {'const': 0.99, 'x1': 1.02, 'x2': 1.04, 'z2': 1.01}
     """
 
     instrument_set: SetName = "small"

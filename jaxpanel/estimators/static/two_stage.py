@@ -28,7 +28,7 @@ def check_instruments(options: Any) -> None:
     if options.endogenous and options.instruments is None:
         raise OptionError(f'endogenous needs instruments for {listing(options.endogenous)}, as in instruments="iv(z)".')
     if options.instruments is not None and not options.endogenous:
-        raise OptionError('instruments needs the regressors that they are for, as in endogenous=["x"].')
+        raise OptionError('Name the regressors that the instruments are for, as in endogenous=["x"].')
 
 
 def listed_instruments(options: Any, panel: Panel) -> list[Variable]:

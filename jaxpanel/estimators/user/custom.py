@@ -18,6 +18,7 @@ from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.model import entry_names
 from jaxpanel.errors import EstimationError, FunctionError, JaxpanelError, OptionError, listing
 from jaxpanel.estimators.estimator import Estimator, Where, panel_for
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user.parameters import by_name
 from jaxpanel.formulas.expressions import Grids
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, unavailable_test
@@ -30,16 +31,22 @@ _NOUN = "function of Custom"
 _FOR_RANDOMNESS = "Use jax.random with a fixed key, or set traced=False."
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class Custom(Estimator):
-    """An estimator that is a function of the whole panel.
+    r"""An estimator that you compute yourself, so that it can run in a study beside the others.
+
+    .. math:: \hat\theta = h(w_1, \dots, w_N)
+
+    Here :math:`h` is your function of all the units' data. Nothing is assumed of it, and its standard errors are the
+    ones that it returns.
 
     Args:
         function: Returns a dict from each coefficient's name to its estimate, or to a tuple of the estimate and its
             standard error. An estimate may be an array, whose entries are named ``b[0]``, ``b[1]`` and so on.
         traced: If true, the function is written with ``jax.numpy`` and compiled with the rest of a study. It takes a
-            dict of columns, each of shape (units, periods) with NaN where missing. If false, it is any Python
-            function of a ``Panel``, and a study calls it for each replication, from several threads at once.
+            dict of columns, each of shape (units, periods) with NaN where missing. If false, it is any Python function
+            of a ``Panel``, and a study calls it for each replication, from several threads at once.
 
     Example:
         >>> import jaxpanel as jp
@@ -74,7 +81,25 @@ class Custom(Estimator):
         where: Where = None,
         device: Any = None,
     ) -> Result:
-        """Call the function on a panel. The result knows no covariance between two coefficients."""
+        """Call the function on a panel.
+
+        Args:
+            data: A ``Panel``, or a data frame with a row for each unit and period.
+            unit: The frame's unit column, or a list of them. Leave it out for a ``Panel``, or a frame with a (unit,
+                time) MultiIndex.
+            time: The frame's time column, likewise.
+            where: A condition that picks whole units, such as ``"black == 1"``, or a boolean Series.
+            device: ``"cpu"``, ``"gpu"`` or a JAX device, for a traced function.
+
+        Returns:
+            A ``Result``. It knows no covariance between two coefficients, so it cannot test them jointly.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> model = jp.Custom(lambda panel: {"mean": panel["lwage"].mean()}, traced=False)
+            >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
+            {'mean': 1.649}
+        """
         panel = panel_for(self, data, unit, time, where)
         with on_device(device):
             own = own_estimator(self, panel)
@@ -105,9 +130,7 @@ class Custom(Estimator):
         )
 
     def _set_up(self, panel: Panel) -> NoReturn:
-        raise OptionError(
-            "Custom has no objective for the engine to solve. Use GMM, MaximumLikelihood or LeastSquares."
-        )
+        raise OptionError("Custom has no criterion to minimise. Use GMM, MaximumLikelihood or LeastSquares.")
 
 
 @dataclass(frozen=True)

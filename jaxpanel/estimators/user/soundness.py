@@ -47,7 +47,7 @@ def differentiable(
             return tried
     if broken is None:
         raise FunctionError(
-            f"{failure(f'derivative of the {noun}', errors[0])} The engine needs two derivatives. Write an inner loop "
+            f"{failure(f'derivative of the {noun}', errors[0])} The solver needs two derivatives. Write an inner loop "
             "with jax.lax.while_loop or jax.lax.scan, and a rule of your own with jax.custom_jvp or "
             "jax.lax.custom_root. Code outside JAX, as behind a callback, has no derivative."
         ) from errors[0]

@@ -21,6 +21,7 @@ from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.estimator import GMMCovariance
 from jaxpanel.estimators.gmm_options import FirstStep
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user import first_weight
 from jaxpanel.estimators.user.first_weight import MomentRanks
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
@@ -45,23 +46,23 @@ class UserMoments(UserObjective, MomentObjective):
         return statistics.mean(lambda unit: self.unit_moments(params, unit) ** 2)
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class GMM(UserEstimator):
-    """GMM for any moment conditions ``E[moments(params, unit)] = 0`` (Hansen 1982).
+    r"""GMM for moment conditions of your own (Hansen 1982).
 
-    ``moments`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns an
-    array of any shape. docs/own-functions.md is the guide.
+    With :math:`g` your function and :math:`w_i` one unit's data:
+
+    .. math:: E[g(\theta, w_i)] = 0
+
+    It assumes that the units or clusters are independent, and that the function is smooth in the parameters. The
+    derivatives, the weighting steps and the standard errors are found for you.
 
     Args:
-        moments: The function.
-        start: The parameters' starting values, by name. A value may be an array, or a dict of further parameters. A
-            list of such dicts gives several starts, and the best result is kept.
-        bounds: A (lower, upper) pair for some parameters, with None for no bound.
-        fixed: Values at which to hold some parameters, such as ``{"a": 4.0}`` or ``{"b[0]": 1.0}``. The function gets
-            them with the others, but they are not estimated, and are not among the result's ``params``.
-        missing: What to do with a unit that has missing cells: ``"error"``, ``"drop"`` it, or ``"mask"`` them as zeros.
-        hac_lags: For a time series with a row for each date, in order: how many lags of serial correlation the
-            covariance and any efficient weight allow for, with the weights of Newey and West (1987).
+        moments: The function ``moments(params, unit)``, written with ``jax.numpy``. ``params`` is a dict shaped like
+            ``start``, and ``unit["x"]`` holds one unit's values of x, by period. It returns that unit's moments, in any
+            shape.
+        first_step: The first step's weight: ``"identity"``, or a matrix with a row for each moment.
 
     Example:
         >>> import jax.numpy as jnp

@@ -17,6 +17,7 @@ from jaxpanel.engine.model import Params, Slopes
 from jaxpanel.engine.objective import ResidualObjective
 from jaxpanel.errors import FunctionError, OptionError
 from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
 from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
 from jaxpanel.programs.least_squares_program import LeastSquaresProgram
@@ -31,15 +32,25 @@ class UserResiduals(UserObjective, ResidualObjective):
         return jnp.ravel(self.function(params, unit))
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(UserEstimator):
-    """Minimise the sum of the squares of any ``residuals(params, unit)``.
+    r"""Nonlinear least squares for residuals of your own.
 
-    ``residuals`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns one
-    residual or an array of them. The default covariance is robust to heteroskedasticity, and to correlation within a
-    unit. ``cov="classical"`` is ``s^2 inverse(J'J)``, and ``cov="doubly-corrected"`` also allows for a wrong
-    regression function. ``start``, ``bounds``, ``fixed``, ``missing`` and ``hac_lags`` are as in ``GMM``. The
-    result's ``criterion`` is the sum of squares. docs/own-functions.md is the guide.
+    With :math:`r` your function and :math:`w_i` one unit's data, the result's ``criterion`` is
+
+    .. math:: \min_\theta \sum_i \lVert r(\theta, w_i) \rVert^2
+
+    It assumes that the units or clusters are independent, and that the residuals have mean zero given the regressors.
+    See Wooldridge (2010), chapter 12.
+
+    Args:
+        residuals: The function ``residuals(params, unit)``, written with ``jax.numpy``. ``params`` is a dict shaped
+            like ``start``, and ``unit["x"]`` holds one unit's values of x, by period. It returns one residual, or an
+            array of them.
+        cov: The standard errors. ``"auto"`` is ``"robust"``, which allows heteroskedasticity and any dependence within
+            a unit. ``"classical"`` assumes independent errors of one variance. ``"doubly-corrected"`` also allows for a
+            wrong regression function, and ``"bootstrap"`` resamples the units.
 
     Example:
         >>> import jax.numpy as jnp

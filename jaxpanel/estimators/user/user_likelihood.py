@@ -13,6 +13,7 @@ from jaxpanel.engine.model import Params, Slopes
 from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.errors import FunctionError, OptionError
 from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
+from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
 from jaxpanel.estimators.user.user_setup import UserEstimator, bind, solver_of
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
@@ -27,14 +28,24 @@ class UserLikelihood(UserObjective, LikelihoodObjective):
         return jnp.sum(self.function(params, unit))
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(UserEstimator):
-    """Maximum likelihood for any ``loglik(params, unit)``.
+    r"""Maximum likelihood for a log-likelihood of your own.
 
-    ``loglik`` takes a dict shaped like ``start`` and one unit, is written with ``jax.numpy``, and returns the
-    unit's log-likelihood: one number, or one for each period. The default covariance is the sandwich of White
-    (1982), and ``cov="classical"`` is the inverse Hessian. ``start``, ``bounds``, ``fixed``, ``missing`` and
-    ``hac_lags`` are as in ``GMM``. docs/own-functions.md is the guide.
+    With :math:`\ell` your function and :math:`w_i` one unit's data:
+
+    .. math:: \max_\theta \sum_i \ell(\theta, w_i)
+
+    It assumes that the units or clusters are independent, and that the function is smooth in the parameters. The
+    default standard errors hold even if the distribution is wrong (White 1982).
+
+    Args:
+        loglik: The function ``loglik(params, unit)``, written with ``jax.numpy``. ``params`` is a dict shaped like
+            ``start``, and ``unit["x"]`` holds one unit's values of x, by period. It returns that unit's log-likelihood:
+            one number, or one for each period.
+        cov: The standard errors. ``"auto"`` is ``"robust"``, the sandwich. ``"classical"`` is the inverse Hessian, and
+            ``"bootstrap"`` resamples the units.
 
     Example:
         >>> import jaxpanel as jp

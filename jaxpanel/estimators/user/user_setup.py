@@ -41,7 +41,19 @@ _FOR_RANDOMNESS = (
 
 @dataclass(frozen=True, kw_only=True)
 class UserEstimator(Estimator):
-    """The options of an estimator that is built on a user's function. ``GMM`` explains them."""
+    """The options of an estimator that is built on a user's function.
+
+    Args:
+        start: The parameters' starting values, by name. A value may be a number, an array, or a dict of further
+            parameters. A list of such dicts gives several starts, and the best result is kept.
+        fixed: Values at which to hold some parameters, such as ``{"a": 4.0}`` or ``{"b[0]": 1.0}``. The function gets
+            them with the others, but they are not estimated, and are not among the result's ``params``.
+        bounds: A (lower, upper) pair for some parameters, with None for no bound, such as ``{"sd": (0, None)}``.
+        missing: What to do with a unit that has missing cells: raise an ``"error"``, ``"drop"`` it, or ``"mask"`` them.
+            Masked cells hold zeros, and ``unit.observed("x")`` marks the others.
+        hac_lags: For one time series with a row for each date, in order: how many lags of serial correlation to allow
+            for, with the weights of Newey and West (1987).
+    """
 
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]]
     bounds: Mapping[str, Any] | None = None
@@ -54,7 +66,7 @@ class UserEstimator(Estimator):
         parameters = Parameters.of(self.start, self.bounds, self.fixed)
         vars(self).update(start=parameters.frozen_start, bounds=parameters.frozen_bounds, fixed=parameters.frozen_fixed)
         if self.bounds is not None and not isinstance(self.solver, Newton | None):
-            raise OptionError("bounds are served by L-BFGS-B and Newton steps. Leave solver out, or use jp.Newton().")
+            raise OptionError("bounds work only with the default solver. Leave solver out, or use jp.Newton().")
         if self.hac_lags is not None:
             for option, is_set in {
                 "cluster": self.cluster is not None,
