@@ -1,9 +1,9 @@
 """The default search, and the concerns that it leads to."""
 
 import dataclasses
-import warnings
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pytest
