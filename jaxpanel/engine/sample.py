@@ -75,12 +75,6 @@ class Sample(NamedTuple):
             return self._replace(units=function(units))
         return self._replace(units=Deferred(units.stored, lambda stored: function(units.build(stored))))
 
-    def remembering(self, function: Callable[[Nested], Same]) -> tuple["Sample", Callable[[Nested], Same]]:
-        """Return a sample and a function with the same values. If the units are few, those are computed only once."""
-        if len(self.weights) > SLICE:
-            return self, function
-        return self._replace(units=self.map(function)), lambda values: values
-
     def _slice(self, start: Array) -> tuple[Array, ByUnit]:
         """Return where a slice begins, and its units. The last one slides back to fit."""
         begin, units = jnp.minimum(start, len(self.weights) - SLICE), self.units
@@ -123,6 +117,18 @@ class Sample(NamedTuple):
             return self._of_squares(lambda sample: sample.second_moments(function))
         sums = self._contributions(self.map(function))
         return sums.T @ self._with_neighbours(sums) / self.size
+
+    def spread_and_fourth_moment(self, function: Callable[[Nested], Array]) -> tuple[Array, Array]:
+        """In one pass, return that covariance, and the sum of the clusters' lengths to the fourth power, over N."""
+        if self.is_independent and self.sampling is None:
+
+            def total(units: ByUnit, weights: Array) -> tuple[Array, Array]:
+                rows = jax.vmap(function)(units)
+                return weighted_products(weights, rows, rows), weights @ (rows**2).sum(axis=1) ** 2
+
+            return self.average(total)
+        held = self._replace(units=self.map(function))
+        return held.covariance(lambda row: row), held.mean_over_clusters(lambda row: row, lambda row: (row @ row) ** 2)
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
         """Do the same between two things that a function returns: a scalar or a vector, and a vector."""

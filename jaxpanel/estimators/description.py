@@ -84,6 +84,7 @@ def details_of(
         "instrument_groups": dict(groups),
         "notes": tuple(_on_copy(options, name, words) for name, words in copies.items()),
     }
+    own["effects"] = None if effects is None else parts.series(effects(parts.errors), "effects")
     if "resids" not in fields:
         own["resids"] = counted.by_observation(counted.errors(np.asarray(beta)), "residual")
     return Details(
@@ -93,10 +94,9 @@ def details_of(
         time_dummies=tuple(x for x in counted.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
         nobs=int(counted.present.sum()),
         dropped=_dropped(counted, equations.removed),
-        fitted_values=parts.series(parts.outcome - parts.errors, "fitted"),
-        effects=None if effects is None else parts.series(effects(parts.errors), "effects"),
+        fitted_values=parts.fitted(),
         terms=formula_facts(
-            options.formula, panel, counted.names, lagged_twins(regressors, panel) | copies, ~np.isnan(parts.errors)
+            options.formula, panel, counted.names, lagged_twins(regressors, panel) | copies, parts.cells
         ),
         sample=facts_of(panel, counted.present, counted.dates),
         **own | fields,

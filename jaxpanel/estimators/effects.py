@@ -1,4 +1,4 @@
-"""Split the outcome into ``x'b``, the effects and the rest. Each grid is NaN outside the sample."""
+"""Split the outcome into ``x'b``, the effects and the rest. A large panel has room for few grids, so none is copied."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -21,18 +21,27 @@ class InLevels(NamedTuple):
 
     outcome: np.ndarray
     errors: np.ndarray
+    """NaN outside the sample."""
     index: pd.MultiIndex
 
+    @property
+    def cells(self) -> np.ndarray:
+        """Marks the sample."""
+        return ~np.isnan(self.errors)
+
     def series(self, grid: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(
-            np.broadcast_to(grid, self.errors.shape)[~np.isnan(self.errors)], self.index, name=name, copy=False
-        )
+        return pd.Series(np.broadcast_to(grid, self.errors.shape)[self.cells], self.index, name=name, copy=False)
+
+    def fitted(self) -> pd.Series:
+        """Return ``x'b``."""
+        values = self.outcome[self.cells].astype(float, copy=False)
+        values -= self.errors[self.cells]
+        return pd.Series(values, self.index, name="fitted", copy=False)
 
     def rsquared_within(self, weights: np.ndarray) -> float | None:
         """Return the share of the outcome's variance within units that ``x'b`` explains."""
-        left, total = (
-            weights @ np.nansum((grid - means_of_units(grid)) ** 2, axis=1) for grid in (self.errors, self.outcome)
-        )
+        grids = self.errors, np.where(self.cells, self.outcome, np.nan)
+        left, total = (weights @ np.nansum((grid - means_of_units(grid)) ** 2, axis=1) for grid in grids)
         return float(1 - left / total) if total > 0 else None
 
 
@@ -41,7 +50,7 @@ def in_levels(levels: Equations, estimated: Equations, beta: AnyArray) -> InLeve
     panel, names = levels.panel, levels.names
     outcome = grid_of(levels.outcome.expression, panel)
     given = dict(zip(names, to_given(names, levels.shifts) @ np.asarray(beta), strict=True))
-    errors = outcome.copy()
+    errors = np.array(outcome, dtype=float)
     with np.errstate(invalid="ignore"):
         for name, other, multiple in levels.shifts:
             if name in given and other.name not in given:  # The effects absorb it.
@@ -53,7 +62,7 @@ def in_levels(levels: Equations, estimated: Equations, beta: AnyArray) -> InLeve
     if estimated.outcome == levels.outcome:
         cells &= on_calendar(estimated, estimated.present, False)
     errors[~cells] = np.nan
-    return InLevels(np.where(cells, outcome, np.nan), errors, cell_index(panel, cells, range(panel.n_periods)))
+    return InLevels(outcome, errors, cell_index(panel, cells, range(panel.n_periods)))
 
 
 def on_calendar(equations: Equations, table: AnyArray, fill: float = np.nan) -> np.ndarray:
@@ -65,18 +74,21 @@ def on_calendar(equations: Equations, table: AnyArray, fill: float = np.nan) -> 
 
 def means_of_units(grid: np.ndarray) -> np.ndarray:
     """Return a column with each unit's mean."""
-    return np.nansum(grid, axis=1, keepdims=True) / np.maximum((~np.isnan(grid)).sum(axis=1, keepdims=True), 1)
+    cells = ~np.isnan(grid)
+    return np.asarray(grid.sum(axis=1, where=cells) / np.maximum(cells.sum(axis=1), 1))[:, None]
 
 
 def of_factors(levels: Equations, factors: pd.DataFrame, loadings: pd.DataFrame, unit_effects: bool) -> OfErrors:
     """Return the function that adds up a factor model's period effects, unit effects and factors."""
 
     def effects(errors: np.ndarray) -> np.ndarray:
-        common, weights = np.zeros(levels.present.shape), unit_weights(levels.panel)
-        common[levels.used] = loadings.to_numpy() @ factors.to_numpy().T
-        total = on_calendar(levels, common)
-        if levels.demean:
-            total += (weights @ np.nan_to_num(errors) / np.maximum(weights @ ~np.isnan(errors), 1e-300))[None, :]
-        return total + means_of_units(errors - total) if unit_effects else total
+        total, weights = np.full(errors.shape, np.nan, order="F"), unit_weights(levels.panel)
+        for date, factor in zip(levels.dates, factors.to_numpy(), strict=True):
+            total[levels.used, date] = loadings.to_numpy() @ factor
+            if levels.demean and (seen := ~np.isnan(errors[:, date])).any():
+                total[:, date] += np.average(errors[seen, date], weights=weights[seen])
+        if unit_effects:
+            total += means_of_units(errors - total)
+        return total
 
     return effects

@@ -23,6 +23,7 @@ from jaxpanel.formulas.overlap import collinear_where_observed
 from jaxpanel.formulas.precision import Shift, rounding_noise
 from jaxpanel.formulas.products import CrossProducts, sum_products
 from jaxpanel.formulas.rows import (
+    SLICE,
     Recipe,
     Rows,
     couple,
@@ -176,7 +177,10 @@ class Equations:
 
     def errors(self, beta: np.ndarray) -> np.ndarray:
         """Return the (units, equations) table of ``y - x'beta``, zero where unusable."""
-        return np.concatenate(list(self.host.map(lambda rows: residuals(rows.v, beta))))
+        table = np.empty(self.present.shape)
+        for number, part in enumerate(self.host.map(lambda rows: residuals(rows.v, beta))):
+            table[number * SLICE :][:SLICE] = part
+        return table
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]

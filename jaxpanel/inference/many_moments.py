@@ -26,12 +26,10 @@ def scaled_j(moments: Moments, theta: Array, left: Array, df: Array) -> tuple[Ar
     def row(unit: Nested) -> Array:
         return (moments.of_unit(theta, unit) - mean) @ left.T
 
-    rows, of_unit = sample.remembering(row)
-    spread = rows.covariance(of_unit)
-    own_squares = rows.mean_over_clusters(of_unit, lambda total: (total @ total) ** 2) / n
+    spread, fourth = sample.spread_and_fourth_moment(row)
     centring = sample.n_clusters / (sample.n_clusters - 1)
     excess = n * jnp.sum((left @ mean) ** 2) - centring * jnp.trace(spread)
-    half_variance = centring**2 * (jnp.sum(spread**2) - own_squares)
+    half_variance = centring**2 * (jnp.sum(spread**2) - fourth / n)
     scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
     return jnp.maximum(df + excess * scale, 0.0), n * scale
 

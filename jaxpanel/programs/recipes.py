@@ -1,5 +1,6 @@
 """Rules that build a program's arrays from columns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol, cast
 
@@ -13,7 +14,7 @@ from jaxpanel.formulas.expressions import Grids
 from jaxpanel.formulas.rows import Recipe
 
 
-class DataRecipe(Protocol):
+class DataRecipe(Hashable, Protocol):
     """A hashable rule that builds a program's arrays from columns, under NumPy and JAX alike."""
 
     @property
