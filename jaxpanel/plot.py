@@ -139,10 +139,7 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         handles["not converged"] = ax.plot(table[column][~table["converged"]], "kx", markersize=11)[0]
     ax.set_xticks(table.index, ticks)
     statistic = "Likelihood ratio" if "lr" in table else "Scaled J" if "unit_effects" in table else "Hansen J"
-    ax.set(
-        xlabel="Number of factors",
-        ylabel=statistic + " less the penalty times its degrees of freedom" * (column == "criterion"),
-    )
+    ax.set(xlabel="Number of factors", ylabel=statistic + " less the penalty" * (column == "criterion"))
     return _with_legend(ax, handles)
 
 
