@@ -64,3 +64,4 @@ def test_counts_that_share_a_program_give_the_estimates_of_their_own():
     own = jp.EigenGMM(**options, factors=chosen.n_factors).fit(design.sample(0, replication))
     pd.testing.assert_frame_equal(chosen.factors, own.factors, rtol=1e-5)
     assert chosen.tests["constant_effect"].stat == pytest.approx(own.tests["constant_effect"].stat, rel=1e-5)
+    assert chosen.tests["constant_effect"].df == len(chosen.factors) - chosen.n_factors

@@ -212,6 +212,6 @@ class FactorDescription:
         tested, path = estimate.byproducts.tested, functools.partial(self.path, self)
         effects, tests = self.model.effects, {}
         if tested is not None and effects.n_factors and not effects.unit_effects:
-            early = slice(-effects.n_factors)
+            early = slice(len(self.levels.dates) - effects.n_factors)  # The last periods normalise the factors.
             tests["constant_effect"] = constant_effect_test(tested[0][early], tested[1][early, early], self.identified)
         return factor_details(self.options, self.equations, self.levels, estimate, path, effects, tests=tests)

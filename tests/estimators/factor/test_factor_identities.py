@@ -143,6 +143,7 @@ def test_the_homoskedastic_weight_is_the_d_transformation(seed):
     best = quasi_difference_by_hand(panel, lambda e: np.linalg.cholesky(np.linalg.inv(e.T @ e / N)))
     np.testing.assert_allclose(result.params, best.x[:2], rtol=1e-6)
     assert result.j_stat.stat == pytest.approx(2 * best.cost, rel=1e-7)
+    assert result.tests["constant_effect"].df == len(result.factors) - 1  # Section 3.3: T - p.
 
 
 def test_the_linear_estimator_is_two_stage_least_squares_without_the_repeats():
