@@ -23,7 +23,6 @@ from jaxpanel.formulas.overlap import collinear_where_observed
 from jaxpanel.formulas.precision import Shift, rounding_noise
 from jaxpanel.formulas.products import CrossProducts, sum_products
 from jaxpanel.formulas.rows import (
-    SLICE,
     Recipe,
     Rows,
     couple,
@@ -177,9 +176,10 @@ class Equations:
 
     def errors(self, beta: np.ndarray) -> np.ndarray:
         """Return the (units, equations) table of ``y - x'beta``, zero where unusable."""
-        table = np.empty(self.present.shape)
-        for number, part in enumerate(self.host.map(lambda rows: residuals(rows.v, beta))):
-            table[number * SLICE :][:SLICE] = part
+        table, done = np.empty(self.present.shape), 0
+        for part in self.host.map(lambda rows: residuals(rows.v, beta)):
+            table[done : done + len(part)] = part
+            done += len(part)
         return table
 
     def replace(self, **changes: object) -> Self:
