@@ -17,7 +17,7 @@ from jaxpanel.formulas.products import CrossProducts
 
 Weight: TypeAlias = Literal["own", "efficient", "robust", "scaled"]
 """What a restricted solve minimises under: the fit's last weight; an efficient one; a continuously updated one that
-assumes nothing of the errors; or the fit's last weight, with the scaled misfit reported in place of the criterion."""
+assumes nothing of the errors; or the scaled J's weight, with that statistic reported in place of the criterion."""
 
 
 class Restriction(NamedTuple):

@@ -1,6 +1,5 @@
 """The criterion along one coefficient, and the confidence sets that invert a test along it."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxpanel.engine.estimate import Status
+from jaxpanel.engine.restriction import RestrictedMinimum, Weight
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
 from jaxpanel.inference import restriction_tests
 from jaxpanel.inference.restriction_tests import NOT_LOWEST, TestName
@@ -46,7 +46,7 @@ def invert(
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
         grid = problem.beta[index] + _scale(problem, index, std_error) * _SEARCH
-    evaluate = _scaled_curve(problem, name) if kind == "scaled" else functools.partial(_curve, kind, problem, name)
+    evaluate = _scaled_curve(problem, name) if kind == "scaled" else _curve(kind, problem, name)
     if kind == "scaled":
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
@@ -76,13 +76,35 @@ def invert(
     return intervals, curve
 
 
-def _curve(kind: TestName, problem: "SolvedProblem", name: str, values: np.ndarray) -> pd.DataFrame:
-    held = problem.solve_along(problem.position(name), values, restriction_tests.weight_for(problem, kind))
-    if restriction_tests.beats_estimate(problem, stat := restriction_tests.statistics(problem, kind, held)):
-        raise EstimationError(f"There is no {kind} set for {name}, because {NOT_LOWEST}.")
-    stat, df = np.maximum(stat, 0), restriction_tests.degrees_of_freedom(problem, kind, 1)
-    columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
-    return pd.DataFrame(columns, index=pd.Index(values, name=name))
+def _refining(problem: "SolvedProblem", index: int, weight: Weight) -> Callable[[np.ndarray], RestrictedMinimum]:
+    """Return the function that minimises along a grid, and then between its points from the minima on either side."""
+    minima: dict[float, np.ndarray] = {}
+
+    def solve(values: np.ndarray) -> RestrictedMinimum:
+        neighbours = None
+        if known := sorted(minima):
+            sides = np.searchsorted(known, values)[:, None] - [1, 0]
+            neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
+        held = problem.solve_along(index, values, weight, neighbours)
+        minima.update(zip(values, np.asarray(held.theta), strict=True))
+        return held
+
+    return solve
+
+
+def _curve(kind: TestName, problem: "SolvedProblem", name: str) -> Callable[[np.ndarray], pd.DataFrame]:
+    """Return the function that tests each value."""
+    solve = _refining(problem, problem.position(name), restriction_tests.weight_for(problem, kind))
+
+    def evaluate(values: np.ndarray) -> pd.DataFrame:
+        held = solve(values)
+        if restriction_tests.beats_estimate(problem, stat := restriction_tests.statistics(problem, kind, held)):
+            raise EstimationError(f"There is no {kind} set for {name}, because {NOT_LOWEST}.")
+        stat, df = np.maximum(stat, 0), restriction_tests.degrees_of_freedom(problem, kind, 1)
+        columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
+        return pd.DataFrame(columns, index=pd.Index(values, name=name))
+
+    return evaluate
 
 
 def _scaled_curve(problem: "SolvedProblem", name: str) -> Callable[[np.ndarray], pd.DataFrame]:
@@ -91,12 +113,13 @@ def _scaled_curve(problem: "SolvedProblem", name: str) -> Callable[[np.ndarray],
     at_roots = [
         np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
     ]
+    solvers = [_refining(rung, index, "scaled") for rung, index, _ in rungs]
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         stats, pvals, converged = [], [], []
-        for (rung, index, roots), at_root in zip(rungs, at_roots, strict=True):
+        for (_, index, roots), at_root, solve in zip(rungs, at_roots, solvers, strict=True):
             assert roots is not None
-            held = rung.solve_along(index, values, "scaled")
+            held = solve(values)
             stats.append(held.criterion)
             pvals.append(roots.pvalues(index, values, held.criterion, at_root))
             converged.append(held.status == Status.CONVERGED)

@@ -27,13 +27,7 @@ def followed(
     positions = offsets @ offsets[np.abs(offsets).sum(axis=1).argmax()]
 
     def visit(index: int, start: np.ndarray) -> np.ndarray:
-        new = solve(origins[index], start)
-        gain = np.nan_to_num(best.criterion[index], nan=np.inf) - new.criterion
-        tolerance = 1e-7 * np.abs(new.criterion)
-        mends = new.status == Status.CONVERGED and best.status[index] != Status.CONVERGED
-        if new.status < Status.NOT_FINITE and gain > (-tolerance if mends else tolerance):
-            for field, value in zip(best, new, strict=True):
-                field[index] = value  # type: ignore[index]
+        _keep_lower(best, index, solve(origins[index], start))
         return np.asarray(best.theta[index]) if best.status[index] < Status.NOT_FINITE else start
 
     for side in (positions, -positions):
@@ -44,3 +38,26 @@ def followed(
         for index in [*ray, *ray[-2::-1]]:
             start = visit(index, start)
     return best
+
+
+def from_neighbours(
+    solve: Callable[[np.ndarray, np.ndarray], RestrictedMinimum],
+    origins: np.ndarray,
+    found: RestrictedMinimum,
+    neighbours: np.ndarray,
+) -> RestrictedMinimum:
+    """Do the same from minima that are already known: a few rows of every parameter for each origin."""
+    best = RestrictedMinimum(*map(np.array, found))
+    for index, starts in enumerate(neighbours):
+        for start in starts:
+            _keep_lower(best, index, solve(origins[index], start))
+    return best
+
+
+def _keep_lower(best: RestrictedMinimum, index: int, new: RestrictedMinimum) -> None:
+    gain = np.nan_to_num(best.criterion[index], nan=np.inf) - new.criterion
+    tolerance = 1e-7 * np.abs(new.criterion)
+    mends = new.status == Status.CONVERGED and best.status[index] != Status.CONVERGED
+    if new.status < Status.NOT_FINITE and gain > (-tolerance if mends else tolerance):
+        for field, value in zip(best, new, strict=True):
+            field[index] = value  # type: ignore[index]

@@ -11,6 +11,7 @@ from jaxpanel._arrays import ByUnit, Nested
 from jaxpanel.engine import restriction
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Inputs, Optimum
+from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
@@ -91,7 +92,10 @@ def restricted_solver(
     moments = Moments.of(program.objective, raw, program.centered)
     if weight == "robust" or (weight == "efficient" and moments.is_inefficient):
         moments = dataclasses.replace(moments, assumed=None, for_tests=True)
-    if program.weighting == "one-step" and weight in ("own", "scaled"):
+    if weight == "scaled":  # Under another weight, the minimum with the least scaled J can vanish along the grid.
+        assert isinstance(program.objective, InstrumentedMoments)
+        root = program.objective.judging_root(moments.sample)(unflatten(fitted, program.objective.shapes))
+    elif program.weighting == "one-step" and weight == "own":
         root = program.first_root(moments, inputs)
     else:
         root = moments.efficient_root(weighted_at)
@@ -119,7 +123,8 @@ def restricted_solver(
             movable = (jnp.arange(len(theta)) >= len(origin)) | jnp.isin(jnp.arange(len(theta)), free)
             distinct = representatives(steps.solutions, len(free), steps.kept) == jnp.arange(len(reached))
             at = judge(moments, program.loose)
-            criterion = jnp.nanmin(map_where(lambda point: at(point, movable).misfit, (reached,), distinct))
+            misfits = map_where(lambda point: at(point, movable).misfit, (reached,), distinct)
+            criterion, theta = jnp.nanmin(misfits), reached[jnp.nanargmin(misfits)]
         return RestrictedMinimum(criterion, size * k_stat, theta[: len(origin)], steps.status, theta)
 
     return solve

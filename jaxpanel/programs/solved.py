@@ -20,7 +20,7 @@ from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
-from jaxpanel.programs.continuation import followed
+from jaxpanel.programs.continuation import followed, from_neighbours
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.plan import estimate_once
 from jaxpanel.programs.program import Program
@@ -120,8 +120,13 @@ class SolvedProblem:
             if estimate.status == Status.CONVERGED:
                 yield estimate, copies
 
-    def solve_under(self, restrictions: Restriction, weight: Weight) -> RestrictedMinimum:
-        """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line."""
+    def solve_under(
+        self, restrictions: Restriction, weight: Weight, neighbours: np.ndarray | None = None
+    ) -> RestrictedMinimum:
+        """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line.
+
+        ``neighbours`` holds the minima beside each, if they are known. They save following the line from the estimate.
+        """
         self.program.objective.require_unchanged()
         (origins, basis, free), theta = map(np.asarray, restrictions), np.asarray(self.optimum.theta)
         arguments = (self.arrays, self.inputs, self.optimum, self.rival, basis, free)
@@ -139,13 +144,17 @@ class SolvedProblem:
             found = solve(np.hstack([origins, np.full((len(origins), len(theta)), np.nan)]))
             if not (self.program.objective.searched or is_updated) or len(theta) == len(basis) - len(free):
                 return found
+            if neighbours is not None:
+                return from_neighbours(solve_from, origins, found, neighbours)
             return followed(solve_from, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
 
-    def solve_along(self, index: int, values: np.ndarray, weight: Weight) -> RestrictedMinimum:
+    def solve_along(
+        self, index: int, values: np.ndarray, weight: Weight, neighbours: np.ndarray | None = None
+    ) -> RestrictedMinimum:
         """Minimise with one coefficient held at each of the values."""
         identity, free = np.eye(len(self.names)), np.delete(np.arange(len(self.names)), index)
         basis = identity[:, free] - np.outer(identity[index], self.program.basis[index, free])
-        held = self.solve_under(Restriction(np.outer(values, identity[index]), basis, free), weight)
+        held = self.solve_under(Restriction(np.outer(values, identity[index]), basis, free), weight, neighbours)
         return held if self.program.to_given is None else held._replace(beta=held.beta @ self.program.basis.T)
 
 
