@@ -20,7 +20,8 @@ correlated: The regressors that may be correlated with the unit effect. Each tim
 factors: The number of factors, or the rule that chooses it. ``"auto"`` also chooses whether to add unit effects, and
     never returns a model with neither. The papers' rules are ``"bic"``, ``"aic"`` and ``"sequential"``; or give an
     ``InformationCriterion`` or a ``SequentialTest``.
-time_effects: Whether each period has its own intercept.
+time_effects: Whether each period has its own intercept. The default differs between estimators, so give it when you
+    compare them.
 unit_effects: Whether to add fixed effects beside the factors. If left out, ``factors="auto"`` decides, and otherwise
     there are none.
 """
@@ -36,10 +37,10 @@ max_lags: The most lags of each instrument to use, counted from the nearest vali
 collapse: Whether to sum each lag's moments over the periods, as xtabond2's ``collapse`` does. That leaves far fewer.
 weighting: How the moments are weighted: ``"two-step"``, ``"one-step"``, ``"iterated"``, or ``"cue"`` for the
     continuously updated estimator.
-cov: The standard errors. ``"auto"`` is ``"windmeijer"`` after two steps with an unrestricted weight, and otherwise
-    ``"robust"``, which allows any dependence within a unit or cluster. ``"doubly-corrected"`` also holds if the model
-    is misspecified, and ``"bootstrap"`` resamples the units. ``"classical"`` is the textbook formula, with no
-    correction. ``"newey-windmeijer"`` is for ``weighting="cue"`` with many weak moments.
+cov: The standard errors. ``"auto"`` is ``"windmeijer"`` after two steps, unless the weight assumes homoskedasticity.
+    Otherwise it is ``"robust"``. Both allow any dependence within a unit or cluster. ``"doubly-corrected"`` also holds
+    if the model is misspecified, and ``"bootstrap"`` resamples the units. ``"classical"`` is the textbook formula, with
+    no correction. ``"newey-windmeijer"`` is for ``weighting="cue"`` with many weak moments.
 cluster: A column that groups whole units, such as an industry. By default each unit is its own cluster.
 weights: A column of sampling weights, constant within each unit, like Stata's ``pweight``. A unit of weight zero is
     left out.
@@ -56,7 +57,8 @@ homoskedastic: Whether the second step assumes that the errors' covariances do n
     then has far fewer parameters, which helps when the units are few.
 start: A dict with a starting value for every coefficient, in place of the search. The fit returns the minimum beside
     that point.
-n_starts: Try this many plain starting values, in place of the default search for rival minima.
+n_starts: Start from this many values of the slopes, such as least squares and zero, in place of the default search.
+    A few are quicker than that search, but can miss the lowest minimum.
 first_step: The first step's weight. ``"instruments"`` is the inverse of their second moments, as in two-stage least
     squares. Or give ``"identity"``, or a matrix in the order of ``result.instruments``.
 centered: Whether to subtract the moments' mean before estimating their covariance.
@@ -81,7 +83,8 @@ def documented(*refused: str) -> Callable[[_Class], _Class]:
             for section in _SECTION.findall(inspect.cleandoc(base.__doc__ or "")):
                 own = (added := _entries(textwrap.dedent(section))) | own | added
         texts = common | further | own | {name: f"{name}: Not available for this estimator." for name in refused}
-        order = [*common, *(name for name in own if name not in further), *further]
+        instruments = [name for name in further if name in ("instruments", "instrument_set", "max_lags", "collapse")]
+        order = [*common, *instruments, *(name for name in own if name not in further), *further]
         _describe(kind, texts, [*(name for name in order if name not in refused), *refused])
         return kind
 

@@ -71,12 +71,13 @@ def _rivals(candidate: Candidate, evidence: Evidence, flags: Flags, beta: AnyArr
         return []
     rivals, misfits = evidence.rivals[flags.rivals, : len(beta)], evidence.rival_misfits[flags.rivals]
     index = int(np.nanargmax(np.abs(rivals[0] - beta) / std_error))
-    values = listing([f"{value:.3g}" for value in rivals[:, index]])
+    values = " or ".join(f"{value:.3g}" for value in rivals[:, index])
+    statistics = " and ".join(f"{value:.1f}" for value in misfits)
     is_rejected = misfits.min() > Critical.of(np.array(candidate.df)).point
     verdict = "The data are fitted nearly as well, or better, by" if is_rejected else "The data do not reject"
     return [
         f"{verdict} a rival root with {candidate.names[index]} = {values} "
-        f"({_statistic(candidate)} {misfits.min():.1f}, against {evidence.misfit:.1f} at the estimate); "
+        f"({_statistic(candidate)} {statistics}, against {evidence.misfit:.1f} at the estimate); "
         f"see result.minima. Report {_set(candidate.names[index])}, which spans the roots."
     ]
 

@@ -175,7 +175,8 @@ class Refitting(Coefficients):
                 Factor models also have ``"scaled"``, which allows for many moments, rival minima and a close choice of
                 the factors.
             level: The confidence level.
-            grid: The values to try. By default they reach 50,000 standard errors to either side.
+            grid: The values to try. By default about a hundred reach 50,000 standard errors to either side. For a
+                factor model with a hundred moments, those can take a minute or more.
 
         Returns:
             A set, whose ``intervals`` are its pieces as (lower, upper). It also says whether it is ``bounded``,

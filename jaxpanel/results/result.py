@@ -57,8 +57,9 @@ class Result(Refitting):
         minima: A row for each distinct point at which a start ended, lowest criterion first.
         j_stat: The test of the overidentifying restrictions.
         tests: Every test that the fit computed, by a short name.
-        resids: The errors of the estimated equations, by unit and period. In a factor model they include the factor
-            component. None for a user's own function.
+        resids: The errors of the estimated equations, by unit and period. In a factor model they include the factors
+            and any unit effects; for the errors net of those, subtract ``fitted_values`` and ``effects`` from the
+            outcome. None for a user's own function.
         n_factors: The number of estimated factors; None if the model has no such part.
         unit_effects: Whether the model has unit effects; None if the release that stored the result did not say.
         factors: The factors, by period.

@@ -82,7 +82,7 @@ def test_weak_instruments_give_unbounded_and_disjoint_sets():
     split = next(seed for seed, found in enumerate(sets) if found.disjoint)
     (left, gap_start), (gap_end, right) = sets[split].intervals
     assert (left, right) == (-np.inf, np.inf)
-    assert "unbounded and disjoint" in repr(sets[split])
+    assert "(unbounded and disjoint); the values tried run from -" in repr(sets[split])
     assert profiled(sample(0.04, split), (gap_start + gap_end) / 2).fun > stats.chi2.ppf(0.95, 3)
 
 

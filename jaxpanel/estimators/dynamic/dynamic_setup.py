@@ -45,13 +45,13 @@ class DynamicGMM(Estimator):
             ``"zero"``, as xtabond2 does with ``mz``, or ``"drop"`` the row, as it does by default.
         instruments: The instruments, in place of those that the regressors' roles imply, as in
             ``"gmm(y, 2:4) + iv(x)"``. As in xtabond2, ``gmm(x, a:b)`` gives each equation the lags a to b of x, and
-            ``iv(x)`` is one ordinary instrument. A last argument ``equation=diff`` or ``equation=level`` confines a
-            term to one kind of equation.
+            ``iv(x)`` is one ordinary instrument. In system GMM, a last argument ``equation=diff`` or
+            ``equation=level`` confines a term to the differenced equations or to those in levels.
         time_effects: Whether to add a dummy for each period, as a regressor and as an instrument.
         transformation: How the unit effects are removed: ``"fd"`` for first differences, or ``"fod"`` for forward
             orthogonal deviations, which lose fewer rows to gaps.
         h: The errors' covariance that the first step assumes, as in xtabond2. 3 is that of transformed white noise, 2
-            is the same with no covariance between the two kinds of equation, and 1 is the identity.
+            is the same with no covariance between system GMM's differenced and level equations, and 1 is the identity.
     """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})

@@ -103,8 +103,8 @@ def require_strict_exogeneity(options: FactorGMM) -> None:
         if getattr(options, option):
             raise OptionError(
                 f"{type(options).__name__} does not take {option}: it gives every equation the same strictly "
-                "exogenous instruments. Use FIVU or QuasiDifference, or list the instruments with every(), "
-                "mean(), first() and last()."
+                f"exogenous instruments. Use FIVU or QuasiDifference. Or leave out {option}, and list only strictly "
+                'exogenous instruments, as in instruments="every(z) + mean(w)".'
             )
 
 
