@@ -83,7 +83,7 @@ def _refining(problem: "SolvedProblem", index: int, weight: Weight) -> Callable[
     def solve(values: np.ndarray) -> RestrictedMinimum:
         neighbours = None
         if known := sorted(minima):
-            sides = np.searchsorted(known, values)[:, None] - [1, 0]
+            sides = np.add.outer(np.searchsorted(known, values), [-1, 0])
             neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
         held = problem.solve_along(index, values, weight, neighbours)
         minima.update(zip(values, np.asarray(held.theta), strict=True))
