@@ -33,7 +33,10 @@ def test_a_misquoted_number_is_caught():
     assert misquoted("It is 0.070, not 0.08 or -0.07.", "union  0.0702") == ["0.08", "-0.07"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",  # An estimator's page all but repeats the example of its docstring.
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.parent.name == "estimators")) for p in PAGES],
+)
 def test_page(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

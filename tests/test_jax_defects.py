@@ -30,7 +30,11 @@ print(sum(int((~np.isfinite(hessian(*data))).sum()) for _ in range(10)))
 """
 
 
-@pytest.mark.parametrize("program", [MAPPED_SUM_OF_SQUARES, MAPPED_CUE_HESSIAN], ids=["wrong values", "deadlock"])
+@pytest.mark.parametrize(
+    "program",
+    [MAPPED_SUM_OF_SQUARES, pytest.param(MAPPED_CUE_HESSIAN, marks=pytest.mark.slow)],
+    ids=["wrong values", "deadlock"],
+)
 def test_the_installed_jax_is_sound(program):
     finished = subprocess.run([sys.executable, "-c", PRELUDE + program], capture_output=True, text=True, timeout=120)
     assert finished.stdout.strip() == "0", finished.stderr

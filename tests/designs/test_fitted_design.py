@@ -29,6 +29,7 @@ def test_a_draw_keeps_each_units_regressors_gaps_and_initial_values(wage_frame):
     assert np.nanstd(np.log(draw["wage"])) == pytest.approx(np.nanstd(np.log(panel["wage"])), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_errors_keep_their_variance():
     panel = jp.designs.ImAhnSchmidtWooldridge(n_units=2000, n_periods=3).sample()
     model = jp.Within("y ~ x1 + x2", cov="classical", time_effects=True)

@@ -39,6 +39,7 @@ def test_copies_in_one_cluster_add_nothing(model, wages, wage_frame):
         assert clustered.tests[key].stat == pytest.approx(plain.tests[key].stat, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_of_the_standard_estimators_agrees_with_single_fits():
     def draw(key):
         columns = jp.designs.ImAhnSchmidtWooldridge().draw(key)

@@ -40,8 +40,10 @@ def refit_derivative(model, panel, direction):
 
 MODELS = [
     *(jp.DifferenceGMM(LAGGED, weighting=weighting) for weighting in ("two-step", "cue", "iterated")),
-    *(jp.FIVU(LAGGED, factors=1, weighting=weighting) for weighting in ("two-step", "cue")),
-    *(jp.GMM(curved, start={"a": 0.0, "b": 0.0}, weighting=weighting) for weighting in ("two-step", "cue")),
+    jp.FIVU(LAGGED, factors=1, weighting="two-step"),
+    pytest.param(jp.FIVU(LAGGED, factors=1, weighting="cue"), marks=pytest.mark.slow),
+    jp.GMM(curved, start={"a": 0.0, "b": 0.0}, weighting="two-step"),
+    pytest.param(jp.GMM(curved, start={"a": 0.0, "b": 0.0}, weighting="cue"), marks=pytest.mark.slow),
     jp.TransformedML(LAGGED, factors=2),
     jp.RandomEffects("y ~ x"),
 ]
@@ -122,6 +124,7 @@ def test_a_function_that_changed_since_the_fit_is_refused(corrected, monkeypatch
         corrected.profile("a")
 
 
+@pytest.mark.slow
 def test_a_cluster_s_influence_is_the_sum_of_its_units():
     frame = PANEL.to_frame().reset_index().assign(group=lambda frame: frame["unit"] // 2)
     model = jp.DifferenceGMM(LAGGED, cluster="group", cov="doubly-corrected")

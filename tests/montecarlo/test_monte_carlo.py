@@ -94,6 +94,7 @@ def test_factor_counts(choosing):
     assert choosing.factor_counts()["share"].to_dict() == pytest.approx({("fivu", 0): 1 - ones, ("fivu", 1): ones})
 
 
+@pytest.mark.slow
 def test_a_sample_fitted_alone_gives_what_the_study_recorded(choosing):
     assert set(choosing.estimates["n_factors"].dropna()) == {0, 1}
     for (replication, name), recorded in choosing.estimates.groupby(["replication", "estimator"]):

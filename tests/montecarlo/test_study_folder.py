@@ -140,6 +140,7 @@ def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
     assert_same(run(6, out=stored), run(6), SERIAL)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_estimates(tmp_path):
     options = ["--out", tmp_path, "--replications", "2000", "--threads", "1"]
     with subprocess.Popen([sys.executable, "-m", "jaxpanel", "run", SAMPLES / "config-v1.toml", *options]) as process:

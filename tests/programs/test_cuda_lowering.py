@@ -56,12 +56,12 @@ def test_the_list_is_complete():
     assert {type(e) for _, e in ESTIMATORS} == {p for p in public if isinstance(p, type) and issubclass(p, Estimator)}
 
 
-SLOW = (jp.FIVR, jp.QuasiDifference, jp.NaugesThomas, jp.ProjectionGMM, jp.GMM)
+QUICK = (jp.FIVU, jp.TransformedML, jp.SystemGMM, jp.Within, jp.CCE, jp.MGIV, jp.LeastSquares, jp.Custom)
 
 
 @pytest.mark.parametrize(
     ("design", "estimator"),
-    [pytest.param(d, e, id=type(e).__name__, marks=[pytest.mark.slow] * (type(e) in SLOW)) for d, e in ESTIMATORS],
+    [pytest.param(d, e, id=type(e).__name__, marks=[pytest.mark.slow] * (type(e) not in QUICK)) for d, e in ESTIMATORS],
 )
 def test_lowers_without_the_host(design, estimator):
     module = export_for_cuda(design, estimator).mlir_module()

@@ -53,6 +53,7 @@ def test_the_selection_shows_each_rung_as_it_would_be_fitted_alone(wages):
     np.testing.assert_allclose(table[["L1.lwage", "union"]].iloc[:2], [alone.params, result.params], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_clear_choice_with_few_moments_is_the_old_default(wages):
     new = FIVU.fit(wages)
     old = dataclasses.replace(FIVU, factors="bic", weighting="two-step", n_starts=5).fit(wages)
@@ -94,6 +95,7 @@ def test_the_scaled_j_against_numpy_with_more_moments_than_units(cluster_size):
     assert (result.j_stat.stat, result.j_stat.df) == (pytest.approx(expected, rel=1e-8), df)
 
 
+@pytest.mark.slow
 def test_the_scaled_j_has_size_and_power_with_more_moments_than_units():
     model = dataclasses.replace(FIVU, factors=0, unit_effects=True)
     true, false = (

@@ -104,6 +104,7 @@ def test_each_failure_has_its_status(function, solver, status):
     assert solve(solver, Smooth(function, 1), [0.0]).status == status
 
 
+@pytest.mark.slow
 def test_bounds_agree_with_scipy():
     bounds = (jnp.array([-jnp.inf, 0.1]), jnp.array([0.5, jnp.inf]))
     with jax.numpy_dtype_promotion("standard"):

@@ -45,6 +45,7 @@ def assert_near_truth(result, truth):
 
 @FEW
 @given(SEEDS)
+@pytest.mark.slow
 def test_one_step_projection_equals_the_eigenvalue_estimator(seed):
     panel, options = simulate(seed, factors=FACTORS), {"factors": 2, "weighting": "one-step", "time_effects": False}
     projection = jp.ProjectionGMM(FORMULA, **options).fit(panel)
@@ -62,6 +63,7 @@ def test_one_step_projection_equals_the_eigenvalue_estimator(seed):
 
 @FEW
 @given(SEEDS)
+@pytest.mark.slow
 def test_fivu_with_a_constant_factor_equals_difference_gmm(seed):
     """Their first-step weights are compatible, and so are the continuously updated ones."""
     panel = simulate(seed, factors=FACTORS[:0], effect=1.0)
@@ -87,6 +89,7 @@ def omega(first):
 
 @FEW
 @given(SEEDS)
+@pytest.mark.slow
 def test_the_concentrated_likelihood_equals_the_full_one(seed):
     """jaxpanel maximises eq. 7 of the slides. This maximises eq. 12, and the eigenvalue form with a free mean."""
     panel, length = simulate(seed, effect=1.0, correlated=False), T - 1

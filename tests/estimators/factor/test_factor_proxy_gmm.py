@@ -82,6 +82,7 @@ def test_a_study_has_no_bias_and_the_right_sizes_and_flags_a_useless_proxy():
     assert (summary.loc["useless", "flagged"] == 1).all()
 
 
+@pytest.mark.slow
 def test_influence_passes_through_the_principal_components():
     model, panel = dataclasses.replace(MODEL, proxies="v + w + noise"), design(1).sample()
     (candidate,), direction = prepare(model, panel).candidates, np.random.default_rng(0).normal(size=N)

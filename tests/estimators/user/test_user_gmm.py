@@ -87,6 +87,7 @@ def test_a_redundant_moment_changes_nothing_and_is_named(women):
     assert (result.j_stat.df, list(result.dropped.columns)) == (2, ["moment[6]", "moment[7]"])
 
 
+@pytest.mark.slow
 def test_an_unnormalised_pair_leaves_the_other_coefficients_and_j_valid(women):
     def product(params, unit):
         return linear(params | {"const": params["a"] * params["b"]}, unit)
