@@ -11,9 +11,13 @@ from jaxpanel.data.columns import folded
 from jaxpanel.errors import FormulaError, listing, warn
 from jaxpanel.formulas.brackets import MAX_LENGTH, MAX_VARIABLES, NAME, RANGE, operand_end, outside_brackets, split
 
-_OPERATORS = re.compile(r"(?<![\w.])((?:[LFD]\d*|[LF]\(\d+(?:[/:]\d+|(?: +\d+)*)\))+\.)+(?=[^\W\d]|\()", re.IGNORECASE)
+_LAGS = r"(?i:[LFD]\d*|[LF]\(\d+(?:[/:]\d+|(?: +\d+)*)\))+"
+_OPERATORS = re.compile(rf"(?<![\w.])({_LAGS}\.)+(?=[^\W\d]|\()")
 _OPERATOR = re.compile(r"([LFD])(?:\((\d+)[/:](\d+)\)|\(([\d ]+)\)|(\d*))", re.IGNORECASE)
 _FACTOR = re.compile(r"(i|c|i?bn|i?b(\d+)|i?b\((first|last|freq|\d+|#\d+)\)|i?(\d+))\.(?=[^\W\d]|\()")
+_JOINED = re.compile(rf"(?:(c|i|ibn|ib\d+)({_LAGS})|({_LAGS})(c|i|ibn|ib\d+))\.(?=({NAME})$|\()")
+_CONTINUOUS = "\1"
+"""Follows a variable that was typed with ``c.``, until the interactions around it are expanded."""
 _WORD = rf"{NAME}(?:\.\w+)*"
 _WILDCARD = re.compile(r"[\w.*?]*[*?][\w.*?]*")
 
@@ -45,7 +49,26 @@ def standardised(text: str, vocabulary: Vocabulary) -> str:
     )
     if re.search(r"(?<![\w.])[LFD](\(\d+[/:])?\(?\d{10}", text, re.IGNORECASE) and _OPERATORS.search(text):
         raise FormulaError(f"A lag in {text[:100]!r} is too long; the limit is {MAX_VARIABLES:,}.")
-    return _inside_calls(_sum(text, vocabulary))
+    _refuse_other_prefixes(text, vocabulary)
+    return _inside_calls(_sum(text, vocabulary).replace(_CONTINUOUS, ""))
+
+
+def _refuse_other_prefixes(text: str, vocabulary: Vocabulary) -> None:
+    """Answer the operators of Stata that formulas lack with the spelling that works."""
+    for typed in re.finditer(rf"(?<![\w.])(\w+|i\([\d /]+\))\.({NAME})(?![\w.(])", text):
+        prefix, name = typed.groups()
+        if vocabulary.position(name) is None and prefix.isidentifier():
+            continue
+        if seasonal := re.fullmatch(rf"({_LAGS})?[Ss](\d*)", prefix):
+            lags = f"{seasonal[1]}." if seasonal[1] else ""
+            remedy = f"For that seasonal difference write {lags}I({name} - L({name}, {seasonal[2] or 1}))."
+        elif re.fullmatch(r"i\(.*|i?o\d+|i?\d+(?:o|bn?)", prefix):
+            remedy = f"Name each category that you want, as in 2.{name} + 3.{name}, or the base, as in ib2.{name}."
+        elif prefix == "o":
+            remedy = "Leave an omitted variable out of the formula."
+        else:
+            continue
+        raise FormulaError(f"Cannot read {typed[0]!r}. {remedy}")
 
 
 def _sum(text: str, vocabulary: Vocabulary) -> str:
@@ -115,11 +138,17 @@ def _item(text: str, siblings: list[str], vocabulary: Vocabulary) -> str:
         return "".join(_item(part, [], vocabulary) + mark for part, mark in zip(parts, [*marks, ""], strict=True))
     if text[:1] == "(" and operand_end(text, 0) == len(text) and text[-1] == ")":
         return f"({_sum(text[1:-1], vocabulary)})"
+    if (joined := _JOINED.match(text)) and _is_known(joined[5], vocabulary):  # cL.x is c.L.x
+        text = f"{joined[1] or joined[4]}.{joined[2] or joined[3]}.{text[joined.end() :]}"
     if kind := _FACTOR.match(text):
         return _each(text[kind.end() :], vocabulary, functools.partial(_factor, kind))
     if (prefix := _OPERATORS.match(text)) and (operand := text[prefix.end() :]) and not _is_arithmetic(operand):
         return _each(operand, vocabulary, lambda operand: _lagged(prefix[0], operand))
     return text
+
+
+def _is_known(name: str | None, vocabulary: Vocabulary) -> bool:
+    return name is None or vocabulary.columns is None or name.startswith("_quoted") or name in vocabulary.columns
 
 
 def _is_arithmetic(operand: str) -> bool:
@@ -157,7 +186,7 @@ def _range(first: str, last: str, vocabulary: Vocabulary) -> str:
 def _factor(prefix: re.Match[str], operand: str) -> str:
     kind, base, level = prefix[1], prefix[2] or prefix[3], prefix[4]
     if kind == "c":
-        return operand
+        return operand + _CONTINUOUS
     if level:
         return f"I({operand} == {int(level)})"
     if kind.endswith("bn"):
@@ -176,8 +205,7 @@ def _interaction(text: str, vocabulary: Vocabulary) -> str:
         for factor in split(crossed, "#"):
             if not factor:
                 raise FormulaError(f"Cannot read {text!r}. An interaction reads i.group#c.x, or i.group##c.x.")
-            is_marked = _FACTOR.match(factor) or re.match(r"[CI]\(|\(\s*[ic]\.", factor)
-            names = _each(factor, vocabulary, str if is_marked else "C({}, whole=True)".format)
+            names = _each(factor, vocabulary, _categorical_unless_marked)
             choices = split(names[1:-1], "+") if names[:1] == "(" else [names]
             products = [(*product, choice) for product in products for choice in choices]
             if len(products) * (1 + len(terms)) > 4 * MAX_VARIABLES:
@@ -189,6 +217,11 @@ def _interaction(text: str, vocabulary: Vocabulary) -> str:
         return ":".join(f"I({x}**{n})" if n > 1 and not x.startswith("C(") else x for x, n in powers)
 
     return f"({' + '.join(map(product, terms))})"
+
+
+def _categorical_unless_marked(variable: str) -> str:
+    is_marked = _CONTINUOUS in variable or re.match(r"I\(|(?:L\()*(?:C|(?:as\.)?factor)\(", variable)
+    return variable if is_marked else f"C({variable}, whole=True)"
 
 
 def _split_double(text: str) -> list[str]:

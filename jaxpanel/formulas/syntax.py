@@ -103,7 +103,7 @@ def parse_terms(text: str, columns: tuple[str, ...] | None = None) -> Terms:
         raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     quoting = Quoting()
     plain = QUOTED.sub(quoting.hide, text)
-    _refuse_other_syntax(plain, text)
+    _refuse_other_syntax(plain, text, columns)
     plain = quoting.hide_odd_names(standardised(plain, Vocabulary(columns, quoting.hide_name)))
     plain = re.sub(r",\s*(?:k\s*=\s*)?(-?\d+)\s*:\s*(-?\d+)\s*\)", rf", {RANGE}(\1, \2))", plain)
     if _most_terms(plain) > 4 * MAX_VARIABLES:
@@ -139,7 +139,7 @@ def _expanded(plain: str, intercept: bool = False) -> tuple[tuple[str, ...], ...
     return tuple(tuple(factor.expr for factor in term.factors) for term in terms)
 
 
-def _refuse_other_syntax(plain: str, text: str) -> None:
+def _refuse_other_syntax(plain: str, text: str, columns: tuple[str, ...] | None) -> None:
     """Answer what other programs accept, and we do not, with the spelling that works."""
     depths = list(itertools.accumulate((char in "([{") - (char in ")]}") for char in plain))
     if max(depths, default=0) > _DEEPEST:
@@ -154,6 +154,12 @@ def _refuse_other_syntax(plain: str, text: str) -> None:
             'list that regressor as usual, and set endogenous=["x"], instruments="iv(z)".',
         ),
         (len(split(plain, ",")) > 1, "join terms with +, not commas. Options are keywords of the estimator."),
+        (re.search(r"\[\s*_n\b", plain), "write a lag as L(x, 1), which keeps to the unit and the calendar."),
+        ("$" in plain, "name a column by itself, as x and not data$x, and write out any macro."),
+        (
+            columns is not None and set(re.findall(r"\b(?:Entity|Fixed|Time)Effects\b", plain)) - set(columns),
+            "leave the effects out of the formula. Within has unit effects, and time_effects=True adds the periods'.",
+        ),
         (re.search(r"(?<![\w.])poly\(", plain), "write the powers out, as in x + I(x**2)."),
         (
             re.search(r"(?<![\w.)])\.(?![\w.(])", plain),
