@@ -36,10 +36,12 @@ def load(file):
     return _load(file).copy()
 
 
-def cases(file, keep):
-    """Return the cases of a reference file that a predicate keeps, as pytest parameters."""
+def cases(file, keep, slow=lambda case: False):
+    """Return the cases of a reference file that a predicate keeps, as pytest parameters. Another marks the slow."""
     everything = json.loads((Path(__file__).parent / "reference" / file).read_text())
-    chosen = [pytest.param(case, id=case["id"]) for case in everything if keep(case)]
+    chosen = [
+        pytest.param(case, id=case["id"], marks=[pytest.mark.slow] * slow(case)) for case in everything if keep(case)
+    ]
     assert chosen
     return chosen
 

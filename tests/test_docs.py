@@ -33,10 +33,12 @@ def test_a_misquoted_number_is_caught():
     assert misquoted("It is 0.070, not 0.08 or -0.07.", "union  0.0702") == ["0.08", "-0.07"]
 
 
-@pytest.mark.parametrize(
-    "page",  # An estimator's page all but repeats the example of its docstring.
-    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.parent.name == "estimators")) for p in PAGES],
-)
+def is_slow(page):
+    """Whether a page's examples compile much, and all but repeat those of the docstrings."""
+    return page.parent.name == "estimators" or page.name in ("own-functions.md", "monte-carlo.md", "choosing.md")
+
+
+@pytest.mark.parametrize("page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * is_slow(p)) for p in PAGES])
 def test_page(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

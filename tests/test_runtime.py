@@ -45,6 +45,7 @@ def test_every_public_name_exists():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory maps is Linux's")
+@pytest.mark.slow
 def test_making_room_frees_the_maps_of_compiled_programs():
     code = """
 import jaxpanel as jp

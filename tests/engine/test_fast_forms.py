@@ -50,6 +50,7 @@ def test_free_loadings(kind, gaps, in_use, held):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7 * np.abs(theirs).max())
 
 
+@pytest.mark.slow
 def test_counts_that_share_a_program_give_the_estimates_of_their_own():
     design, options = jp.designs.AhnLeeSchmidt(), {"formula": "y ~ x1 + x2", "time_effects": False, "n_starts": 5}
     rules = {rule: jp.EigenGMM(**options, factors=rule, max_factors=3) for rule in ("bic1", "j2")}

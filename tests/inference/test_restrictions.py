@@ -77,6 +77,7 @@ def test_a_set_ends_where_the_test_begins_to_reject(result):
     )
 
 
+@pytest.mark.slow
 def test_weak_instruments_give_unbounded_and_disjoint_sets():
     sets = [CUE.fit(sample(0.04, seed)).confidence_set("x") for seed in range(6)]
     split = next(seed for seed, found in enumerate(sets) if found.disjoint)

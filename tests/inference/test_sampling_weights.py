@@ -27,7 +27,7 @@ MODELS = [
     jp.GLS("y ~ x + w"),
     jp.CCE("y ~ x", cov="robust"),
     jp.SystemGMM("d ~ L(d) + w", collapse=True),
-    jp.FIVU("y ~ w", factors=1, weighting="two-step", max_lags=2, n_starts=3),
+    pytest.param(jp.FIVU("y ~ w", factors=1, weighting="two-step", max_lags=2, n_starts=3), marks=pytest.mark.slow),
     pytest.param(jp.TransformedML("d ~ L(d)", factors=0), marks=pytest.mark.slow),
     jp.GMM(moments, start={"b": 0.0}),
 ]

@@ -56,7 +56,7 @@ def test_the_list_is_complete():
     assert {type(e) for _, e in ESTIMATORS} == {p for p in public if isinstance(p, type) and issubclass(p, Estimator)}
 
 
-QUICK = (jp.FIVU, jp.TransformedML, jp.SystemGMM, jp.Within, jp.CCE, jp.MGIV, jp.LeastSquares, jp.Custom)
+QUICK = (jp.FIVU, jp.SystemGMM, jp.Within, jp.CCE, jp.LeastSquares, jp.Custom)
 
 
 @pytest.mark.parametrize(

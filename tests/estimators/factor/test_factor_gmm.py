@@ -81,6 +81,7 @@ def test_one_step_projection_is_the_eigenvalue_problem(wages):
     np.testing.assert_allclose(result.loadings["f1"], errors @ result.factors["f1"] / 7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_bic_is_the_rule_of_robertson_and_sarafidis(wages):
     result = dataclasses.replace(FIVU, factors="bic", max_factors=2).fit(wages)
     table = result.selection

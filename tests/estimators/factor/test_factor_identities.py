@@ -139,6 +139,7 @@ def quasi_difference_by_hand(panel, weight_of):
 
 @FEW
 @given(SEEDS)
+@pytest.mark.slow
 def test_the_homoskedastic_weight_is_the_d_transformation(seed):
     """Ahn, Lee and Schmidt (2006), eqs. 15-18: D is lower triangular, and DD' inverts the errors' covariance."""
     panel = simulate(seed)

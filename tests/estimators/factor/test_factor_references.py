@@ -15,7 +15,12 @@ def fit(case, **changes):
     return model.fit(frame_of(case), unit=case["unit"], time=case["time"])
 
 
-@pytest.mark.parametrize("case", cases("factor_models.json", lambda case: case["id"] != IMPROVED))
+def is_further(case):
+    """Whether a quick case runs the same code: a second step includes the first, and Crime repeats the wage panel."""
+    return case["id"].endswith("one-step") or case["id"].startswith("crime")
+
+
+@pytest.mark.parametrize("case", cases("factor_models.json", lambda case: case["id"] != IMPROVED, slow=is_further))
 def test_reference_cases(case):
     result = fit(case)
     assert result.params.to_dict() == pytest.approx(case["coef"], abs=2e-6)

@@ -35,6 +35,7 @@ def test_probit_agrees_with_statsmodels(options, peer_cov):
     assert "likelihood" in result.j_stat.reason
 
 
+@pytest.mark.slow
 def test_bounds_that_do_not_bind_leave_the_estimate_alone(wages):
     y = wages["lwage"]
     starts = {"mean": 0.0, "sd": 10.0}
