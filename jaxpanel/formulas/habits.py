@@ -11,9 +11,9 @@ from jaxpanel.data.columns import folded
 from jaxpanel.errors import FormulaError, listing, warn
 from jaxpanel.formulas.brackets import MAX_LENGTH, MAX_VARIABLES, NAME, RANGE, operand_end, outside_brackets, split
 
-_LAGS = r"(?i:[LFD]\d*|[LF]\(\d+(?:[/:]\d+|(?: +\d+)*)\))+"
+_LAGS = r"(?i:[LFD]\d*|[LF]\(-?\d+(?:[/:]-?\d+|(?: +-?\d+)*)\))+"
 _OPERATORS = re.compile(rf"(?<![\w.])({_LAGS}\.)+(?=[^\W\d]|\()")
-_OPERATOR = re.compile(r"([LFD])(?:\((\d+)[/:](\d+)\)|\(([\d ]+)\)|(\d*))", re.IGNORECASE)
+_OPERATOR = re.compile(r"([LFD])(?:\((-?\d+)[/:](-?\d+)\)|\(([\d -]+)\)|(\d*))", re.IGNORECASE)
 _FACTOR = re.compile(r"(i|c|i?bn|i?b(\d+)|i?b\((first|last|freq|\d+|#\d+)\)|i?(\d+))\.(?=[^\W\d]|\()")
 _JOINED = re.compile(rf"(?:(c|i|ibn|ib\d+)({_LAGS})|({_LAGS})(c|i|ibn|ib\d+))\.(?=({NAME})$|\()")
 _CONTINUOUS = "\1"
@@ -47,7 +47,7 @@ def standardised(text: str, vocabulary: Vocabulary) -> str:
         lambda word: vocabulary.hide(word[0]) if word[0] in (vocabulary.columns or ()) else word[0],
         text,
     )
-    if re.search(r"(?<![\w.])[LFD](\(\d+[/:])?\(?\d{10}", text, re.IGNORECASE) and _OPERATORS.search(text):
+    if re.search(r"(?<![\w.])[LFD](\(-?\d+[/:])?\(?-?\d{10}", text, re.IGNORECASE) and _OPERATORS.search(text):
         raise FormulaError(f"A lag in {text[:100]!r} is too long; the limit is {MAX_VARIABLES:,}.")
     _refuse_other_prefixes(text, vocabulary)
     return _inside_calls(_sum(text, vocabulary).replace(_CONTINUOUS, ""))
@@ -55,6 +55,9 @@ def standardised(text: str, vocabulary: Vocabulary) -> str:
 
 def _refuse_other_prefixes(text: str, vocabulary: Vocabulary) -> None:
     """Answer the operators of Stata that formulas lack with the spelling that works."""
+    for typed in re.finditer(r"(?<![\w.])[ci]?([LFlf]\([-\d ,/:()]+\))\.", text):
+        if not re.fullmatch(_LAGS, typed[1]):
+            raise FormulaError(f"Cannot read {typed[1]!r}. List the lags, as in L(0 2 4).x, or span them: L(0/4).x.")
     for typed in re.finditer(rf"(?<![\w.])(\w+|i\([\d /]+\))\.({NAME})(?![\w.(])", text):
         prefix, name = typed.groups()
         if vocabulary.position(name) is None and prefix.isidentifier():
@@ -115,12 +118,14 @@ def _matches(word: str, vocabulary: Vocabulary) -> list[str] | None:
 def _item(text: str, siblings: list[str], vocabulary: Vocabulary) -> str:
     """Rewrite one term, with whatever is subtracted from it."""
     if (found := _matches(text, vocabulary)) is not None:
+        if not found and (prefix := _FACTOR.match(text) or _OPERATORS.match(text)):
+            return _item(f"{prefix[0]}({text[prefix.end() :]})", siblings, vocabulary)
         if not found and vocabulary.columns is not None:
             raise FormulaError(f"No column matches {text!r}. The columns are: {listing(vocabulary.columns, 30)}.")
         return " + ".join(map(vocabulary.hide, found or [text]))
     if (
         (ends := re.fullmatch(rf"({_WORD})-({_WORD})", text))
-        and not _OPERATORS.search(text)
+        and not (_OPERATORS.search(text) or _FACTOR.match(text))
         and ends[2] not in siblings
     ):
         return _range(ends[1], ends[2], vocabulary)
@@ -230,17 +235,17 @@ def _split_double(text: str) -> list[str]:
 
 def _lagged(operators: str, operand: str) -> str:
     for letter, first, last, some, order in reversed(_OPERATOR.findall(operators)):
-        sign = "-" if letter in "Ff" else ""
+        sign = -1 if letter in "Ff" else 1
         if letter in "Dd":
             if (depth := int(order or 1)) > 9:
                 raise FormulaError(f"{operators}{operand} takes too many differences; the limit is 9.")
             operand = "D(" * depth + operand + ")" * depth
         elif first:
-            operand = f"L({operand}, {RANGE}({sign}{int(first)}, {sign}{int(last)}))"
+            operand = f"L({operand}, {RANGE}({sign * int(first)}, {sign * int(last)}))"
         elif some:
-            operand = f"L({operand}, [{', '.join(f'{sign}{int(lag)}' for lag in some.split())}])"
+            operand = f"L({operand}, {[sign * int(lag) for lag in some.split()]})"
         else:
-            operand = f"L({operand}, {sign}{int(order or 1)})"
+            operand = f"L({operand}, {sign * int(order or 1)})"
     return operand
 
 

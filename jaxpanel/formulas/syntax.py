@@ -180,7 +180,7 @@ def _check_operators(plain: str, quoting: Quoting, subtraction: bool) -> None:
             if absent := [term for term in _expanded(part) if frozenset(term) not in present]:
                 raise FormulaError(
                     f"The formula subtracts {quoting.shown(':'.join(absent[0]))}, which is not among its terms. For a "
-                    "difference write I(a - b), and for a range of columns a-b, with no spaces."
+                    "difference write I(a - b). A range of columns has no spaces, as in a-b, L.(a-b) or i.(a-b)."
                 )
         so_far += f" {sign} {part}"
         for factor in split(part.replace("**", "^"), ":*/"):
