@@ -20,7 +20,7 @@ Same = TypeVar("Same")
 
 def namespace(array: AnyArray) -> Any:
     """Return ``numpy`` or ``jax.numpy``, whichever the array belongs to."""
-    return array.__array_namespace__()
+    return np if isinstance(array, np.generic) else array.__array_namespace__()  # NumPy 2.0's scalars lack the method.
 
 
 def leading(vector: Alike, like: AnyArray) -> Alike:

@@ -38,17 +38,19 @@ def checked(default: Any, check: Callable[..., object], *arguments: object) -> A
 
 
 def check_fields(options: Any) -> None:
-    """Check each field of a frozen dataclass by its annotation, if it is a flag or a Literal, and else as declared."""
+    """Check each field of a frozen dataclass as declared, and by its annotation if it is a flag or a Literal."""
     for field in filter(lambda field: field.init, dataclasses.fields(options)):
         value = getattr(options, field.name)
         kinds = get_args(field.type) if get_origin(field.type) in (Union, types.UnionType) else (field.type,)
         words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
+        # The declared check comes first, because some releases of NumPy list bool among the kinds of ArrayLike.
+        checks = field.metadata or ({flag: ()} if bool in kinds else {})
         if value is None and type(None) in kinds:
             continue
-        if words and (isinstance(value, str) or not (field.metadata or bool in kinds)):
+        if words and (isinstance(value, str) or not checks):
             one_of(field.name, value, words)
             continue
-        for check, arguments in ({flag: ()} if bool in kinds else field.metadata).items():
+        for check, arguments in checks.items():
             object.__setattr__(options, field.name, check(field.name, value, *arguments))
 
 

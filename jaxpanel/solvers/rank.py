@@ -28,11 +28,13 @@ def independent(gram: AnyArray, noise: np.ndarray | None = None) -> np.ndarray:
         pass
     keep, factor, n = np.zeros(len(gram), dtype=bool), np.zeros_like(gram), 0
     for column in range(len(gram)):
-        known = solve_triangular(factor[:n, :n], gram[keep, column], lower=True, check_finite=False)
-        weights = solve_triangular(factor[:n, :n], known, lower=True, trans="T", check_finite=False)
+        known = weights = np.zeros(0)
+        if n:  # SciPy 1.13 refuses an empty system.
+            known = solve_triangular(factor[:n, :n], gram[keep, column], lower=True, check_finite=False)
+            weights = solve_triangular(factor[:n, :n], known, lower=True, trans="T", check_finite=False)
         left = gram[column, column] - known @ known
         # Rounding in the cross-products is magnified by the square of the weights that span the column.
-        if left > max(REDUNDANT, 1e-14 * (weights @ weights), noise[column] + weights**2 @ noise[keep]):
+        if left > max(REDUNDANT, 1e-14 * float(weights @ weights), float(noise[column] + weights**2 @ noise[keep])):
             factor[n, :n], factor[n, n] = known, np.sqrt(left)
             keep[column], n = True, n + 1
     return keep
