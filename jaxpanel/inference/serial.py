@@ -105,7 +105,7 @@ def serial_tests(
     for order, stat in enumerate(found, 1):
         reason = "its estimated variance is not positive" if np.isnan(stat) else None
         tests[f"ar{order}"] = serial_test(
-            order, stat, reason if np.sum(pairs, axis=0)[apart == order].any() else too_short(order)
+            order, float(stat), reason if np.sum(pairs, axis=0)[apart == order].any() else too_short(order)
         )
     return tests
 

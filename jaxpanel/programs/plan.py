@@ -122,7 +122,8 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
         scores = misfits(plan, [solved[key] for key in keys])
         chosen, in_doubt = choose(scores, inputs.thresholds, plan.sequential), jnp.bool_(False)
     else:
-        scores, chosen, in_doubt = climb.score, climb.best(inputs.limits), climb.is_in_doubt(inputs.limits)
+        scores, chosen = climb.score, climb.best(inputs.limits)
+        in_doubt = jnp.asarray(climb.is_in_doubt(inputs.limits))
     return Traced(keys, chosen, in_doubt, (len(keys) > 1) & jnp.isnan(scores).all())
 
 
