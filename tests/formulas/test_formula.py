@@ -141,6 +141,7 @@ def test_bad_instruments_are_explained(text, message):
 PIECES = [*"xyg LDCI()(),,.:+-*/^~`'[]{}|=012", "log(", "gmm(", "iv(", "L(", "L.", "1:2", "x", " + ", "é", "\\", "\0"]
 
 
+@pytest.mark.filterwarnings("ignore::jaxpanel.errors.JaxpanelWarning")
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(PIECES), max_size=9).map("".join))
 def test_any_text_is_read_or_refused_with_our_own_error(text):

@@ -36,6 +36,7 @@ TEXTS = st.one_of(
 )
 
 
+@pytest.mark.filterwarnings("ignore::jaxpanel.errors.JaxpanelWarning")
 @settings(max_examples=500)
 @given(TEXTS)
 def test_the_parsers_parse_or_raise_our_own_error(text):

@@ -22,6 +22,7 @@ from tests import SAMPLES
 
 matplotlib.use("agg")
 
+OLD_PANDAS = int(pd.__version__.split(".")[0]) < 3
 AWKWARD = ["r&d_%", '=HYPERLINK("x")<b>|[$a$]\\{#^~}*\nsalaire médian']
 
 
@@ -62,7 +63,8 @@ def assert_same(left, right):
 
 
 def test_a_result_of_format_1_opens_whole(stored):
-    document = json.loads((SAMPLES / "result-v1.json").read_text())
+    text = (SAMPLES / "result-v1.json").read_text()
+    document = json.loads(text.replace('"str"', '"object"') if OLD_PANDAS else text)  # pandas 2 holds text as objects.
     assert json.loads(stored.to_json()).items() >= {k: v for k, v in document.items() if k != "jaxpanel"}.items()
     assert stored.std_errors.tolist() == document["std_errors"]["values"]
     assert (stored.n_factors, list(stored.selection.index), len(stored.bootstrap.params)) == (1, [0, 1], 19)
@@ -182,6 +184,7 @@ def test_plots_of_a_study_take_one_cell():
         jp.plot.distribution(study, "x1")
 
 
+@pytest.mark.skipif(OLD_PANDAS, reason="pandas 3 wrote the sample, and pandas cannot read a newer release's pickles")
 def test_what_an_earlier_release_pickled_opens_whole():
     old = pickle.loads((SAMPLES / "pickles-v1.pkl").read_bytes())
     for name, result in old["results"].items():
