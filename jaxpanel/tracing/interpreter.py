@@ -124,7 +124,11 @@ def _enter(equation: JaxprEqn, operands: list[Any], call: Callable[..., list[Any
 
 def scanned(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     """Cut the operands of a scan into those that stay fixed, its state, and those of which each turn takes a row."""
-    return _cut(operands, equation.params["num_consts"], equation.params["num_carry"])
+    options = equation.params
+    if "num_consts" in options:
+        return _cut(operands, options["num_consts"], options["num_carry"])
+    fixed, state, _ = options["ft_in"].unpack()  # Newer releases of JAX keep the three groups in place of two counts.
+    return _cut(operands, len(fixed), len(state))
 
 
 def _cut(items: list[Any], first: int, second: int) -> tuple[list[Any], list[Any], list[Any]]:
