@@ -77,6 +77,10 @@ class _Walk:
                 self.through(branch, operands[1:])
                 after |= self.drawn
             self.drawn = after
+        elif name == "unstack" and (split := self.derivations[operands[0]])[0] == "random_split":
+            # Newer releases of JAX unpack split(key) in one operation. Its rows are children if they are single keys.
+            rows = shape_of(equation.outvars[0])
+            return [self.name(("child", split[2], index, *rows), varies) for index in range(len(equation.outvars))]
         elif (child := self.child(equation, operands)) is not None:
             return [self.name(child, varies)]
         options = id(equation) if inner else tuple((key, repr(value)) for key, value in equation.params.items())

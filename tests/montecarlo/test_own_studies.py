@@ -173,6 +173,7 @@ def sample(x_and_y):
     [
         (lambda key: (normal(key), jax.random.uniform(key, SHAPE)), "twice from one random key"),
         (lambda key: (normal(jax.random.split(key)[0]), normal(jax.random.split(key, 3)[0])), "twice from one"),
+        (lambda key: (sum(map(normal, jax.random.split(key))), normal(jax.random.fold_in(key, 1))), "twice from one"),
         (lambda key: jax.lax.map(lambda _: normal(key), jnp.arange(2)), "on the loop's next turn"),
         (lambda key: (x := normal(key), x + np.random.default_rng(1).normal(size=SHAPE)), "a seed of its own"),
         (lambda key: (x := normal(key), x + normal(jax.random.key(1))), "a seed of its own"),
