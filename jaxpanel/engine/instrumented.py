@@ -84,27 +84,28 @@ class InstrumentedMoments(MomentObjective):
 
         return covariance
 
+    def error_variances(self, sample: Sample, params: Params) -> Float[Array, " equations"]:
+        """Return the mean square of each equation's errors, over the units that have it."""
+        squares, counts = sample.mean(lambda unit: (self.equation_errors(params, unit) ** 2, unit.has_v))
+        return squares / linalg.positive(counts)
+
     def judging_root(self, sample: Sample) -> Callable[[Params], Array]:
         """Return the function from parameters to the root of the scaled J's weight.
 
         That is the first step's default weight, with each equation divided by the variance of its errors. It leaves
         out their correlations on purpose: a missing factor shows in those, and would discount its own misfit.
         """
-        cells, counts = self.structure.cells, linalg.positive(sample.mean(lambda unit: unit.has_v))
-        products = self._cell_products(sample)
-
-        def variances(params: Params) -> Array:
-            return sample.mean(lambda unit: self.equation_errors(params, unit) ** 2) / counts
+        cells, products = self.structure.cells, self._cell_products(sample)
 
         def root(by_equation: AnyArray) -> Array:
             return linalg.generalised_root(jnp.asarray(couple(products, cells, by_equation)))
 
         if cells.pooling is not None:
-            return lambda params: root(jnp.diag(variances(params)))
-        plain = root(np.eye(len(counts)))  # Each moment has one equation, so the variances only scale this.
+            return lambda params: root(jnp.diag(self.error_variances(sample, params)))
+        plain = root(np.eye(self.structure.n_equations))  # Each moment has one equation, whose variance scales it.
 
         def scaled(params: Params) -> Array:
-            own = variances(params)[np.array(cells.equation)]
+            own = self.error_variances(sample, params)[np.array(cells.equation)]
             return plain * jnp.where(own == 0, 0.0, lax.rsqrt(own))[None, :]
 
         return scaled

@@ -108,6 +108,15 @@ class MomentModel(Model):
 
 
 @dataclass(frozen=True)
+class ProjectedLoadings(MomentModel):
+    """The moments ``z_i (y_it - x_it'b - f_t' Phi z_i)``, whose form makes the scaled J cheap."""
+
+    @abc.abstractmethod
+    def projection(self, params: Params) -> tuple[Float[Array, "sources effects"], Float[Array, "equations effects"]]:
+        """Return Phi transposed, and the factors with the constant one."""
+
+
+@dataclass(frozen=True)
 class Slopes(Model):
     """Coefficients and nothing else: the parameters of a static estimator, or of a user's function."""
 

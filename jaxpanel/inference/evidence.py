@@ -1,24 +1,21 @@
 """Gather what a factor model's concerns are judged by. ``inference.concerns`` judges it."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Evidence, Inputs, Minima
-from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
 from jaxpanel.inference.concerns import PROBE, is_biased, is_flat, is_outside
-from jaxpanel.inference.linearised import Linearised, least_criterion, orthogonalised, whitened_jacobian
-from jaxpanel.inference.many_moments import own_unit_bias, scaled_j, unexplained
+from jaxpanel.inference.judging import judge
+from jaxpanel.inference.linearised import Linearised, least_criterion
+from jaxpanel.inference.many_moments import own_unit_bias
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import descend
 from jaxpanel.solvers.multistart import Held, Pose
@@ -27,48 +24,6 @@ RIVALS = 3
 """How many other minima are examined."""
 _PROBE_STEPS, _PROBE_TOLERANCE = 30, 1e-4
 """A probe that stops short overstates the rise, and so raises no false concern."""
-_FEW = 0.6
-"""The share of the nuisance parameters for which the judge has a quicker branch."""
-
-
-class Judged(NamedTuple):
-    """The scaled J at a point, and the quadratic that approximates it along each coefficient."""
-
-    misfit: Array
-    curvature: Array
-    above_minimum: Array
-
-
-def judge(moments: Moments, loose: np.ndarray, sheds_idle: bool = False) -> Callable[[Array, Array], Judged]:
-    """Return the function from the parameters, and marks of those that are free, to the scaled J there.
-
-    With ``sheds_idle`` it takes longer to compile, and less time wherever many of the parameters are idle.
-    """
-    objective, k = moments.objective, moments.objective.n_reported
-    assert isinstance(objective, InstrumentedMoments)
-    root, n_nuisance = objective.judging_root(moments.sample), len(loose) - k
-
-    def at(theta: Array, free: Array) -> Judged:
-        whitener = root(unflatten(theta, objective.shapes))
-        jacobian, residual = whitened_jacobian(moments.mean, theta, whitener, free)
-
-        def project(nuisance: AnyArray) -> tuple[Array, Array, Array]:
-            """Return P B, its rank, and the coefficients' rows of the response."""
-            order = namespace(nuisance).concatenate([k + nuisance, np.arange(k)])
-            length, factor, basis = orthogonalised(jacobian[:, order], jnp.asarray(loose)[order], free[order])
-            df = jnp.round(jnp.any(whitener != 0, axis=1).sum() - jnp.sum(basis**2))
-            return unexplained(whitener, basis), df, linalg.backward(factor[-k:, -k:], basis[-k:]) / length[-k:, None]
-
-        whole = functools.partial(project, np.arange(n_nuisance))
-        if sheds_idle:
-            is_idle, few = ~jacobian[:, k:].any(axis=0), int(_FEW * n_nuisance)
-            left, df, response = lax.cond((~is_idle).sum() <= few, lambda: project(jnp.argsort(is_idle)[:few]), whole)
-        else:
-            left, df, response = whole()
-        misfit, scale = scaled_j(moments, theta, left, df)
-        return Judged(misfit, scale / (response**2).sum(axis=1), response @ residual)
-
-    return at
 
 
 def of_moments(
@@ -106,8 +61,7 @@ def of_moments(
     )
     judges_itself = goes_on | needs_misfit | (inputs.thorough is not None)  # A ladder climbs by the misfit.
     wanted = jnp.hstack([judges_itself, is_rival & goes_on, wanted & goes_on])
-    sheds_idle = not exhaustive and inputs.in_use is not None and objective.idle_cost == "none"
-    judged = map_where(judge(moments, loose, sheds_idle), (points, free), wanted)
+    judged = map_where(judge(moments, loose), (points, free), wanted)
     misfit, curvature, above_minimum = (leaf[0] for leaf in judged)
     quadratic = curvature[None, :] * (shifts + above_minimum[None, :]) ** 2
     # After an efficient step the scaled J's quadratic is the wider one. Where it is too wide to test the probe, a

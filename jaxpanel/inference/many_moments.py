@@ -3,6 +3,8 @@
 Neither inverts the moments' covariance. Notation follows ``inference.linearised``, and P is the projection off B G.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,25 +12,21 @@ from jax import Array
 from jaxpanel._arrays import Nested
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.sample import Sample
 from jaxpanel.inference.linearised import Linearised
 
 
-def scaled_j(moments: Moments, theta: Array, left: Array, df: Array) -> tuple[Array, Array]:
+def scaled_j(sample: Sample, row: Callable[[Nested], Array], mean: Array, df: Array) -> tuple[Array, Array]:
     """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
 
     The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
     their ``P B g_i``. The products of each with itself give its mean, as in Satorra and Bentler (1994), and the
-    squares of the other products give its variance. Unlike the efficient J, it can exceed N. ``left`` is P B,
-    and ``df`` its rank.
+    squares of the other products give its variance. Unlike the efficient J, it can exceed N. ``row`` gives a
+    unit's ``P B (g_i - g)``, ``mean`` is ``P B g``, and ``df`` is the rank of P B.
     """
-    sample, n, mean = moments.sample, moments.sample.size, moments.mean(theta)
-
-    def row(unit: Nested) -> Array:
-        return (moments.of_unit(theta, unit) - mean) @ left.T
-
-    spread, fourth = sample.spread_and_fourth_moment(row)
+    n, (spread, fourth) = sample.size, sample.spread_and_fourth_moment(row)
     centring = sample.n_clusters / (sample.n_clusters - 1)
-    excess = n * jnp.sum((left @ mean) ** 2) - centring * jnp.trace(spread)
+    excess = n * jnp.sum(mean**2) - centring * jnp.trace(spread)
     half_variance = centring**2 * (jnp.sum(spread**2) - fourth / n)
     scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
     return jnp.maximum(df + excess * scale, 0.0), n * scale

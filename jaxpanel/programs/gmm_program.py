@@ -18,7 +18,8 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.starts import given_start
 from jaxpanel.engine.weighting import Steps, Weighting, minimise_in_steps
 from jaxpanel.inference.covariances import GMM_COVARIANCES, GMMFit, small_sample_factor
-from jaxpanel.inference.evidence import judge, of_moments
+from jaxpanel.inference.evidence import of_moments
+from jaxpanel.inference.judging import judge
 from jaxpanel.inference.linearised import least_criterion, linearise
 from jaxpanel.programs.program import Program, Solved
 from jaxpanel.solvers import linalg

@@ -7,7 +7,7 @@ from jax import Array
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
-from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
+from jaxpanel.engine.model import Effects, Params, ProjectedLoadings, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, as_term, require_complete
 from jaxpanel.estimators.estimator import Missing
@@ -24,7 +24,7 @@ from jaxpanel.solvers import linalg
 
 
 @dataclass(frozen=True)
-class ProjectionModel(MomentModel):
+class ProjectionModel(ProjectedLoadings):
     """Eqs. 3.9 and 3.10: ``E[z_i (y_it - x_it'b - f_t' Phi z_i)] = 0``, where ``Phi z_i`` projects the loadings."""
 
     @property
@@ -37,9 +37,11 @@ class ProjectionModel(MomentModel):
 
     linear = ("beta", "phi")
 
+    def projection(self, params: Params) -> tuple[Array, Array]:
+        return params["phi"], self.effects.with_constant(params["f"])
+
     def moments(self, params: Params, products: Products) -> AnyArray:
-        f = self.effects.with_constant(params["f"])
-        return products.errors(params["beta"]) - products.projected(params["phi"], f)
+        return products.errors(params["beta"]) - products.projected(*self.projection(params))
 
     def start(self, beta: Array, products: CrossProducts) -> Params:
         # Given the slopes, the one-step factors solve the eigenvalue problem of Ahn, Lee and Schmidt (2006), eq. 9.

@@ -1,0 +1,42 @@
+"""The scaled J of projected loadings, from the two sides of their table, equals that from the whole Jacobian."""
+
+import numpy as np
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.engine.criteria import Moments
+from jaxpanel.engine.sample import sample_of
+from jaxpanel.estimators.estimator import panel_for, prepare
+from jaxpanel.inference.judging import plain_judge, table_judge
+from jaxpanel.programs.idle import idling
+from jaxpanel.tracing.evaluation import evaluate
+from tests.firms import KEYS, firms
+
+
+def both_ways(static, data, in_use):
+    program, holds_a_slope = static
+    program = program if in_use is None else idling(program, in_use)
+    structure, loose, random = program.objective.structure, program.loose, np.random.default_rng(0)
+    assert structure.is_full_table
+    moments = Moments.of(program.objective, sample_of(data), False, 0.1 * random.normal(size=structure.cells.n_moments))
+    theta, free = 0.1 * random.normal(size=len(loose)), np.arange(len(loose)) >= holds_a_slope
+    return table_judge(moments, loose)(theta, free), plain_judge(moments, loose)(theta, free)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "in_use", "holds_a_slope"),
+    [
+        (jp.EigenGMM, {"factors": 2, "unit_effects": True}, None, False),
+        (jp.EigenGMM, {"factors": 2, "unit_effects": True}, (1, 0.0), True),
+        (jp.EigenGMM, {"factors": 0, "unit_effects": True, "weights": "size"}, None, False),
+        (jp.ProjectionGMM, {"factors": 1, "cluster": "town", "time_effects": False}, None, True),
+    ],
+)
+def test_the_table_gives_the_numbers_of_the_jacobian(kind, options, in_use, holds_a_slope):
+    model = kind("y ~ x + w", weighting="one-step", **options)
+    (candidate,) = prepare(model, panel_for(model, firms(), **KEYS)).candidates
+    table, plain = evaluate(both_ways, (candidate.program, holds_a_slope), candidate.data, in_use)
+    assert plain.misfit > 0
+    assert table.misfit == pytest.approx(plain.misfit, rel=1e-6)
+    for ours, theirs in zip(table[1:], plain[1:], strict=True):
+        np.testing.assert_allclose(ours[int(holds_a_slope) :], theirs[int(holds_a_slope) :], rtol=1e-5, equal_nan=False)
