@@ -59,10 +59,11 @@ def plain_judge(moments: Moments, loose: np.ndarray) -> Judge:
 
 
 def table_judge(moments: Moments, loose: np.ndarray) -> Judge:
-    """Give the same numbers for projected loadings, without the Jacobian of the factors and the loadings.
+    """Judge projected loadings, without the Jacobian of the factors and the loadings.
 
     The moments form a table of sources by equations. The factors move it along a few directions among the sources, and
     the loadings along a few among the equations. So B and their part of P each act on the table's two sides apart.
+    Unlike the plain form, this stays exact when the nuisance parameters leave under 1e-8 of a slope's Jacobian.
     """
     objective, products, k = moments.objective, moments.statistics, moments.objective.n_reported
     assert isinstance(objective, InstrumentedMoments)

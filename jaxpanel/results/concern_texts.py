@@ -90,8 +90,7 @@ def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
     own, its = (effects_in_words(each.n_factors, each.unit_effects) for each in (chosen, other))
     return [
         f"The choice of {own} is nearly tied with that of {its}, which gives {chosen.names[index]} = "
-        f"{climb.slopes[rung, index]:.3g}; see result.selection. Show that fit too ({_options(other)}), or report "
-        f"{_set(chosen.names[index])}, which allows for both."
+        f"{climb.slopes[rung, index]:.3g}; see result.selection. {_allow_for(setup, outcome, rung, index)}"
     ]
 
 
@@ -103,9 +102,19 @@ def _simpler(setup: Setup, outcome: Outcome) -> list[str]:
     return [
         f"The data do not reject the simpler model with {effects_in_words(other.n_factors, other.unit_effects)}, which "
         f"gives {chosen.names[index]} = {climb.slopes[rung, index]:.3g} with a standard error of "
-        f"{climb.std_errors[rung, index]:.2g}. So the interval rests on a factor that may be weak. Show that fit too "
-        f"({_options(other)}), or report {_set(chosen.names[index])}, which allows for both."
+        f"{climb.std_errors[rung, index]:.2g}. So the interval rests on a factor that may be weak. "
+        + _allow_for(setup, outcome, rung, index)
     ]
+
+
+def _allow_for(setup: Setup, outcome: Outcome, rung: int, index: int) -> str:
+    """Say how to report a slope on which another rung disagrees."""
+    name = setup.candidates[outcome.chosen].names[index]
+    if outcome.estimates[rung].status == Status.CONVERGED:
+        return f"Show that fit too ({_options(setup.candidates[rung])}), or report {_set(name)}, which allows for both."
+    return (
+        f"That fit did not converge, so the data may not pin {name} down. Report {_set(name)}, which allows for both."
+    )
 
 
 def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[str]:

@@ -11,6 +11,7 @@ from jaxpanel.inference.judging import plain_judge, table_judge
 from jaxpanel.programs.idle import idling
 from jaxpanel.tracing.evaluation import evaluate
 from tests.firms import KEYS, firms
+from tests.published import load
 
 
 def both_ways(static, data, in_use):
@@ -40,3 +41,29 @@ def test_the_table_gives_the_numbers_of_the_jacobian(kind, options, in_use, hold
     assert table.misfit == pytest.approx(plain.misfit, rel=1e-6)
     for ours, theirs in zip(table[1:], plain[1:], strict=True):
         np.testing.assert_allclose(ours[int(holds_a_slope) :], theirs[int(holds_a_slope) :], rtol=1e-5, equal_nan=False)
+
+
+def wage_equation(invariant):
+    frame = load("Wages.csv").assign(
+        member=lambda f: 1.0 * (f.union == "yes"), black=lambda f: 1.0 * (f.black == "yes")
+    )
+    return jp.EigenGMM(f"lwage ~ wks + member + {invariant}").fit(frame, unit="id", time="year")
+
+
+def test_a_rung_whose_slope_runs_away_is_judged_exactly_and_not_recommended():
+    result = wage_equation("black")
+    assert result.converged
+    assert result.n_factors == 2
+    drifting = result.selection.loc[1]
+    assert not drifting["converged"]
+    assert drifting["j"] == pytest.approx(101.93, abs=0.05)  # from the whole Jacobian, in 60-digit arithmetic
+    (tie,) = (concern for concern in result.concerns if "nearly tied" in concern)
+    assert "did not converge, so the data may not pin black down" in tie
+    assert "factors=1" not in tie
+
+
+def test_a_fit_names_the_regressor_that_the_factors_absorb():
+    with pytest.warns(jp.ConvergenceWarning):
+        result = wage_equation("ed")
+    assert abs(result.params["ed"]) > 100
+    assert "The factors absorb ed, so" in result.concerns[-1]

@@ -1,4 +1,4 @@
-"""Estimated factors under one normalisation, and each unit's loadings."""
+"""Estimated factors under one normalisation, each unit's loadings, and the regressors that the factors absorb."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel._arrays import AnyArray
-from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import Effects
+from jaxpanel.errors import listing
 from jaxpanel.estimators.description import details_of
 from jaxpanel.estimators.effects import in_levels, of_factors
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.programs.setup import Details
+
+_RUNAWAY = 100.0
+"""A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
 
 
 def factors_and_loadings(
@@ -68,4 +72,17 @@ def factor_details(
     factors, loadings = factors_and_loadings(used, estimate.beta, path(estimate), effects)
     parts, total = in_levels(used, used, estimate.beta), of_factors(used, factors, loadings, effects.unit_effects)
     fields |= {"factors": factors, "loadings": loadings, "factor_path": lambda estimate, _: path(estimate)}
-    return details_of(options, equations, used, estimate.beta, parts, total, **fields)
+    concerns = () if estimate.status == Status.CONVERGED else _absorbed(used, np.asarray(estimate.beta))
+    return details_of(options, equations, used, estimate.beta, parts, total, concerns=concerns, **fields)
+
+
+def _absorbed(equations: Equations, beta: np.ndarray) -> tuple[str, ...]:
+    """Name the regressors whose terms have grown without bound, which only the factors can offset."""
+    sizes = np.sqrt(np.diag(equations.gram))
+    names = [equations.names[index] for index in np.flatnonzero(np.abs(beta) * sizes[1:] > _RUNAWAY * sizes[0])]
+    if not names:
+        return ()
+    return (
+        f"The factors absorb {listing(names)}, so the estimate runs towards infinity and more steps will not help. "
+        "Remove any such regressor that hardly varies within units. Otherwise, try fewer factors or other instruments.",
+    )
