@@ -102,13 +102,18 @@ def command():
 
         def whole(*arguments):
             options = {"env": os.environ | {"XDG_CACHE_HOME": cache}, "capture_output": True, "check": True}
-            return seconds(lambda: subprocess.run([sys.executable, *arguments], **options), repeats=3)
+            return seconds(lambda: subprocess.run([sys.executable, *arguments], **options))
 
-        floor = whole("-c", "import jax, pandas")
-        row("`import jax, pandas`", f"{floor:.2f}", 1)
-        for factors, flags in (("1", ["--no-cache"]), ("1", []), ("auto", ["--no-cache"])):
-            time, cached = whole(*fit, "--factors", factors, *flags), "no cache" if flags else "warm cache"
-            row(f"`--factors {factors}`, {cached}", f"{time:.2f}", f"{time / floor:.2f}")
+        processes = {
+            "`import jax, pandas`": ["-c", "import jax, pandas"],
+            "`--factors 1`, no cache": [*fit, "--factors", "1", "--no-cache"],
+            "`--factors 1`, warm cache": [*fit, "--factors", "1"],
+            "`--factors auto`, no cache": [*fit, "--factors", "auto", "--no-cache"],
+        }
+        whole(*fit, "--factors", "1")  # This fills the cache.
+        times = in_turns(*(partial(whole, *arguments) for arguments in processes.values()))
+    for name, time in zip(processes, times, strict=True):
+        row(name, f"{time:.2f}", f"{time / times[0]:.1f}")
 
 
 def bootstrap():

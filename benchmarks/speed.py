@@ -4,11 +4,14 @@ It needs Linux and an otherwise idle machine, and installs pydynpd and linearmod
 """
 
 import argparse
+import compileall
 import platform
 
 import fits
 import jax
 import studies
+
+import jaxpanel
 
 
 def main():
@@ -28,6 +31,8 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")
+    # The peers have bytecode, as any installed package does. A checkout may not, and each timed process would pay.
+    compileall.compile_dir(jaxpanel.__path__[0], quiet=1)
     print(f"Python {platform.python_version()}, jax {jax.__version__}, {platform.machine()}")
     for name in options.parts or parts:
         parts[name]()
