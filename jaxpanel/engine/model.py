@@ -7,7 +7,7 @@ import abc
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,11 +107,10 @@ class MomentModel(Model):
         """
 
 
-@dataclass(frozen=True)
-class ProjectedLoadings(MomentModel):
-    """The moments ``z_i (y_it - x_it'b - f_t' Phi z_i)``, whose form makes the scaled J cheap."""
+@runtime_checkable
+class ProjectedLoadings(Protocol):
+    """A model with the moments ``z_i (y_it - x_it'b - f_t' Phi z_i)``, whose form makes the scaled J cheap."""
 
-    @abc.abstractmethod
     def projection(self, params: Params) -> tuple[Float[Array, "sources effects"], Float[Array, "equations effects"]]:
         """Return Phi transposed, and the factors with the constant one."""
 

@@ -33,8 +33,9 @@ Judge: TypeAlias = Callable[[Array, Array], Judged]
 
 def judge(moments: Moments, loose: np.ndarray) -> Judge:
     """Return the function that judges a point, in the quickest form that the model allows."""
-    model = moments.objective.model
-    if isinstance(model, ProjectedLoadings) and model.structure.is_full_table:
+    objective = moments.objective
+    assert isinstance(objective, InstrumentedMoments)
+    if isinstance(objective.model, ProjectedLoadings) and objective.structure.is_full_table:
         return table_judge(moments, loose)
     return plain_judge(moments, loose)
 

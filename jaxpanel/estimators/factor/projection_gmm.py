@@ -7,7 +7,7 @@ from jax import Array
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
-from jaxpanel.engine.model import Effects, Params, ProjectedLoadings, Shapes
+from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, as_term, require_complete
 from jaxpanel.estimators.estimator import Missing
@@ -24,7 +24,7 @@ from jaxpanel.solvers import linalg
 
 
 @dataclass(frozen=True)
-class ProjectionModel(ProjectedLoadings):
+class ProjectionModel(MomentModel):
     """Eqs. 3.9 and 3.10: ``E[z_i (y_it - x_it'b - f_t' Phi z_i)] = 0``, where ``Phi z_i`` projects the loadings."""
 
     @property
