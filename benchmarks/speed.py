@@ -9,14 +9,23 @@ import platform
 
 import fits
 import jax
+import release
 import studies
+import workloads
 
 import jaxpanel
 
 
 def main():
+    def chosen(names):
+        return [name for name in names if not options.only or name in options.only]
+
     parts = {
         "studies": lambda: studies.run(options.seconds, options.loops),
+        "release": lambda: release.studies(
+            options.commit, options.seconds, chosen(workloads.STUDIES | workloads.VARIANTS)
+        ),
+        "release-fits": lambda: release.fits(options.commit, chosen(workloads.FITS)),
         "floors": lambda: studies.floors(options.seconds),
         "script": fits.script,
         "peers": fits.against_peers,
@@ -28,6 +37,8 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--seconds", type=float, default=2.0, help="about how long each of jaxpanel's studies runs")
     parser.add_argument("--loops", type=int, default=40, help="draws in each baseline's loop")
+    parser.add_argument("--commit", default="2fbf212", help="the release to compare with")
+    parser.add_argument("--only", nargs="*", metavar="NAME", help="the studies or fits to compare with it")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")

@@ -8,46 +8,17 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from baselines import alternating, direct_scipy, draws, statsmodels_loop, tuned_numpy
 from counting import counted
 from harness import agreement, header, in_process, in_turns, peers_python, row, seconds
 from threadpoolctl import threadpool_limits
+from workloads import LAGGED, STUDIES, study
 
 import jaxpanel as jp
 from jaxpanel.montecarlo.cells import set_up_cells
 from jaxpanel.montecarlo.chunk import run_chunk
 
-LAGGED = "y ~ L(y) + x"
-PLAIN = {"time_effects": False, "n_starts": 5}  # The baselines use the same five starts.
-TWO_STEP = PLAIN | {"weighting": "two-step"}
-
-
-def exponential(params, unit):
-    error = unit["y"] * jnp.exp(-params["a"] - params["b"] * unit["x"] - params["c"] * unit["w"]) - 1
-    return jnp.array([1.0, unit["w"], unit["z1"], unit["z2"], unit["z1"] * unit["z2"]]) * error
-
-
-STUDIES = {
-    "DifferenceGMM": (jp.designs.RobertsonSarafidis(), jp.DifferenceGMM(LAGGED, predetermined=["x"])),
-    "FIVU": (jp.designs.RobertsonSarafidis(), jp.FIVU(LAGGED, factors=1, predetermined=["x"], **TWO_STEP)),
-    "TransformedML": (jp.designs.HayakawaPesaranSmith(), jp.TransformedML(LAGGED, factors=1, **PLAIN)),
-    "ProjectionGMM": (jp.designs.Hayakawa(n_units=250), jp.ProjectionGMM(LAGGED, factors=1, **TWO_STEP)),
-    "EigenGMM": (
-        jp.designs.AhnLeeSchmidt(n_units=300, n_periods=7),
-        jp.EigenGMM("y ~ x1 + x2", factors="bic2", max_factors=4, instruments="every(x1 + x2) + f1 + f2", **PLAIN),
-    ),
-    "GMM": (
-        jp.Design(
-            lambda key: draws.exponential_columns(jnp, jax.random.normal(key, (2500,)).reshape(5, -1)),
-            truth={"a": 0.2, "b": 0.5, "c": -0.3},
-        ),
-        jp.GMM(
-            exponential, start=[dict(zip("abc", row, strict=True)) for row in statsmodels_loop.STARTS], cov="robust"
-        ),
-    ),
-}
 LOOPS = [
     ("FIVU", "direct SciPy", direct_scipy.fivu, draws.robertson_sarafidis),
     ("FIVU", "tuned NumPy", tuned_numpy.fivu, draws.robertson_sarafidis),
@@ -56,10 +27,6 @@ LOOPS = [
     ("EigenGMM", "the paper's iteration", alternating.eigen_gmm, draws.ahn_lee_schmidt),
     ("GMM", "statsmodels", statsmodels_loop.exponential_gmm, draws.exponential),
 ]
-
-
-def study(name, replications, **options):
-    return jp.monte_carlo(*STUDIES[name], replications=replications, progress=False, **options)
 
 
 def compiling(name, **options):

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+STARTS = [(0.0, 0.0, 0.0), (0.5, 0.0, 0.0), (0.0, 0.5, 0.5), (-0.5, 0.5, -0.5), (0.5, -0.5, 0.5)]
+"""Those of the exponential model."""
+
 
 def robertson_sarafidis(random, n=150, periods=10, alpha=0.5, rho=0.5, snr=3.0, share=0.25, phi=0.5):
     beta, damping = 1 - alpha, (1 - alpha**2) * (1 - rho**2)

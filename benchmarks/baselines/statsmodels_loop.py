@@ -3,7 +3,7 @@
 import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
-STARTS = [(0.0, 0.0, 0.0), (0.5, 0.0, 0.0), (0.0, 0.5, 0.5), (-0.5, 0.5, -0.5), (0.5, -0.5, 0.5)]
+from baselines.draws import STARTS
 
 
 class Exponential(GMM):
