@@ -1,7 +1,9 @@
 """Types and helpers for code that runs both on the host (NumPy) and under a trace (JAX)."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree, Shaped
@@ -26,6 +28,13 @@ def namespace(array: AnyArray) -> Any:
 def leading(vector: Alike, like: AnyArray) -> Alike:
     """Append axes to ``vector`` so that it broadcasts along the leading axes of ``like``."""
     return namespace(vector).reshape(vector, vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def rows_of(array: AnyArray, index: Sequence[int] | np.ndarray) -> Array:
+    """Return ``array[index]`` for a fixed index, without the checks of its bounds that a trace would gain."""
+    if np.array_equal(index, np.arange(len(array))):
+        return jnp.asarray(array)
+    return jnp.asarray(array).at[np.asarray(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def weighted_products(weights: AnyArray, left: Alike, right: Alike) -> Alike:

@@ -17,6 +17,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem, Smooth, SumOfSquares
+from jaxpanel.solvers.roots import Root, dense
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Moments:
             return self.covariance(theta, sample=self._weighing)
         return self.assumed(unflatten(theta, self.objective.shapes))
 
-    def efficient_root(self, theta: Array) -> Array:
+    def efficient_root(self, theta: Array) -> Root:
         """Return B with ``B.T @ B`` the efficient weight, or NaN if there is none."""
         root = linalg.inverse_root if self.assumed is None else self.objective.structured_root
         return root(self.weight_covariance(theta))
@@ -129,7 +130,7 @@ class Moments:
     def _centre(self, theta: Array) -> Array | float:
         return self.mean(theta) if self.centered else 0.0
 
-    def forms(self, whitener: Array) -> Pose:
+    def forms(self, whitener: Root) -> Pose:
         """Return the criteria with the weight ``whitener.T @ whitener``, as sums of squares.
 
         They do not respond to the coefficients that are held, so a solver leaves those alone. A form that searches over
@@ -138,7 +139,7 @@ class Moments:
         fast = self.objective.fast_form(whitener, self.statistics, self.offset)
         return fast or functools.partial(self.plain_form, whitener)
 
-    def plain_form(self, whitener: Array, held: Held | None = None) -> Problem:
+    def plain_form(self, whitener: Root, held: Held | None = None) -> Problem:
         """Return one of them straight from the model's moments."""
         objective, searched = self.objective, self.objective.searched
         linear = {name: objective.shapes[name] for name in objective.model.linear}
@@ -149,7 +150,7 @@ class Moments:
 
         def terms(x: Array, c: Array) -> Array:
             squares = objective.squared_terms(params(x, c), self.statistics)
-            return jnp.zeros(()) if squares is None else jnp.sum(whitener**2 @ squares)
+            return jnp.zeros(()) if squares is None else jnp.sum(dense(whitener) ** 2 @ squares)
 
         return SumOfSquares(
             residual=lambda x, c: whitener @ self._recentred(objective.mean_moments(params(x, c), self.statistics)),

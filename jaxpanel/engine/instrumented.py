@@ -1,22 +1,26 @@
 """The objective of a ``MomentModel``: that of every factor and dynamic GMM estimator."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxpanel._arrays import AnyArray
+from jaxpanel._arrays import AnyArray, rows_of
 from jaxpanel.engine.model import MomentModel, Params
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import UNCHANGED, Sample, Transformation, prepared
+from jaxpanel.engine.slots import slots_of
 from jaxpanel.formulas.layout import Stacking, Structure
 from jaxpanel.formulas.products import CrossProducts, UnitErrors, UnitProducts, sum_products
 from jaxpanel.formulas.rows import Rows, both_ways, couple, is_pooled_heavily, sum_cell_products, sum_coupled
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.roots import Blocks, Root
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class InstrumentedMoments(MomentObjective):
     def instrument_moments(self, sample: Sample) -> Array:
         cells, coupling = self.structure.cells, self.coupling()
         if is_pooled_heavily(cells):
-            return jnp.asarray(sample.average(functools.partial(sum_coupled, cells=cells, coupling=coupling)))
+            return jnp.asarray(sample.average(partial(sum_coupled, cells=cells, coupling=coupling)))
         return jnp.asarray(couple(self._cell_products(sample), cells, coupling))
 
     def unit_instrument_moments(self, unit: Rows, vector: Array) -> Array:
@@ -89,39 +93,63 @@ class InstrumentedMoments(MomentObjective):
         squares, counts = sample.mean(lambda unit: (self.equation_errors(params, unit) ** 2, unit.has_v))
         return squares / linalg.positive(counts)
 
-    def judging_root(self, sample: Sample) -> Callable[[Params], Array]:
+    def instrument_root(self, sample: Sample, generalised: bool) -> Root:
+        if self.structure.cells.pooling is not None or self.stacking is not None:
+            return super().instrument_root(sample, generalised)
+        slots, root = slots_of(self.structure), linalg.generalised_root if generalised else linalg.inverse_root
+        if self.structure.complete_units and slots.is_nested:  # Each block's factor is a leading part of the widest.
+            within = root(jnp.asarray(both_ways(self.summarise(sample).zz, slots.order.tolist())))
+        else:
+            both = slots.filled[:, :, None] & slots.filled[:, None, :]
+            within = both * jax.vmap(root)(jnp.where(both, self._block_products(sample), np.eye(both.shape[-1])[None]))
+        return Blocks(within, jnp.ones(len(slots.filled)), slots.places)
+
+    def judging_root(self, sample: Sample) -> Callable[[Params], Root]:
         """Return the function from parameters to the root of the scaled J's weight.
 
         That is the first step's default weight, with each equation divided by the variance of its errors. It leaves
         out their correlations on purpose: a missing factor shows in those, and would discount its own misfit.
         """
-        cells, products = self.structure.cells, self._cell_products(sample)
+        cells = self.structure.cells
+        if cells.pooling is not None or self.stacking is not None:
+            products = self._cell_products(sample)
+            return lambda params: linalg.generalised_root(
+                jnp.asarray(couple(products, cells, jnp.diag(self.error_variances(sample, params))))
+            )
+        plain = InstrumentedMoments.instrument_root(self, sample, generalised=True)
+        assert isinstance(plain, Blocks)
 
-        def root(by_equation: AnyArray) -> Array:
-            return linalg.generalised_root(jnp.asarray(couple(products, cells, by_equation)))
-
-        if cells.pooling is not None:
-            return lambda params: root(jnp.diag(self.error_variances(sample, params)))
-        plain = root(np.eye(self.structure.n_equations))  # Each moment has one equation, whose variance scales it.
-
-        def scaled(params: Params) -> Array:
-            own = self.error_variances(sample, params)[np.array(cells.equation)]
-            return plain * jnp.where(own == 0, 0.0, lax.rsqrt(own))[None, :]
+        def scaled(params: Params) -> Blocks:
+            variances = self.error_variances(sample, params)
+            return dataclasses.replace(plain, across=jnp.where(variances == 0, 0.0, lax.rsqrt(variances)))
 
         return scaled
 
     def _cell_products(self, sample: Sample) -> Array:
         cells = self.structure.cells
+        return self._products(sample, lambda zz: both_ways(zz, cells.source), partial(sum_cell_products, cells=cells))
+
+    def _block_products(self, sample: Sample) -> Float[Array, "equations slots slots"]:
+        source = slots_of(self.structure).source
+
+        def total(rows: Rows, weights: Array) -> Array:
+            z = rows_of(rows.z.T, source)
+            return (z * (weights[None, :] * rows.has_v.T)[:, None, :]) @ z.mT
+
+        return self._products(sample, lambda zz: zz[source[:, :, None], source[:, None, :]], total)
+
+    def _products(
+        self, sample: Sample, pick: Callable[[Array], AnyArray], total: Callable[[Rows, Array], AnyArray]
+    ) -> Array:
+        """Average products of instruments. If every equation has the same units, pick them from the sources' own."""
 
         def same_units() -> Array:
-            return jnp.asarray(both_ways(self.summarise(sample).zz, cells.source))
-
-        def any_units() -> Array:
-            return jnp.asarray(sample.average(functools.partial(sum_cell_products, cells=cells)))
+            return jnp.asarray(pick(jnp.asarray(self.summarise(sample).zz)))
 
         if self.structure.complete_units:
             return same_units()
-        return lax.cond(sample.mean(lambda unit: jnp.ptp(unit.has_v)) == 0, same_units, any_units)
+        is_same = sample.mean(lambda unit: jnp.ptp(unit.has_v)) == 0
+        return lax.cond(is_same, same_units, lambda: jnp.asarray(sample.average(total)))
 
     def _pooled(self, cells: AnyArray) -> Array:
         pooling = self.structure.cells.pooling

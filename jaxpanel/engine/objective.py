@@ -6,7 +6,7 @@ There are few: instrumented equations, transformed rows, and a user's function. 
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Pose
 from jaxpanel.solvers.problems import Normalised, Problem
+from jaxpanel.solvers.roots import Root
 
 IdleCost: TypeAlias = Literal["full", "unusual", "none"]
 """What idle factors add to a solver's step: as much as those in use; that, unless the ``usual`` number are in use; or
@@ -75,6 +76,10 @@ class Objective:
     def idle_cost(self) -> IdleCost:
         return "full"
 
+    def for_complete_units(self) -> Self:
+        """Return an objective that is the same on data with no missing cell, and quicker, if there is one."""
+        return self
+
     def require_unchanged(self) -> None:
         """Raise if the objective no longer computes what it did when it was fitted."""
 
@@ -109,6 +114,10 @@ class MomentObjective(Objective, abc.ABC):
         """Return the matrix whose inverse is the weight ``first_step="instruments"``."""
         raise NotImplementedError
 
+    def instrument_root(self, sample: Sample, generalised: bool) -> Root:
+        """Return the root of that weight. If ``generalised``, it leaves out any instrument that others span."""
+        return (linalg.generalised_root if generalised else linalg.inverse_root)(self.instrument_moments(sample))
+
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
         """Return the moments' covariance under further assumptions, if the efficient weight is to use them."""
         return None
@@ -117,11 +126,11 @@ class MomentObjective(Objective, abc.ABC):
         """Return the mean square of each moment, if that is cheap. It shows when the criterion is zero."""
         return None
 
-    def structured_root(self, matrix: Array) -> Float[Array, "moments moments"]:
-        """Return a root of the inverse of ``instrument_moments``, or of the assumed covariance."""
+    def structured_root(self, matrix: Array) -> Root:
+        """Return a root of the inverse of the assumed covariance."""
         return linalg.inverse_root(matrix)
 
-    def fast_form(self, whitener: Array, statistics: Nested, offset: AnyArray | None) -> Pose | None:
+    def fast_form(self, whitener: Root, statistics: Nested, offset: AnyArray | None) -> Pose | None:
         """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
         return None
 

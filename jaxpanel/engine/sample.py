@@ -29,6 +29,16 @@ class FirstStage(NamedTuple):
     """Like a first-stage F statistic: the square of the least precise estimate, over its sampling variance."""
 
 
+class Spread(NamedTuple):
+    """What the scaled J needs of a covariance."""
+
+    trace: Array
+    squares: Array
+    """The sum of its entries' squares."""
+    fourth: Array
+    """The sum of the clusters' lengths to the fourth power, over N."""
+
+
 class Sample(NamedTuple):
     """Arrays whose leading axis runs over units, and a weight for each unit."""
 
@@ -118,17 +128,23 @@ class Sample(NamedTuple):
         sums = self._contributions(self.map(function))
         return sums.T @ self._with_neighbours(sums) / self.size
 
-    def spread_and_fourth_moment(self, function: Callable[[Nested], Array]) -> tuple[Array, Array]:
-        """In one pass, return that covariance, and the sum of the clusters' lengths to the fourth power, over N."""
-        if self.is_independent and self.sampling is None:
+    def spread(self, columns: Callable[[ByUnit], Float[Array, "terms units"]]) -> "Spread":
+        """Summarise that covariance in one pass, given a function with a column for each unit of a slice."""
+        if not self.is_independent or self.sampling is not None:
+            held = self._replace(units=self.map(lambda unit: columns(jax.tree.map(lambda x: x[None], unit))[:, 0]))
+            whole = held.covariance(lambda row: row)
+            fourth = held.mean_over_clusters(lambda row: row, lambda row: (row @ row) ** 2)
+            return Spread(jnp.trace(whole), jnp.sum(whole**2), fourth)
 
-            def total(units: ByUnit, weights: Array) -> tuple[Array, Array]:
-                rows = jax.vmap(function)(units)
-                return weighted_products(weights, rows, rows), weights @ (rows**2).sum(axis=1) ** 2
+        def total(units: ByUnit, weights: Array) -> tuple[Array, list[Array], Array]:
+            terms = lax.optimization_barrier(columns(units) * jnp.sqrt(weights)[None, :])
+            lengths = (terms**2).sum(axis=0)
+            # The products of the units with each other have the same sum of squares as those of the terms.
+            panels = linalg.lower_panels(terms.T if len(terms) > len(self.weights) == len(weights) else terms)
+            return lengths.sum(), panels, jnp.sum(lengths**2 / linalg.positive(weights))
 
-            return self.average(total)
-        held = self._replace(units=self.map(function))
-        return held.covariance(lambda row: row), held.mean_over_clusters(lambda row: row, lambda row: (row @ row) ** 2)
+        trace, panels, fourth = self.average(total)
+        return Spread(trace, linalg.sum_of_squares(panels), fourth)
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
         """Do the same between two things that a function returns: a scalar or a vector, and a vector."""

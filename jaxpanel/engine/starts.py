@@ -16,7 +16,7 @@ from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.weighting import Given
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.multistart import Held, Minimiser, Schedule, lowest, solve_from, take
+from jaxpanel.solvers.multistart import Held, Minimiser, Pose, Schedule, lowest, solve_from, take
 
 PLAIN_STARTS = 5
 """How many of the model's own starts come first. ``n_starts=5`` runs these alone."""
@@ -124,10 +124,8 @@ def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser
         objective, objective.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors
     )
 
-    def best(root: Array) -> Array:
-        problem = objective.normalised(
-            moments.forms(root)(Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched
-        )
+    def best(forms: Pose) -> Array:
+        problem = objective.normalised(forms(Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched)
         solutions = solve_from(minimise, problem, starts, jnp.ones(len(starts), dtype=bool), size_of(objective.shapes))
         return take(solutions, lowest(solutions)).x
 

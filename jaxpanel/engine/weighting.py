@@ -11,13 +11,16 @@ from jaxpanel.engine.criteria import ContinuouslyUpdated, Moments
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.model import size_of
 from jaxpanel.solvers import multistart
-from jaxpanel.solvers.multistart import Held, Minimiser, Schedule
-from jaxpanel.solvers.problems import Problem, Solution
+from jaxpanel.solvers.multistart import Held, Minimiser, Pose, Schedule
+from jaxpanel.solvers.problems import Either, Problem, Solution
+from jaxpanel.solvers.roots import Root, dense, is_finite
 
 Weighting: TypeAlias = Literal["two-step", "one-step", "iterated", "cue"]
 MAX_ITERATIONS = 2000
 _SETTLED = 1e-9
 """Iteration ends when no coefficient moves by more than this share of its size plus its standard error."""
+_FEW = 128
+"""Up to this many moments, a model with no fast form gains less from a second kind of root than compiling it costs."""
 
 
 class Steps(NamedTuple):
@@ -27,7 +30,7 @@ class Steps(NamedTuple):
     """The last step's solve from each start."""
     kept: Array
     """The index of the solve that gives the estimate."""
-    whitener: Array
+    whitener: Root
     """The root B of the last step's weight, B'B."""
     previous: Array
     """The estimate at which that weight was evaluated."""
@@ -45,14 +48,14 @@ class Given(NamedTuple):
     """A user's one start."""
 
     slopes: Array
-    under: Callable[[Array], Array]
-    """Given the root of a weight, returns a starting value for every searched parameter."""
+    under: Callable[[Pose], Array]
+    """Given a step's criteria, returns a starting value for every searched parameter."""
 
 
 def minimise_in_steps(
     moments: Moments,
     weighting: Weighting,
-    whitener: Array,
+    whitener: Root,
     starts: Array,
     minimise: Minimiser,
     anchored: bool,
@@ -74,20 +77,20 @@ def minimise_in_steps(
     if given is not None:
         starts, schedule = jnp.tile(starts, (2, 1)), Schedule.plain(jnp.array([True, False]))
     first = schedule or Schedule.plain(jnp.ones(len(starts), dtype=bool))
+    placeholder, weigh = _weigher(moments, whitener, weighting)
 
     def keep(solutions: Solution) -> Array:
         if given is not None:
             shifts = jax.vmap(
                 lambda at: moments.mean(at.at[: objective.n_reported].set(given.slopes)) - moments.mean(at)
             )(solutions.params)
-            from_first_step, afresh = jnp.linalg.norm(shifts @ whitener.T, axis=1)
+            from_first_step, afresh = jnp.linalg.norm(whitener @ shifts.T, axis=0)
             return ((afresh < from_first_step / 4) & (solutions.status[1] == jnp.int32(Status.CONVERGED))).astype(int)
         return jnp.zeros((), dtype=int) if anchored else multistart.lowest(solutions)
 
     def step(before: Steps) -> Steps:
-        previous, root = before.best.params, before.whitener
-        if weighting != "one-step":
-            root = lax.cond(before.number == 0, lambda _: before.whitener, moments.efficient_root, previous)
+        previous = before.best.params
+        root, forms = weigh(before.number == 0, previous)
         is_kept = jnp.arange(len(starts)) == before.kept
         later = Schedule(
             active=is_kept | _distinct(before, objective.n_reported) | ((given is not None) & (before.number == 1)),
@@ -97,24 +100,22 @@ def minimise_in_steps(
         )
         now = jax.tree.map(lambda one, other: jnp.where(before.number == 0, one, other), first, later)
 
-        forms = moments.forms(root)
-
         def pose(held: Held | None) -> Problem:
             return objective.normalised(forms(held), objective.searched)
 
         points = before.solutions.x
         if given is not None:
             points = lax.cond(
-                before.number < 2, lambda x: x.at[before.number].set(given.under(root)), lambda x: x, points
+                before.number < 2, lambda x: x.at[before.number].set(given.under(forms)), lambda x: x, points
             )
         solutions = multistart.search(minimise, pose, points, now, len(previous))
         kept = jnp.where(before.number < 2, keep(solutions), before.kept)
         if given is not None:  # One start has one minimum.
             solutions = solutions._replace(value=jnp.where(jnp.arange(2) == kept, solutions.value, jnp.inf))
-        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
+        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1), whitener)
 
     count, blank = len(starts), multistart.unsolved(starts, size_of(objective.shapes))
-    steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
+    steps = Steps(blank, keep(blank), placeholder, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
     if weighting == "one-step":
         return step(steps)
     if weighting == "iterated":
@@ -135,7 +136,38 @@ def minimise_in_steps(
     kept = keep(solutions) if given is None else steps.kept
     theta = multistart.take(solutions, kept).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1))
+    return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1), whitener)
+
+
+def _weigher(moments: Moments, first: Root, weighting: Weighting) -> tuple[Root, Callable[..., tuple[Root, Pose]]]:
+    """Return a root like that of the last step, and the function that gives any step's root and criteria.
+
+    That function takes whether the step is the first, and the estimate before it.
+    """
+    if weighting == "one-step":
+        return first, lambda *_: (first, moments.forms(first))
+    efficient = jax.jit(moments.efficient_root, inline=True)  # traced once, for its shapes and for the loop
+    later = jax.eval_shape(efficient, jnp.zeros(size_of(moments.objective.shapes)))
+    layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]
+    is_alike = layouts[0] == layouts[1]
+    fast = None if is_alike else moments.objective.fast_form(first, moments.statistics, moments.offset)
+    if is_alike or (fast is None and len(first) <= _FEW):
+        alike = (lambda root: root) if is_alike else dense
+        initial = alike(first)
+
+        def by_one_form(is_first: Array, previous: Array) -> tuple[Root, Pose]:
+            root = lax.cond(is_first, lambda: initial, lambda: alike(efficient(previous)))
+            return root, moments.forms(root)
+
+        return initial, by_one_form
+    blank, at_first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), later), fast or moments.forms(first)
+
+    def by_two_forms(is_first: Array, previous: Array) -> tuple[Root, Pose]:
+        root = lax.cond(is_first, lambda: blank, lambda: efficient(previous))
+        forms = moments.forms(root)
+        return root, lambda held: Either(is_first, at_first(held), forms(held))
+
+    return blank, by_two_forms
 
 
 def _distinct(steps: Steps, watched: int) -> Array:
@@ -145,9 +177,11 @@ def _distinct(steps: Steps, watched: int) -> Array:
     return stands_for_itself & (solutions.status == jnp.int32(Status.CONVERGED))
 
 
-def _recorded(steps: Steps) -> Steps:
+def _recorded(steps: Steps, first: Root) -> Steps:
     """Record the latest step's failure, unless an earlier one failed."""
-    status = jnp.where(jnp.isfinite(steps.whitener.sum()), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT))
+    status = jnp.where(
+        is_finite(steps.whitener) & is_finite(first), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT)
+    )
     return steps._replace(status=jnp.where(steps.status == jnp.int32(Status.CONVERGED), status, steps.status))
 
 

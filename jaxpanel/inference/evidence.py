@@ -42,10 +42,10 @@ def of_moments(
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
     goes_on, exhaustive = inputs.is_thorough, not inputs.in_study
-    bias = lax.cond(goes_on, lambda: own_unit_bias(moments, fit, k, by_instruments), lambda: jnp.zeros(k))
+    directions = fit.paths(k)
+    bias = lax.cond(goes_on, lambda: own_unit_bias(moments, fit, directions, by_instruments), lambda: jnp.zeros(k))
     goes_on &= exhaustive | ~is_biased(bias, std_error).any()
 
-    directions = fit.response[:k] @ fit.response.T
     shifts, wanted = _shifts(std_error, goes_on)
     pose = moments.forms(fit.whitener)
     probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted)

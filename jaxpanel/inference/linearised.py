@@ -14,8 +14,11 @@ from jaxtyping import Bool, Float
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.solvers import linalg
+from jaxpanel.solvers.roots import Root
 
 _RIDGE = 1e-8
+_PATH_RIDGE = 1e-10
+"""Rounding then moves a path by about 1e-6 of its length."""
 _FLAT = 1e-6
 """The criterion is flat along a coefficient when the other parameters leave this little of its Jacobian."""
 
@@ -24,7 +27,7 @@ class Linearised(NamedTuple):
     """A GMM problem to first order around an estimate."""
 
     theta: Float[Array, " parameters"]
-    whitener: Float[Array, "moments moments"]
+    whitener: Root
     residual: Float[Array, " moments"]
     """B g."""
     jacobian: Float[Array, "moments parameters"]
@@ -36,14 +39,20 @@ class Linearised(NamedTuple):
     regular: Bool[Array, ""]
     """Whether every coefficient that should be identified is."""
 
-    @property
-    def sensitivity(self) -> Array:
-        """``inverse(G'WG) G'W``."""
-        return self.response @ self.whitener
+    def paths(self, k: int) -> Float[Array, "slopes parameters"]:
+        """Return the first ``k`` rows of ``inverse(G'WG)``: how every parameter follows each of those coefficients.
+
+        They have no part in a direction that changes nothing. In ``response``, rounding sets that part.
+        """
+        information = self.jacobian.T @ self.jacobian
+        own, coupled = (self.response[:k] @ self.response[:k].T), information[k:, :k]
+        ridge = _PATH_RIDGE * linalg.positive(linalg.diagonal(information[k:, k:]))
+        factor = linalg.cholesky(linalg.add_diagonal(information[k:, k:], ridge))
+        return jnp.hstack([own, -own @ linalg.solve(factor, coupled).T])
 
 
 def linearise(
-    mean: Callable[[Array], Array], theta: Array, whitener: Array, loose: np.ndarray, interior: Array
+    mean: Callable[[Array], Array], theta: Array, whitener: Root, loose: np.ndarray, interior: Array
 ) -> Linearised:
     """Linearise the mean moments at ``theta``. ``loose`` marks the parameters that need not be identified.
 
@@ -61,16 +70,19 @@ def linearise(
 
 
 def whitened_jacobian(
-    mean: Callable[[Array], Array], theta: Array, whitener: Array, interior: Array
+    mean: Callable[[Array], Array], theta: Array, whitener: Root, interior: Array
 ) -> tuple[Array, Array]:
     """Return B G, with zeros for the parameters that are not ``interior``, and B g."""
-    jacobian, residual = jax.jacfwd(lambda theta: (whitener @ mean(theta),) * 2, has_aux=True)(theta)
-    return jnp.where(interior[None, :], jacobian, 0.0), residual
+    jacobian, value = jax.jacfwd(lambda theta: (mean(theta),) * 2, has_aux=True)(theta)
+    whitened = whitener @ jnp.hstack([jnp.where(interior[None, :], jacobian, 0.0), value[:, None]])
+    return whitened[:, :-1], whitened[:, -1]
 
 
-def orthogonalised(jacobian: Array, loose: AnyArray, interior: Array) -> tuple[Array, Array, Array]:
+def orthogonalised(
+    jacobian: Array, loose: AnyArray, interior: Array, length: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Return the columns' lengths, a lower triangular L and orthonormal rows Q: at length one, the columns are L Q."""
-    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
+    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0))) if length is None else length
     scaled, ridge = jacobian / length[None, :], jnp.diag(jnp.where(interior, _RIDGE * loose, 1.0))
     factor = jnp.linalg.qr(jnp.vstack([scaled, ridge]), mode="r").T
     return length, factor, linalg.forward(factor, scaled.T)

@@ -150,7 +150,8 @@ def _entrant(name: str, estimator: Estimator, pilot: Panel) -> _Entrant:
             warn(message)
     if len({candidate.names for candidate in setup.candidates}) > 1:
         raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Set factors to a number.")
-    return _Entrant(_facts(name, setup), setup.candidates[0].program.objective.digest, setup.plan, setup.inputs)
+    plan = setup.plan.suited_to([candidate.data for candidate in setup.candidates])
+    return _Entrant(_facts(name, setup), setup.candidates[0].program.objective.digest, plan, setup.inputs)
 
 
 def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:

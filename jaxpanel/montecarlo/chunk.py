@@ -36,6 +36,11 @@ class Experiment(NamedTuple):
     """Whether tests will need each estimate's whole covariance."""
 
     @property
+    def general(self) -> "Experiment":
+        """The experiment for a draw that lacks cells which the first draw had. This one leaves it unfinished."""
+        return self._replace(plans=tuple(isinstance(plan, Plan) and plan.general or plan for plan in self.plans))
+
+    @property
     def most_batches(self) -> int:
         """How many batches one call can hold."""
         return max(_CHUNK // self.batch_size, 1)
@@ -122,6 +127,7 @@ def _chosen(choice: Traced, records: list[Record]) -> Record:
     """Return the record of the candidate that a rule chose, with what the choice itself adds to it."""
     record: Record = jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice.chosen], *records)
     status = jnp.where(choice.undecided & (record.status == 0), jnp.int32(Status.SINGULAR_WEIGHT), record.status)
+    status = jnp.where(choice.unsuited, jnp.int32(Status.RUNNING), status)
     concern = None if record.concern is None else record.concern | choice.in_doubt
     return record._replace(candidate=jnp.int32(choice.chosen), status=status, concern=concern)
 

@@ -5,13 +5,15 @@ import functools
 import math
 import threading
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from jaxpanel._arrays import leading
 from jaxpanel._devices import on_device
 from jaxpanel._runtime import run, widest_batch
+from jaxpanel.engine.estimate import Status
 from jaxpanel.montecarlo.chunk import Arguments, Chunk, Experiment, Record, run_chunk
 from jaxpanel.montecarlo.uncompiled import Uncompiled
 from jaxpanel.solvers.lanes import as_accelerator
@@ -57,7 +59,19 @@ def run_on(device: Any, job: Job, first: int, count: int) -> Chunk:
     """Run one chunk on one device."""
     draw = functools.partial(job.experiment.sampler.panel, job.arguments.design, job.arguments.seed)
     with on_device(device), as_accelerator(True) if job.as_accelerator else contextlib.nullcontext():
-        return job.uncompiled.complete(_run_compiled(device, job, first, count), draw, range(first, first + count))
+        records = _run_compiled(device, job, first, count)
+        if any(record is not None and (record.status == Status.RUNNING).any() for record in records):
+            again = _run_compiled(device, job._replace(experiment=job.experiment.general), first, count)
+            records = tuple(map(_finished, records, again))
+        return job.uncompiled.complete(records, draw, range(first, first + count))
+
+
+def _finished(record: Record | None, again: Record | None) -> Record | None:
+    """Take the unfinished replications from another run."""
+    if record is None:
+        return None
+    unfinished = np.asarray(record.status == Status.RUNNING)
+    return cast(Record, jax.tree.map(lambda old, new: np.where(leading(unfinished, old), new, old), record, again))
 
 
 def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Record | None]:

@@ -22,7 +22,7 @@ from jaxpanel.inference.evidence import of_moments
 from jaxpanel.inference.judging import judge
 from jaxpanel.inference.linearised import least_criterion, linearise
 from jaxpanel.programs.program import Program, Solved
-from jaxpanel.solvers import linalg
+from jaxpanel.solvers.roots import Root, dense
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,12 @@ class GMMProgram(Program):
     def is_closed_form(self) -> bool:
         return size_of(self.objective.searched) == 0 and self.weighting in ("one-step", "two-step")
 
-    def first_root(self, moments: Moments, inputs: Inputs) -> Array:
+    def first_root(self, moments: Moments, inputs: Inputs) -> Root:
         """Return the root of the first step's weight."""
         if inputs.whitener is not None:
             return jnp.asarray(inputs.whitener)
         # Where units are that few, a draw of a study can lose an instrument that the first draw had.
-        root = linalg.generalised_root if self.scaled_j else self.objective.structured_root
-        return root(self.objective.instrument_moments(moments.sample))
+        return self.objective.instrument_root(moments.sample, generalised=self.scaled_j)
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         theta, weighted_at, whitener = jax.tree.map(jnp.asarray, (*optimum, inputs.whitener))
@@ -81,7 +80,7 @@ class GMMProgram(Program):
             return conditions.later_step(theta, conditions.first_step(weighted_at, whitener))
         return conditions.later_step(theta, None, updated=self.weighting == "cue")
 
-    def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Array, inputs: Inputs) -> Estimate:
+    def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Root, inputs: Inputs) -> Estimate:
         objective, sample, theta = self.objective, moments.sample, steps.best.params
         k, one_step, interior = objective.n_reported, self.weighting == "one-step", self.interior(theta, inputs)
         last = linearise(moments.mean, theta, steps.whitener, self.loose, interior)
@@ -114,7 +113,7 @@ class GMMProgram(Program):
             )
             slopes, values = gaps(theta)
             tested = values, covariance(slopes) / sample.size
-        sensitivity = -last.sensitivity[:k]
+        sensitivity = -last.response[:k] @ last.whitener
         scores = sample.map(lambda unit: sensitivity @ moments.of_unit(theta, unit)) / sample.size
         byproducts = Byproducts(
             sensitivity=sensitivity,
@@ -123,7 +122,7 @@ class GMMProgram(Program):
             scores=scores if sample.sampling is None else sample.sampling[:, None] * scores,
             small_sample_factor=factor,
             j_at_estimate=sample.size * at_estimate,
-            efficient_root=None if objective.searched else efficient_root,
+            efficient_root=None if objective.searched else dense(efficient_root),
             tested=tested,
         )
         criterion, misfit = sample.size * value, sample.size * misfit

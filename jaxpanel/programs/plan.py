@@ -1,5 +1,6 @@
 """A plan joins programs to a panel's columns. A fit and a study run the same plan."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
@@ -22,6 +23,7 @@ from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.selection import choose
 from jaxpanel.inference.serial import homoskedastic_statistics, lag_products, serial_statistics
+from jaxpanel.programs.complete import has_gaps, is_complete, presuming_complete
 from jaxpanel.programs.families import solve_together
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.idle import can_share, idling, serving, switched, trimmed
@@ -46,6 +48,15 @@ class Plan:
     """The differenced equations, if a study is to test their errors for serial correlation."""
     rungs: Rungs | None = None
     """The candidates as a ladder, if they are to be climbed and not all solved."""
+    general: "Plan | None" = None
+    """If the programs presume that no cell is missing: the plan for any data."""
+
+    def suited_to(self, data: Sequence[ByUnit]) -> "Plan":
+        """Return the quickest plan for the candidates' arrays."""
+        programs = tuple(map(presuming_complete, self.programs))
+        if programs == self.programs or not all(map(is_complete, dict(zip(self.recipes, data, strict=True)).values())):
+            return self
+        return dataclasses.replace(self, programs=programs, general=self)
 
 
 class PlanInputs(NamedTuple):
@@ -70,6 +81,8 @@ class Traced(NamedTuple):
     """Whether a ladder's choice of rung raises a concern."""
     undecided: AnyArray
     """Whether a rule had no criterion to choose by."""
+    unsuited: AnyArray | bool
+    """Whether the draw needs the general plan."""
 
 
 class Outcome(NamedTuple):
@@ -124,7 +137,8 @@ def trace_plan(plan: Plan, inputs: PlanInputs, grids: Grids, solved: dict[Hashab
     else:
         scores, chosen = climb.score, climb.best(inputs.limits)
         in_doubt = jnp.asarray(climb.is_in_doubt(inputs.limits))
-    return Traced(keys, chosen, in_doubt, (len(keys) > 1) & jnp.isnan(scores).all())
+    unsuited = plan.general is not None and has_gaps([recipe.arrays(grids) for recipe in dict.fromkeys(plan.recipes)])
+    return Traced(keys, chosen, in_doubt, (len(keys) > 1) & jnp.isnan(scores).all(), unsuited)
 
 
 def _is_family(plan: Plan, inputs: PlanInputs) -> bool:
@@ -212,6 +226,7 @@ def own_arrays(program: Program, arrays: ByUnit) -> ByUnit:
 
 def run_plan(plan: Plan, inputs: PlanInputs, data: Sequence[ByUnit]) -> Outcome:
     """Estimate the candidates from arrays on the host, and choose among them. Return NumPy arrays."""
+    plan = plan.suited_to(data)
     # Compiling is most of a fit, but few ladders are climbed beyond two factors.
     servers, numbers = _servers(plan, inputs, sizes=(len(plan.programs) if plan.rungs is None else 2,))
     used = dict(enumerate(inputs.programs))

@@ -14,6 +14,7 @@ from jaxpanel.engine.mapping import run_each
 from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.inference import percentiles
 from jaxpanel.inference.percentiles import MOST_FAILED, Draws
+from jaxpanel.programs.complete import quickest
 from jaxpanel.programs.program import Program
 from jaxpanel.solvers import linalg
 
@@ -31,7 +32,7 @@ class Resampling(NamedTuple):
 def run_bootstrap(program: Program, arrays: ByUnit, inputs: Inputs, estimate: Estimate, options: Resampling) -> Draws:
     """Estimate on every resample, from arrays on the host."""
     arguments = (arrays, _resumed(inputs, estimate), np.int64(options.seed))
-    return Draws(*run_each(_refitter, program, arguments, np.arange(options.draws), mode="study"))
+    return Draws(*run_each(_refitter, quickest(program, arrays), arguments, np.arange(options.draws), mode="study"))
 
 
 def trace_bootstrap(

@@ -1,12 +1,16 @@
 """Dense linear algebra that lowers to any device and signals failure through NaN."""
 
+import itertools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import AnyArray
 
 PIVOT_TOLERANCE = 1e-13
 """A variable counts as redundant when the earlier ones leave less than this share of its variance."""
+_BAND, _MOST_BANDS = 48, 4
 
 
 def cholesky(matrix: AnyArray) -> Array:
@@ -70,3 +74,24 @@ def generalised_root(matrix: Array) -> Array:
     both = kept[:, None] & kept[None, :]
     root = jnp.where(both, inverse_root(jnp.where(both, matrix, jnp.eye(len(matrix)))), 0.0)
     return jnp.where(jnp.isfinite(pivots.sum()), root, jnp.nan)
+
+
+def gram(rows: Array) -> Array:
+    """Return ``rows @ rows.T``."""
+    return rows @ rows.T
+
+
+def lower_panels(rows: Array) -> list[Array]:
+    """Return the same in a few bands of rows, each as far as the diagonal. That saves up to half of the work."""
+    edges = np.linspace(0, len(rows), 1 + min(-(-len(rows) // _BAND), _MOST_BANDS)).astype(int)
+    return [rows[top:bottom] @ rows[:bottom].T for top, bottom in itertools.pairwise(edges)]
+
+
+def sum_of_squares(panels: list[Array]) -> Array:
+    """Sum the squares of a symmetric matrix, given its ``lower_panels``."""
+    return jnp.stack([2 * jnp.sum(panel**2) - jnp.sum(panel[:, -len(panel) :] ** 2) for panel in panels]).sum()
+
+
+def small_inverse_root(matrix: Array, ridge: Array) -> Array:
+    """Return the inverse of the lower factor of ``matrix + diag(ridge)``."""
+    return forward(cholesky(add_diagonal(matrix, ridge)), jnp.eye(len(matrix)))

@@ -214,6 +214,29 @@ def sum_of_squares(
 
 
 @dataclass(frozen=True)
+class Either:
+    """One of two problems over the same parameters, chosen as the program runs. One compiled solver serves both."""
+
+    is_first: Array
+    first: Problem
+    second: Problem
+
+    @property
+    def watched(self) -> int:
+        return self.first.watched
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.first.is_sum_of_squares
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return lax.cond(self.is_first, self.first.value_and_gradient, self.second.value_and_gradient, x)
+
+    def expand(self, x: Array) -> Expansion:
+        return lax.cond(self.is_first, self.first.expand, self.second.expand, x)
+
+
+@dataclass(frozen=True)
 class Normalised:
     """A problem whose steps avoid the directions in which they would only renormalise the parameters.
 

@@ -24,6 +24,8 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, Params, Shapes, flatten
 from jaxpanel.engine.objective import IdleCost
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.slots import slots_of
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.advice import Refusal, when_too_few_units
 from jaxpanel.estimators.estimator import Missing
@@ -39,12 +41,13 @@ from jaxpanel.estimators.factor.factor_setup import (
 from jaxpanel.estimators.factor.projection_gmm import ProjectionModel
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts
-from jaxpanel.formulas.rows import both_ways, residuals
+from jaxpanel.formulas.rows import residuals
 from jaxpanel.inference.selection import RULES
 from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import Pose
+from jaxpanel.solvers.roots import Blocks, Root
 
 _COUNTING = Counting(RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}, most=4)
 
@@ -64,25 +67,21 @@ class EigenvalueForm(InstrumentedMoments):
     def searched(self) -> Shapes:
         return {"beta": self.shapes["beta"]} if self.by_eigenvalues else super().searched
 
-    def fast_form(self, whitener: Array, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
+    def fast_form(self, whitener: Root, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
         if not self.by_eigenvalues:
             return None
-        cells, instruments = self.structure.cells, linalg.cholesky(statistics.zz)
-        # One instrument's part of the weight is inverse(A), times that instrument's entry of inverse(E[ww']).
-        part = whitener[:, np.flatnonzero(np.array(cells.source) == 0)]
-        entry = jnp.sum(linalg.forward(instruments, jnp.eye(len(instruments), 1)) ** 2)
-        root = linalg.cholesky(part.T @ part / entry)
-        zv = jnp.asarray(statistics.zv)
+        assert isinstance(whitener, Blocks)
+        cells, root, zv = self.structure.cells, whitener.across.T, jnp.asarray(statistics.zv)
         if offset is not None:
             zv = zv.at[np.array(cells.source), np.array(cells.equation), 0].add(-offset)
-        explained = linalg.forward(instruments, zv.reshape(len(instruments), -1))
+        explained = whitener.within @ zv.reshape(len(zv), -1)
         table = jnp.einsum("qtk,ts->qsk", explained.reshape(zv.shape), root)
         effects = self.model.effects
         constant = root.T @ jnp.full((len(root), int(effects.unit_effects)), effects.constant_in_use, dtype=float)
         dual = constant / linalg.positive(jnp.sum(constant**2))
         rest = jnp.einsum("qtk,ts->kqs", table, jnp.eye(len(root)) - dual @ constant.T)
-        to_phi = linalg.backward(instruments, table.reshape(len(table), -1)).reshape(table.shape)
-        to_f = linalg.backward(root, jnp.eye(len(root)))
+        to_phi = jnp.tensordot(whitener.within.T, table, axes=1)
+        to_f = linalg.forward(whitener.across, jnp.eye(len(root)))
 
         def join(beta: Array, vectors: Array) -> Array:
             vectors = effects.counted(vectors[:, : effects.n_factors])
@@ -91,15 +90,17 @@ class EigenvalueForm(InstrumentedMoments):
 
         return lambda _: LowRank(rest, effects.n_in_use, join)
 
-    def structured_root(self, matrix: Array) -> Array:
+    def instrument_root(self, sample: Sample, generalised: bool) -> Root:
+        root = super().instrument_root(sample, generalised)
+        assert isinstance(root, Blocks)
+        return Blocks(root.within, jnp.diag(root.across), root.places)
+
+    def structured_root(self, matrix: Array) -> Root:
         # The root of a Kronecker product is the product of the two small roots.
-        cells = self.structure.cells
-        source, equation = np.array(cells.source), np.array(cells.equation)
-        place = np.zeros((source.max() + 1, equation.max() + 1), dtype=int)
-        place[source, equation] = np.arange(len(source))
-        by_source, by_equation = (linalg.inverse_root(matrix[np.ix_(own, own)]) for own in (place[:, 0], place[0]))
-        scale = jnp.sqrt(matrix[place[0, 0], place[0, 0]])
-        return scale * both_ways(by_source, cells.source) * both_ways(by_equation, cells.equation)
+        slots = slots_of(self.structure)
+        place = np.argsort(slots.places).reshape(slots.filled.shape)
+        by_source, by_equation = (linalg.inverse_root(matrix[np.ix_(own, own)]) for own in (place[0], place[:, 0]))
+        return Blocks(by_source, by_equation * jnp.sqrt(matrix[place[0, 0], place[0, 0]]), slots.places)
 
 
 def _constant_gaps(model: ProjectionModel, params: Params) -> Array:
