@@ -5,12 +5,13 @@ actual to the predicted fall in the criterion (Nielsen 1999), and never quite re
 is singular along unnormalised factors does no harm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel import _options
 from jaxpanel._options import checked
@@ -26,6 +27,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
 _SADDLE_MARGIN = 1e-4
 _VANISHING = 1e-150
 """A curvature that falls below this marks a parameter on its way to infinity."""
+_CORNER = 1e308
+"""Completes a matrix that is bordered by a gradient, so that it is positive definite if the matrix is."""
 _NEAR = 0.02
 _HOPELESS = ((8, 4.0), (20, 0.5), (50, 0.0))
 """After so many steps, a solve is dropped if it will stay above the best so far by this share of the criterion."""
@@ -170,16 +173,10 @@ def descend(
             is_long = jnp.abs(stride) > 1e3 * tol * jnp.abs(x)
             creeping = (stride**2 * peak > tol * here.size + 1e4 * here.floor) & is_long
             settled &= ~jnp.any(creeping[: problem.watched])
-        status = jnp.select(
-            [
-                first & ~finite,
-                settled & (damping <= 1),
-                damping > _MOST_DAMPING,
-                state.steps + 1 >= max_steps,
-            ],
-            [_code(s) for s in (Stop.NOT_FINITE, Stop.CONVERGED, Stop.STALLED, Stop.MAX_STEPS)],
-            _code(Stop.RUNNING),
-        )
+        status = jnp.where(state.steps + 1 >= max_steps, _code(Stop.MAX_STEPS), _code(Stop.RUNNING))
+        status = jnp.where(damping > _MOST_DAMPING, _code(Stop.STALLED), status)
+        status = jnp.where(settled & (damping <= 1), _code(Stop.CONVERGED), status)
+        status = jnp.where(first & ~accepted, _code(Stop.NOT_FINITE), status)
         if tactics is not None:  # Underflow would pass for convergence.
             status = jnp.where(
                 jnp.any((here.scale > 0) & (here.scale < jnp.minimum(peak, _VANISHING))), _code(Stop.MAX_STEPS), status
@@ -203,7 +200,7 @@ def descend(
         status=jnp.where(active, _code(Stop.RUNNING), _code(Stop.SKIPPED)),
         trail=None if tactics is None else _Trail(jnp.zeros_like(start), jnp.zeros(()), _code(0)),
     )
-    end = while_running(lambda state: state.status == _code(Stop.RUNNING), advance, initial)
+    end = _run(advance, initial)
     status = end.status
     if newton:
         here = _on_free(end.here, end.x, bounds)
@@ -219,6 +216,25 @@ def descend(
     return jax.tree.map(
         lambda earlier, new: jnp.where(arrivals.any(), earlier[arrivals.argmax()], new), known.solutions, own
     )._replace(detours=detours)
+
+
+def _run(advance: Callable[[_State], _State], initial: _State) -> _State:
+    """Advance until the solve stops. The loop keeps its scalars in one vector, since each array costs it a kernel."""
+    leaves, structure = jax.tree.flatten(initial)
+
+    def packed(state: _State) -> tuple[Array, list[Array]]:
+        own = jax.tree.leaves(state)
+        return jnp.stack([leaf for leaf in own if not leaf.ndim], dtype=float), [leaf for leaf in own if leaf.ndim]
+
+    def unpacked(carry: tuple[Array, list[Array]]) -> _State:
+        scalars, arrays = iter(carry[0]), iter(carry[1])
+        own = [next(arrays) if leaf.ndim else next(scalars).astype(leaf.dtype) for leaf in leaves]
+        return jax.tree.unflatten(structure, own)
+
+    def is_running(carry: tuple[Array, list[Array]]) -> Array:
+        return unpacked(carry).status == _code(Stop.RUNNING)
+
+    return unpacked(while_running(is_running, lambda carry: packed(advance(unpacked(carry))), packed(initial)))
 
 
 def _is_convex(here: Expansion) -> Array:
@@ -244,11 +260,21 @@ def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Ar
 def _propose(here: Expansion, damping: Array | float, newton: Array | None) -> tuple[Array, Array]:
     """Return the damped step and its predicted fall. ``newton`` says whether to try the exact Hessian."""
     ridge = damping * linalg.positive(here.scale)
-    factor = linalg.cholesky(linalg.add_diagonal(here.outer, ridge))
-    if newton is not None:
-        exact = linalg.cholesky(linalg.add_diagonal(here.hessian, ridge))
-        factor = jnp.where(newton & jnp.isfinite(exact.sum()), exact, factor)
-    step = -linalg.solve(factor, here.gradient)
+
+    def factor_of(curvature: Array) -> Array:
+        # With the gradient as a last row, the factorisation does the forward half of the solve too.
+        rows = jnp.vstack([linalg.add_diagonal(curvature, ridge), here.gradient])
+        return linalg.cholesky(jnp.pad(rows, ((0, 0), (0, 1)), constant_values=_CORNER))
+
+    def step_by(factor: Array) -> Array:
+        return linalg.backward(factor, jnp.pad(factor[-1, -1:], (len(ridge), 0)))[:-1]
+
+    if newton is None:
+        step = step_by(factor_of(here.outer))
+    else:
+        factor = factor_of(jnp.where(newton, here.hessian, here.outer))
+        fails, step = newton & ~jnp.isfinite(factor).all(), step_by(factor)
+        step = lax.cond(fails, lambda: step_by(factor_of(here.outer)), lambda: step)
     return step, 0.5 * jnp.sum(step * (ridge * step - here.gradient))
 
 

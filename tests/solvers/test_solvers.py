@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from scipy import optimize
 import jaxpanel as jp
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.rows import SLICE
+from jaxpanel.solvers.damped import descend
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import lowest, minimiser_of, representatives, solve_from
-from jaxpanel.solvers.problems import Smooth, Stop, SumOfSquares
+from jaxpanel.solvers.problems import Expansion, Smooth, Stop, SumOfSquares
 
 TIMES = np.linspace(0, 4, 30)
 DECAY = 2 * np.exp(-0.4 * TIMES) + 3 * np.exp(-2.5 * TIMES) + 0.05 * np.random.default_rng(0).normal(size=30)
@@ -67,6 +70,23 @@ def test_the_projected_derivatives_are_those_of_the_concentrated_criterion():
     here = jax.jit(separable().expand)(point)
     np.testing.assert_allclose(here.gradient, jax.jit(jax.grad(concentrated))(point), rtol=1e-9)
     np.testing.assert_allclose(here.hessian, jax.jit(jax.hessian(concentrated))(point), rtol=1e-8)
+
+
+@pytest.mark.parametrize("units", [1e-100, 1.0, 1e100])
+def test_a_step_uses_the_hessian_if_that_is_definite_and_otherwise_its_stand_in(units):
+    outer, slope = np.array([[4.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
+    hessians = np.array([[[2.0, 1.0], [1.0, 5.0]], [[2.0, 4.0], [4.0, 5.0]], [[np.inf, 1.0], [1.0, 5.0]]])
+
+    def one_step(hessian):
+        def expand(x):
+            value, scale = units * (x @ slope), units * np.diag(outer)
+            return Expansion(value, units * slope, units * hessian, units * outer, scale, scale[0], 0 * value, x)
+
+        problem = SimpleNamespace(expand=expand, watched=2, is_sum_of_squares=False)
+        return descend(problem, jnp.zeros(2), jnp.bool_(True), 1, 1e-8).x
+
+    expected = [-np.linalg.solve(used + 0.01 * np.diag(np.diag(outer)), slope) for used in (hessians[0], outer, outer)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(one_step))(hessians), expected, rtol=1e-13)
 
 
 def test_solves_under_vmap_are_independent():
