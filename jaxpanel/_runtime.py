@@ -59,7 +59,12 @@ _MODES: dict[Mode, dict[str, Any]] = {
     # On all but a large panel, compiling is most of a first fit. This cuts it to a third, for a slower run.
     "quick": _BRISK | {"xla_backend_optimization_level": 0},
     # A study's matrices are small, so each thread keeps its chunk to one core.
-    "study": _BRISK | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512},
+    "study": _BRISK
+    | {
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+        "xla_cpu_prefer_vector_width": 512,
+    },
 }
 _SMALL = 2**24
 """The most numbers in the data of a call that is compiled quickly."""

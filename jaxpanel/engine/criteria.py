@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel._arrays import AnyArray, Nested, weighted_products
+from jaxpanel._arrays import AnyArray, ByUnit, Nested, weighted_products
 from jaxpanel.engine.model import Params, flatten, size_of, unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
@@ -50,6 +50,19 @@ class Moments:
         """Return one unit's moments."""
         return self._recentred(self.objective.unit_moments(unflatten(theta, self.objective.shapes), unit))
 
+    def columns(self, theta: Array, units: ByUnit, scales: Array, centre: Array | None = None) -> Array:
+        """Return a column of them for each unit of a slice, less a centre, and times that unit's scale."""
+        columns = self.objective.moment_columns(unflatten(theta, self.objective.shapes), units, scales)
+        for shift in (centre, self.offset):
+            columns = columns if shift is None else columns - jnp.outer(shift, scales)
+        return columns
+
+    def combined(self, theta: Array, unit: Nested, left: Array) -> Array:
+        """Return ``left`` times one unit's moments, less their mean if they are centred."""
+        rows = self.objective.combined(unflatten(theta, self.objective.shapes), unit, left)
+        rows = rows if self.offset is None else rows - left @ self.offset
+        return rows - left @ self.mean(theta) if self.centered else rows
+
     def _recentred(self, moments: Array) -> Array:
         return moments if self.offset is None else moments - self.offset
 
@@ -66,16 +79,14 @@ class Moments:
 
     def covariance(self, theta: Array, left: Array | None = None, sample: Sample | None = None) -> Array:
         """Return S, the moments' covariance, or ``left @ S @ left.T`` without forming S."""
-        sample, centre = sample or self.sample, self._centre(theta)
+        sample, centre = sample or self.sample, self.mean(theta) if self.centered else None
         if sample.row_groups is not None:
             params = unflatten(theta, self.objective.shapes)
             whole = sample.two_way_covariance(lambda unit: self.objective.row_moments(params, unit))
             return whole if left is None else left @ whole @ left.T
-
-        def project(moments: Array) -> Array:
-            return moments if left is None else left @ moments
-
-        return sample.covariance(lambda unit: project(self.of_unit(theta, unit) - centre))
+        if left is not None:
+            return sample.covariance(lambda unit: self.combined(theta, unit, left))
+        return sample.column_covariance(functools.partial(self.columns, theta, centre=centre))
 
     def covariance_times(self, theta: Array, vector: Array) -> Array:
         """Return ``S @ vector`` without forming S."""
@@ -92,8 +103,8 @@ class Moments:
 
         With ``m = inverse(S) g``, its Jacobian is Kleibergen's D: G less its regression on g.
         """
-        sample, centre = self._weighing, self._centre(at)
-        tilts = sample.cluster_totals(sample.map(lambda unit: (self.of_unit(at, unit) - centre) @ multiplier))
+        sample = self._weighing
+        tilts = sample.cluster_totals(sample.map(lambda unit: self.combined(at, unit, multiplier[None])[0]))
         if self.centered:
             tilts -= sample.weights @ tilts / sample.size
         tilted = sample._replace(weights=sample.weights * (1 - tilts))
@@ -111,6 +122,15 @@ class Moments:
 
         products = self._weighing.cross_covariance(pair)
         return products[:, : len(theta)], products[:, len(theta) :]
+
+    def tilt_covariance(self, theta: Array, multiplier: Array, left: Array) -> Array:
+        """Return the covariance of ``left @ g_i`` with the gradient of ``m'g_i``."""
+
+        def pair(unit: Nested) -> tuple[Array, Array]:
+            slope = jax.grad(lambda theta: self.combined(theta, unit, multiplier[None])[0])(theta)
+            return self.combined(theta, unit, left), slope
+
+        return self._weighing.cross_covariance(pair)
 
     def weight_covariance(self, theta: Array) -> Array:
         """Return the matrix whose inverse is the efficient weight: S, or the form of it that the model assumes."""

@@ -1,7 +1,9 @@
 """The fast form of the factor models whose loadings enter freely: FIVU and projection GMM."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,15 +13,16 @@ from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, leading, rows_of
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.model import Effects, flatten
+from jaxpanel.engine.model import Effects, Params, flatten
 from jaxpanel.engine.objective import IdleCost
 from jaxpanel.engine.slots import slots_of
 from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.formulas.rows import Rows, residuals
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.bilinear import Bilinear, Columns, Table
+from jaxpanel.solvers.bilinear import Bilinear, Columns, Fitter
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.roots import Blocks, Root
-from jaxpanel.solvers.tables import Blocked, Dense, Masked
+from jaxpanel.solvers.tables import Blocked, Dense, jointly, source_by_source
 
 _LARGEST_TABLE = 2**24
 
@@ -64,40 +67,84 @@ class FreeLoadings(InstrumentedMoments):
         index = np.array(cells.source) * structure.n_equations + np.array(cells.equation)
         data = rows_of(statistics.zv.reshape(size, -1), index)
         data = data if offset is None else data.at[:, 0].add(-offset)
-        if isinstance(whitener, Blocks):
-            table, data = self._by_blocks(whitener, statistics), whitener.times_table(whitener.stacked(data))
-            data = jnp.moveaxis(data, -1, 0) * whitener.filled[None]
-        else:
-            table, data = self._by_cells(whitener, statistics), data.T @ whitener.T
+        fitter, data, restore = self._whitened(whitener, statistics, data)
         columns = _columns(self.model.effects, structure.n_equations)
 
         def pose(held: Held | None) -> Bilinear:
             def join(beta: Array, f: Array, g: Array) -> Array:
                 beta = beta if held is None else jnp.where(held.marks, held.values, beta)
-                return flatten({"beta": beta, "f": f, loadings: g}, self.shapes)
+                return flatten({"beta": beta, "f": f, loadings: g if restore is None else restore @ g}, self.shapes)
 
-            if held is None:
-                return Bilinear(table, data, columns, join)
-            left = data[0] - (leading(jnp.where(held.marks, held.values, 0.0), data) * data[1:]).sum(axis=0)
-            regressors = jnp.where(leading(held.marks, data), 0.0, data[1:])
-            return Bilinear(table, jnp.concatenate([left[None], regressors]), columns, join)
+            own = data
+            if held is not None:
+                left = data[0] - (leading(jnp.where(held.marks, held.values, 0.0), data) * data[1:]).sum(axis=0)
+                own = jnp.concatenate([left[None], jnp.where(leading(held.marks, data), 0.0, data[1:])])
+            return Bilinear(fitter(own), len(own) - 1, jnp.sum(own[0] ** 2), columns, join)
 
         return pose
 
-    def _by_blocks(self, root: Blocks, statistics: CrossProducts) -> Table:
-        slots = slots_of(self.structure)
+    def _whitened(
+        self, root: Root, statistics: CrossProducts, data: Float[Array, "moments variables"]
+    ) -> tuple[Callable[[Array], Fitter], Array, Array | None]:
+        """Return how to fit under a weight, the whitened data, and any matrix from the fitted g to the model's."""
+        cells, slots = self.structure.cells, slots_of(self.structure)
+        to_phi = linalg.gram(linalg.generalised_root(statistics.zz).T) if self.is_projected else None
+        if not isinstance(root, Blocks):
+            shares = statistics.share[np.array(cells.source), np.array(cells.equation)]
+            return partial(jointly, Dense.of(root, shares, self._moment_at.T)), data.T @ root.T, to_phi
+        table = jnp.moveaxis(root.times_table(root.stacked(data)), -1, 0) * slots.filled[None]
         if root.is_shared:
             whitening, weights = self.masked(root)
-            return Masked(weights, whitening if self.is_projected else whitening @ statistics.zz)
+            restore = whitening.T if self.is_projected else statistics.zz @ whitening.T
+            return partial(source_by_source, weights), table, restore
         in_slot = (slots.source[:, :, None] == np.arange(len(slots.order))[None, None]) & slots.filled[:, :, None]
-        table = root.times_table(in_slot * statistics.share.T[:, None, :]).mT
-        return Blocked.of(statistics.zz[None] @ table if self.is_projected else table)
+        weight = Blocked.of(root.times_table(in_slot * statistics.share.T[:, None, :]))
+        return partial(jointly, weight), table.reshape(len(table), -1), to_phi
 
-    def _by_cells(self, root: Array, statistics: CrossProducts) -> Table:
-        cells, place = self.structure.cells, np.full(statistics.share.shape, -1)
-        place[cells.source, cells.equation] = cells.moment
-        table = root.T[np.maximum(place, 0)] * ((place >= 0) * statistics.share)[:, :, None]
-        return Dense.of(jnp.tensordot(statistics.zz, table, axes=1) if self.is_projected else table)
+    def moment_columns(self, params: Params, units: Rows, scales: Array) -> Array:
+        cells, (errors, g, f) = self.structure.cells, self._terms(params, units)
+        if cells.pooling is not None:
+            return super().moment_columns(params, units, scales)
+        columns = rows_of(units.z.T, cells.source) * rows_of(errors.T * scales[None, :], cells.equation)
+        if self.is_projected:
+            return columns
+        present = rows_of(units.has_v.T * scales[None, :], cells.equation)
+        present = present if self.structure.complete_units else present * rows_of(units.has_z.T, cells.source)
+        return columns - (rows_of(g, cells.source) * rows_of(f, cells.equation)).sum(axis=1, keepdims=True) * present
+
+    def combined(self, params: Params, unit: Rows, left: Array) -> Array:
+        cells, (errors, g, f) = self.structure.cells, self._terms(params, unit)
+        if cells.pooling is not None:
+            return super().combined(params, unit, left)
+        tables = self.as_table(left.T).mT
+        total = (jnp.tensordot(unit.z, tables, 1) * errors[None, :]).sum(axis=1)
+        if self.is_projected:
+            return total
+        pairs = tables * (g @ f.T)[:, None, :]
+        if self.structure.complete_units:
+            return total - unit.has_v[0] * pairs.sum(axis=(0, 2))
+        return total - (jnp.tensordot(unit.has_z, pairs, 1) * unit.has_v[None, :]).sum(axis=1)
+
+    def factors(self, params: Params) -> tuple[Array, Array]:
+        """Return the last block of the parameters, and F with its constant column."""
+        *_, loadings = self.shapes
+        return params[loadings], self.model.effects.with_constant(params["f"])
+
+    def as_table(self, by_moment: AnyArray) -> Float[Array, "sources equations ..."]:
+        """Lay the leading axis out by source and equation, with zeros where there is no moment."""
+        return rows_of(jnp.concatenate([by_moment, jnp.zeros_like(by_moment[:1])]), self._moment_at)
+
+    @property
+    def _moment_at(self) -> np.ndarray:
+        cells = self.structure.cells
+        places = np.full((self.structure.n_sources, self.structure.n_equations), cells.n_moments)
+        places[cells.source, cells.equation] = cells.moment
+        return places
+
+    def _terms(self, params: Params, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return the errors that the instruments multiply, of one unit or many, and the ``factors``."""
+        errors, (g, f) = jnp.asarray(residuals(rows.v, params["beta"])), self.factors(params)
+        return errors - (rows.z @ g) @ f.T if self.is_projected else errors, g, f
 
 
 def _columns(effects: Effects, length: int) -> Columns:

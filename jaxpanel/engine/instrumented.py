@@ -50,7 +50,8 @@ class InstrumentedMoments(MomentObjective):
         return jnp.asarray(self.model.moments(params, UnitErrors(unit.v)))
 
     def summarise(self, sample: Sample) -> CrossProducts:
-        return CrossProducts(*sample.average(sum_products))
+        products = CrossProducts(*sample.average(sum_products))
+        return products._replace(share=jnp.ones(products.share.shape)) if self.structure.complete_units else products
 
     def unit_moments(self, params: Params, unit: Rows) -> Array:
         return self._pooled(self.model.moments(params, UnitProducts(unit, self.structure.cells)))
@@ -66,15 +67,13 @@ class InstrumentedMoments(MomentObjective):
             return jnp.asarray(sample.average(partial(sum_coupled, cells=cells, coupling=coupling)))
         return jnp.asarray(couple(self._cell_products(sample), cells, coupling))
 
-    def unit_instrument_moments(self, unit: Rows, vector: Array) -> Array:
-        """Return one unit's term of ``instrument_moments``, times a vector."""
-        cells = self.structure.cells
-        z, equations = (
-            UnitProducts(unit, cells).instrumented(unit.has_v),
-            np.eye(self.structure.n_equations)[list(cells.equation)],
-        )
-        by_equation = (z * vector[np.array(cells.moment)]) @ equations
-        return self._pooled(z * (by_equation @ (self.coupling() @ equations.T)))
+    def instrument_columns(self, units: Rows, vector: Array) -> Float[Array, "moments units"]:
+        """Return each unit's term of ``instrument_moments``, times a vector."""
+        cells, structure = self.structure.cells, self.structure
+        table = jnp.zeros((structure.n_equations, structure.n_sources))
+        table = table.at[np.array(cells.equation), np.array(cells.source)].add(vector[np.array(cells.moment)])
+        by_equation = (self.coupling() @ ((table @ units.z.T) * units.has_v.T)) * units.has_v.T
+        return self._pooled((rows_of(units.z.T, cells.source) * rows_of(by_equation, cells.equation)).T).T
 
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
         if not self.homoskedastic:

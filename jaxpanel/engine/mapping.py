@@ -28,20 +28,31 @@ def _map_first(function: Callable[[Array], Same], count: Array, slots: int) -> S
     return lax.fori_loop(jnp.zeros_like(count), count, store, blank)
 
 
-def map_where(function: Callable[..., Same], rows: tuple[Nested, ...], wanted: Array) -> Same:
-    """Apply a function to the wanted rows of its arguments, in one compiled loop. The others get NaN, or zero."""
-    function, rows = jax.jit(function, inline=True), jax.tree.map(jnp.asarray, rows)  # traced once
-    shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], rows))
-    order = jnp.argsort(~wanted, stable=True)
+def map_where(function: Callable[..., Same], rows: tuple[Nested, ...], wanted: Array | Callable[[Same], Array]) -> Same:
+    """Apply a function to the wanted rows of its arguments in order, in one compiled loop. The others get NaN, or zero.
 
-    def store(place: Array, outputs: Same) -> Same:
-        found = function(*jax.tree.map(lambda array: array[order[place]], rows))
-        return jax.tree.map(lambda output, leaf: output.at[order[place]].set(leaf), outputs, found)
+    ``wanted`` marks the rows, or is a function that marks them given the results so far.
+    """
+    function, rows = jax.jit(function, inline=True), jax.tree.map(jnp.asarray, rows)  # traced once
+    shapes, count = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], rows)), len(jax.tree.leaves(rows)[0])
+
+    def after(row: Array | int, outputs: Same) -> tuple[Array, Same]:
+        marks = (wanted(outputs) if callable(wanted) else wanted) & (jnp.arange(count) > row)
+        return jnp.where(marks, jnp.arange(count), count).min(), outputs
+
+    def store(state: tuple[Array, Same]) -> tuple[Array, Same]:
+        row, outputs = state
+        found = function(*jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, row, keepdims=False), rows))
+        return after(
+            row, jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, row, 0), outputs, found)
+        )
 
     def blank(leaf: Array) -> Array:
-        return jnp.full((len(wanted), *leaf.shape), jnp.nan if leaf.dtype == float else 0, leaf.dtype)
+        return jnp.full((count, *leaf.shape), jnp.nan if leaf.dtype == float else 0, leaf.dtype)
 
-    return lane_by_lane(lambda: lax.fori_loop(0, wanted.sum(), store, jax.tree.map(blank, shapes)))
+    return lane_by_lane(
+        lambda: lax.while_loop(lambda s: s[0] < count, store, after(-1, jax.tree.map(blank, shapes)))[1]
+    )
 
 
 def map_batches(function: Callable[[Array], Same], width: int, count: Array, slots: int) -> Same:

@@ -7,7 +7,7 @@ import abc
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -105,14 +105,6 @@ class MomentModel(Model):
         ``products.errors(beta)`` is ``z_is (y_it - x_it'beta)``, and ``products.pair(g, f)`` is ``g_s'f_t``. In an
         unbalanced panel, ``products.share`` counts such a term only for the units that have both s and t.
         """
-
-
-@runtime_checkable
-class ProjectedLoadings(Protocol):
-    """A model with the moments ``z_i (y_it - x_it'b - f_t' Phi z_i)``, whose form makes the scaled J cheap."""
-
-    def projection(self, params: Params) -> tuple[Float[Array, "sources effects"], Float[Array, "equations effects"]]:
-        """Return Phi transposed, and the factors with the constant one."""
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import AnyArray, ByUnit, Nested
 from jaxpanel.engine.model import Model, Params, Shapes, flatten, unflatten
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts
@@ -101,6 +102,14 @@ class MomentObjective(Objective, abc.ABC):
     @abc.abstractmethod
     def unit_moments(self, params: Params, unit: Nested) -> Float[Array, " moments"]:
         """Return one unit's moments."""
+
+    def moment_columns(self, params: Params, units: ByUnit, scales: Array) -> Float[Array, "moments units"]:
+        """Return those of a slice of units, each times its scale. A CPU is fastest with the units on the last axis."""
+        return jax.vmap(self.unit_moments, (None, 0), 1)(params, units) * scales[None, :]
+
+    def combined(self, params: Params, unit: Nested, left: Float[Array, "rows moments"]) -> Float[Array, " rows"]:
+        """Return a few combinations of one unit's moments."""
+        return left @ self.unit_moments(params, unit)
 
     def mean_moments(self, params: Params, statistics: Nested) -> Float[Array, " moments"]:
         """Return their mean."""

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import AnyArray, ByUnit, Nested
 from jaxpanel.engine.criteria import Likelihood, Moments
+from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Model, Params, Shapes
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts
+from jaxpanel.solvers.multistart import Pose
+from jaxpanel.solvers.roots import Root
 
 Weight: TypeAlias = Literal["own", "efficient", "robust", "scaled"]
 """What a restricted solve minimises under: the fit's last weight; an efficient one; a continuously updated one that
@@ -83,6 +86,20 @@ class _RestrictedMoments(MomentObjective):
 
     def unit_moments(self, params: Params, unit: Nested) -> Array:
         return self.base.unit_moments(self.model.lift(params), unit)
+
+    def moment_columns(self, params: Params, units: ByUnit, scales: Array) -> Array:
+        return self.base.moment_columns(self.model.lift(params), units, scales)
+
+    def combined(self, params: Params, unit: Nested, left: Array) -> Array:
+        return self.base.combined(self.model.lift(params), unit, left)
+
+    def fast_form(self, whitener: Root, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
+        if not isinstance(self.base, FreeLoadings) or "beta" in self.base.searched:
+            return None
+        # A restriction only changes the outcome and the regressors.
+        origin, basis, _ = self.model.restriction
+        zv = jnp.concatenate([statistics.errors(origin)[..., None], statistics.zv[..., 1:] @ basis], axis=-1)
+        return self.base.fast_form(whitener, statistics._replace(zv=zv), offset)
 
     def mean_moments(self, params: Params, statistics: Nested) -> Array:
         return self.base.mean_moments(self.model.lift(params), statistics)

@@ -1,7 +1,7 @@
 """Weighted means over units, gathered in slices so that memory does not grow with the number of units."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jaxtyping import Float, Int
 from jaxpanel._arrays import AnyArray, ByUnit, Nested, Same, leading, weighted_products
 from jaxpanel.formulas.rows import SLICE, Deferred, centred, filled, sum_cells
 from jaxpanel.solvers import linalg
+
+Columns: TypeAlias = Callable[[ByUnit, Float[Array, " units"]], Float[Array, "terms units"]]
+"""Returns a column for each unit of a slice, times the number given for that unit."""
 
 
 class FirstStage(NamedTuple):
@@ -128,23 +131,31 @@ class Sample(NamedTuple):
         sums = self._contributions(self.map(function))
         return sums.T @ self._with_neighbours(sums) / self.size
 
-    def spread(self, columns: Callable[[ByUnit], Float[Array, "terms units"]]) -> "Spread":
-        """Summarise that covariance in one pass, given a function with a column for each unit of a slice."""
+    def column_covariance(self, columns: Columns) -> Array:
+        """Do the same, from a slice's columns."""
+        if not self.is_independent:
+            return self.covariance(for_one_unit(lambda units: columns(units, jnp.ones(1))))
+        return self._of_squares(
+            lambda sample: sample.average(lambda units, w: linalg.gram(columns(units, jnp.sqrt(w))))
+        )
+
+    def spread(self, columns: Columns) -> Spread:
+        """Summarise that covariance in one pass."""
         if not self.is_independent or self.sampling is not None:
-            held = self._replace(units=self.map(lambda unit: columns(jax.tree.map(lambda x: x[None], unit))[:, 0]))
+            held = self._replace(units=self.map(for_one_unit(lambda units: columns(units, jnp.ones(1)))))
             whole = held.covariance(lambda row: row)
             fourth = held.mean_over_clusters(lambda row: row, lambda row: (row @ row) ** 2)
             return Spread(jnp.trace(whole), jnp.sum(whole**2), fourth)
 
-        def total(units: ByUnit, weights: Array) -> tuple[Array, list[Array], Array]:
-            terms = lax.optimization_barrier(columns(units) * jnp.sqrt(weights)[None, :])
+        def total(units: ByUnit, weights: Array) -> tuple[Array, tuple[Array, Array], Array]:
+            terms = columns(units, jnp.sqrt(weights))
             lengths = (terms**2).sum(axis=0)
             # The products of the units with each other have the same sum of squares as those of the terms.
-            panels = linalg.lower_panels(terms.T if len(terms) > len(self.weights) == len(weights) else terms)
-            return lengths.sum(), panels, jnp.sum(lengths**2 / linalg.positive(weights))
+            parts = linalg.gram_parts(terms.T if len(terms) > len(self.weights) == len(weights) else terms)
+            return lengths.sum(), parts, jnp.sum(lengths**2 / linalg.positive(weights))
 
-        trace, panels, fourth = self.average(total)
-        return Spread(trace, linalg.sum_of_squares(panels), fourth)
+        trace, (own, paired), fourth = self.average(total)
+        return Spread(trace, (own**2).sum(axis=0).sum() + 2 * (paired**2).sum(axis=0).sum(), fourth)
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
         """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
@@ -247,6 +258,11 @@ class Sample(NamedTuple):
             ),
             slices,
         )
+
+
+def for_one_unit(columns: Callable[[ByUnit], Same]) -> Callable[[Nested], Same]:
+    """Turn a function with a column for each unit of a slice into a function of one unit."""
+    return lambda unit: jax.tree.map(lambda leaf: leaf[:, 0], columns(jax.tree.map(lambda leaf: leaf[None], unit)))
 
 
 def bartlett(lags: int) -> Float[Array, " distances"]:

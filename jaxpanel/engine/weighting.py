@@ -12,7 +12,7 @@ from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.model import size_of
 from jaxpanel.solvers import multistart
 from jaxpanel.solvers.multistart import Held, Minimiser, Pose, Schedule
-from jaxpanel.solvers.problems import Either, Problem, Solution
+from jaxpanel.solvers.problems import Problem, Solution
 from jaxpanel.solvers.roots import Root, dense, is_finite
 
 Weighting: TypeAlias = Literal["two-step", "one-step", "iterated", "cue"]
@@ -36,7 +36,7 @@ class Steps(NamedTuple):
     """The estimate at which that weight was evaluated."""
     status: Array
     """The first failure among the steps' best solves, if there was one."""
-    number: Array
+    number: Array | int
     """How many steps have been taken."""
 
     @property
@@ -67,7 +67,7 @@ def minimise_in_steps(
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
     The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the root that the
-    second step kept. One loop serves all the steps, so the solver is compiled once. ``schedule`` is the first step's.
+    second step kept. ``schedule`` is the first step's.
 
     The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that
     start again, and keeps the result if it is much nearer. Unless it is NaN, ``resumed`` starts CUE in place of the
@@ -77,7 +77,6 @@ def minimise_in_steps(
     if given is not None:
         starts, schedule = jnp.tile(starts, (2, 1)), Schedule.plain(jnp.array([True, False]))
     first = schedule or Schedule.plain(jnp.ones(len(starts), dtype=bool))
-    placeholder, weigh = _weigher(moments, whitener, weighting)
 
     def keep(solutions: Solution) -> Array:
         if given is not None:
@@ -88,9 +87,8 @@ def minimise_in_steps(
             return ((afresh < from_first_step / 4) & (solutions.status[1] == jnp.int32(Status.CONVERGED))).astype(int)
         return jnp.zeros((), dtype=int) if anchored else multistart.lowest(solutions)
 
-    def step(before: Steps) -> Steps:
-        previous = before.best.params
-        root, forms = weigh(before.number == 0, previous)
+    def step(before: Steps, root: Root) -> Steps:
+        previous, forms = before.best.params, moments.forms(root)
         is_kept = jnp.arange(len(starts)) == before.kept
         later = Schedule(
             active=is_kept | _distinct(before, objective.n_reported) | ((given is not None) & (before.number == 1)),
@@ -99,6 +97,8 @@ def minimise_in_steps(
             held=first.held and first.held._replace(marks=jnp.zeros_like(first.held.marks)),
         )
         now = jax.tree.map(lambda one, other: jnp.where(before.number == 0, one, other), first, later)
+        if isinstance(before.number, int):
+            now = later._replace(held=None) if before.number else first
 
         def pose(held: Held | None) -> Problem:
             return objective.normalised(forms(held), objective.searched)
@@ -112,19 +112,34 @@ def minimise_in_steps(
         kept = jnp.where(before.number < 2, keep(solutions), before.kept)
         if given is not None:  # One start has one minimum.
             solutions = solutions._replace(value=jnp.where(jnp.arange(2) == kept, solutions.value, jnp.inf))
-        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1), whitener)
+        return _recorded(Steps(solutions, kept, root, previous, before.status, before.number + 1))
 
     count, blank = len(starts), multistart.unsolved(starts, size_of(objective.shapes))
-    steps = Steps(blank, keep(blank), placeholder, blank.params[0], jnp.int32(Status.CONVERGED), jnp.int32(0))
+    steps = Steps(blank, keep(blank), whitener, blank.params[0], jnp.int32(Status.CONVERGED), 0)
     if weighting == "one-step":
-        return step(steps)
+        return step(steps, whitener)
+
+    def reweighted(before: Steps) -> Steps:
+        return step(before, efficient(before.best.params))
+
+    def any_step(before: Steps) -> Steps:
+        return step(before, lax.cond(before.number == 0, lambda _: before.whitener, efficient, before.best.params))
+
+    def is_due(steps: Steps) -> Array | bool:
+        is_moving = weighting == "iterated" and (steps.number < MAX_ITERATIONS) & _is_moving(moments, steps)
+        return (steps.number < 2) | is_moving
+
+    efficient, common = _efficient_like(moments, whitener)
+    if common is not None:  # One loop serves all the steps, so the solver is compiled once.
+        steps = lax.while_loop(is_due, any_step, steps._replace(whitener=common))
+    elif weighting == "iterated":
+        blank_root = jax.tree.map(jnp.zeros_like, jax.eval_shape(efficient, blank.params[0]))
+        steps = lax.while_loop(is_due, reweighted, step(steps, whitener)._replace(whitener=blank_root))
+    else:
+        steps = reweighted(step(steps, whitener))
     if weighting == "iterated":
-        steps = lax.while_loop(
-            lambda s: (s.number < 2) | ((s.number < MAX_ITERATIONS) & _is_moving(moments, s)), step, steps
-        )
         unsettled = (steps.number >= MAX_ITERATIONS) & (steps.status == jnp.int32(Status.CONVERGED))
         return steps._replace(status=jnp.where(unsettled, jnp.int32(Status.WEIGHTS_UNSETTLED), steps.status))
-    steps = lax.while_loop(lambda s: s.number < 2, step, steps)
     if weighting == "two-step":
         return steps
     # The two-step estimates only start this search, so their convergence is beside the point.
@@ -136,38 +151,19 @@ def minimise_in_steps(
     kept = keep(solutions) if given is None else steps.kept
     theta = multistart.take(solutions, kept).params
     fatal = jnp.where(steps.status >= jnp.int32(Status.NOT_FINITE), steps.status, jnp.int32(Status.CONVERGED))
-    return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1), whitener)
+    return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1))
 
 
-def _weigher(moments: Moments, first: Root, weighting: Weighting) -> tuple[Root, Callable[..., tuple[Root, Pose]]]:
-    """Return a root like that of the last step, and the function that gives any step's root and criteria.
-
-    That function takes whether the step is the first, and the estimate before it.
-    """
-    if weighting == "one-step":
-        return first, lambda *_: (first, moments.forms(first))
-    efficient = jax.jit(moments.efficient_root, inline=True)  # traced once, for its shapes and for the loop
+def _efficient_like(moments: Moments, first: Root) -> tuple[Callable[[Array], Root], Root | None]:
+    """Return the function that gives the efficient root, and the first root in the same form if it loses nothing."""
+    efficient = jax.jit(moments.efficient_root, inline=True)  # traced once, for its shapes and for the steps
     later = jax.eval_shape(efficient, jnp.zeros(size_of(moments.objective.shapes)))
     layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]
-    is_alike = layouts[0] == layouts[1]
-    fast = None if is_alike else moments.objective.fast_form(first, moments.statistics, moments.offset)
-    if is_alike or (fast is None and len(first) <= _FEW):
-        alike = (lambda root: root) if is_alike else dense
-        initial = alike(first)
-
-        def by_one_form(is_first: Array, previous: Array) -> tuple[Root, Pose]:
-            root = lax.cond(is_first, lambda: initial, lambda: alike(efficient(previous)))
-            return root, moments.forms(root)
-
-        return initial, by_one_form
-    blank, at_first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), later), fast or moments.forms(first)
-
-    def by_two_forms(is_first: Array, previous: Array) -> tuple[Root, Pose]:
-        root = lax.cond(is_first, lambda: blank, lambda: efficient(previous))
-        forms = moments.forms(root)
-        return root, lambda held: Either(is_first, at_first(held), forms(held))
-
-    return blank, by_two_forms
+    if layouts[0] == layouts[1]:
+        return efficient, first
+    if len(first) <= _FEW and moments.objective.fast_form(first, moments.statistics, moments.offset) is None:
+        return lambda theta: dense(efficient(theta)), dense(first)
+    return efficient, None
 
 
 def _distinct(steps: Steps, watched: int) -> Array:
@@ -177,11 +173,9 @@ def _distinct(steps: Steps, watched: int) -> Array:
     return stands_for_itself & (solutions.status == jnp.int32(Status.CONVERGED))
 
 
-def _recorded(steps: Steps, first: Root) -> Steps:
+def _recorded(steps: Steps) -> Steps:
     """Record the latest step's failure, unless an earlier one failed."""
-    status = jnp.where(
-        is_finite(steps.whitener) & is_finite(first), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT)
-    )
+    status = jnp.where(is_finite(steps.whitener), steps.best.status, jnp.int32(Status.SINGULAR_WEIGHT))
     return steps._replace(status=jnp.where(steps.status == jnp.int32(Status.CONVERGED), status, steps.status))
 
 

@@ -39,7 +39,7 @@ class CrossProducts(NamedTuple):
 
     def pair(self, by_source: AnyArray, by_equation: AnyArray) -> Float[AnyArray, "sources equations"]:
         """Return the inner product of each source's row with each equation's."""
-        return by_source @ by_equation.T
+        return (by_source[:, None, :] * by_equation[None, :, :]).sum(axis=-1)
 
     def auxiliary(self, by_source: Float[AnyArray, "sources auxiliaries"]) -> Float[AnyArray, "sources equations"]:
         """Return the inner product of each source's row with each equation's auxiliary variables."""

@@ -16,7 +16,7 @@ LEVEL = 0.05
 """The level at which J rejects a model."""
 PROBE = 6.0
 """How many standard errors from the estimate the criterion is compared with a quadratic."""
-_LEAST_RISE, _LEAST_SCALED_RISE = 0.6, 0.45
+LEAST_RISE, _LEAST_SCALED_RISE = 0.6, 0.45
 """The shares of the quadratic's rise that the fit's criterion and the scaled J must reach there."""
 _MOST_BIAS = 0.4
 """In standard errors."""
@@ -75,9 +75,14 @@ def weigh(evidence: Evidence, critical: Critical) -> Flags:
     )
 
 
+def is_evident(evidence: Evidence) -> AnyArray:
+    """Whether there is a concern whatever the critical values."""
+    return weigh(evidence, Critical(*np.array([np.inf, np.inf, -np.inf]))).any
+
+
 def is_flat(rise: AnyArray) -> AnyArray:
     """Mark the coefficients along which the criterion rises too little."""
-    return rise < _LEAST_RISE
+    return rise < LEAST_RISE
 
 
 def is_biased(bias: AnyArray, std_error: AnyArray) -> AnyArray:

@@ -74,12 +74,12 @@ GMM_COVARIANCES: dict[Covariance, Callable[[GMMFit], _OfTarget]] = {
 
 def _efficient(fit: Linearised, target: Array) -> Array:
     """Return ``inverse(G'WG)``: N times the covariance, if W is efficient."""
-    return (target @ fit.response) @ (target @ fit.response).T
+    return linalg.gram(fit.response(target))
 
 
 def _sandwich(moments: Moments, fit: Linearised, target: Array) -> Array:
     """Return N times the covariance under any weight, with S at the estimate."""
-    return moments.covariance(fit.theta, left=target @ fit.response @ fit.whitener)
+    return moments.covariance(fit.theta, left=fit.response(target) @ fit.whitener)
 
 
 def _windmeijer(moments: Moments, first: Linearised, second: Linearised, target: Array) -> Array:
@@ -90,11 +90,11 @@ def _windmeijer(moments: Moments, first: Linearised, second: Linearised, target:
     Windmeijer's V2 + D V2 + V2 D' + D V1 D'. Unlike that sum, it stays positive semidefinite with nonlinear
     moments, and does not depend on how either step normalised the factors.
     """
-    direct, multiplier = target @ second.response @ second.whitener, second.residual @ second.whitener
+    direct, multiplier = second.response(target) @ second.whitener, second.residual @ second.whitener
     tilted = moments.tilted(first.theta, multiplier)
-    through_weight = direct @ jax.jacfwd(lambda theta: moments.mean(theta) - tilted(theta))(first.theta)
-    through_weight += direct @ moments.tilt_products(first.theta, multiplier)[1].T
-    return moments.covariance(first.theta, left=direct + (through_weight @ first.response) @ first.whitener)
+    through_weight = jax.jacrev(lambda theta: direct @ (moments.mean(theta) - tilted(theta)))(first.theta)
+    through_weight += moments.tilt_covariance(first.theta, multiplier, direct)
+    return moments.covariance(first.theta, left=direct + first.response(through_weight) @ first.whitener)
 
 
 def _newey_windmeijer(moments: Moments, fit: Linearised, gauge: Gauge, target: Array) -> Array:

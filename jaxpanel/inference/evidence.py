@@ -12,13 +12,14 @@ from jaxpanel.engine.estimate import Evidence, Inputs, Minima
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
-from jaxpanel.inference.concerns import PROBE, is_biased, is_flat, is_outside
-from jaxpanel.inference.judging import judge
+from jaxpanel.inference.concerns import LEAST_RISE, PROBE, is_biased, is_evident, is_flat, is_outside
+from jaxpanel.inference.judging import Judged, judge
 from jaxpanel.inference.linearised import Linearised, least_criterion
 from jaxpanel.inference.many_moments import own_unit_bias
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import descend
 from jaxpanel.solvers.multistart import Held, Pose
+from jaxpanel.solvers.problems import Until
 
 RIVALS = 3
 """How many other minima are examined."""
@@ -41,17 +42,18 @@ def of_moments(
     ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
-    goes_on, exhaustive = inputs.is_thorough, not inputs.in_study
-    directions = fit.paths(k)
-    bias = lax.cond(goes_on, lambda: own_unit_bias(moments, fit, directions, by_instruments), lambda: jnp.zeros(k))
+    goes_on, exhaustive, directions = inputs.is_thorough, not inputs.in_study, fit.paths(k)
+    find_bias = functools.partial(own_unit_bias, moments, fit, directions, by_instruments)
+    bias = find_bias() if inputs.thorough is None else lax.cond(goes_on, find_bias, lambda: jnp.zeros(k))
     goes_on &= exhaustive | ~is_biased(bias, std_error).any()
 
     shifts, wanted = _shifts(std_error, goes_on)
-    pose = moments.forms(fit.whitener)
-    probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted)
     # CUE does not minimise the criterion under its last weight, so the quadratic's minimum may lie beside the estimate.
-    quadratic = (shifts + (fit.response[:k] @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
-    rise = jnp.fmin(*((values - least_criterion(fit)) / quadratic))
+    quadratic = (shifts + (fit.of_slopes(k) @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
+    least, pose = least_criterion(fit), moments.forms(fit.whitener)
+    enough = None if exhaustive else least + LEAST_RISE * quadratic
+    probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted, enough)
+    rise = jnp.fmin(*((values - least) / quadratic))
     goes_on &= exhaustive | ~is_flat(rise).any()
 
     rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
@@ -59,17 +61,23 @@ def of_moments(
     free = np.vstack(
         [np.ones((first_probe, len(fit.theta)), dtype=bool), *[~np.eye(k, len(fit.theta), dtype=bool)] * 2]
     )
+
+    def summary(judged: Judged) -> Evidence:
+        misfit = judged.misfit[0]
+        scaled_rise = jnp.fmin(
+            *(judged.misfit[first_probe:].reshape(2, k) - misfit) / _scaled_quadratic(judged, shifts)
+        )
+        rival_misfits, strength = judged.misfit[1:first_probe], moments.sample.first_stage.strength
+        return Evidence(misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error, strength)
+
+    def due(judged: Judged) -> Array:
+        """Skip a probe whose scaled J would say nothing, and in a study whatever follows a concern."""
+        marks = jnp.append(jnp.ones(first_probe, dtype=bool), _scaled_quadratic(judged, shifts) > 0)
+        return marks if exhaustive else marks & ~is_evident(summary(judged)) | (np.arange(len(marks)) == 0)
+
     judges_itself = goes_on | needs_misfit | (inputs.thorough is not None)  # A ladder climbs by the misfit.
     wanted = jnp.hstack([judges_itself, is_rival & goes_on, wanted & goes_on])
-    judged = map_where(judge(moments, loose), (points, free), wanted)
-    misfit, curvature, above_minimum = (leaf[0] for leaf in judged)
-    quadratic = curvature[None, :] * (shifts + above_minimum[None, :]) ** 2
-    # After an efficient step the scaled J's quadratic is the wider one. Where it is too wide to test the probe, a
-    # shortfall says nothing.
-    scaled_rise = (judged.misfit[first_probe:].reshape(2, k) - misfit) / jnp.minimum(quadratic, PROBE**2)
-    scaled_rise = jnp.fmin(*jnp.where(quadratic > PROBE**2 / 4, scaled_rise, jnp.nan))
-    rival_misfits, strength = judged.misfit[1:first_probe], moments.sample.first_stage.strength
-    return Evidence(misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error, strength)
+    return summary(map_where(judge(moments, loose), (points, free), lambda judged: wanted & due(judged)))
 
 
 def of_likelihood(
@@ -105,6 +113,16 @@ def _shifts(std_error: Array, thorough: Array) -> tuple[Array, Array]:
     return PROBE * jnp.stack([-std_error, std_error]), jnp.tile(thorough & jnp.isfinite(std_error), 2)
 
 
+def _scaled_quadratic(judged: Judged, shifts: Array) -> Array:
+    """Return the rise in the scaled J that each probe is compared with, given the estimate's row of ``judged``.
+
+    After an efficient step the scaled J's quadratic is the wider one. Where it is too wide to test the probe, a
+    shortfall says nothing, and the result is NaN.
+    """
+    quadratic = judged.curvature[:1] * (shifts + judged.above_minimum[:1]) ** 2
+    return jnp.where(quadratic > PROBE**2 / 4, jnp.minimum(quadratic, PROBE**2), jnp.nan)
+
+
 def _probe(
     objective: Objective,
     searched: Shapes,
@@ -113,16 +131,19 @@ def _probe(
     directions: Array,
     shifts: Array,
     wanted: Array,
+    enough: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimise with each coefficient held at each of its shifts. Return a row of parameters for each, and the minima.
 
-    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``.
+    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``. All
+    of them end once one falls below its value of ``enough``.
     """
     k = objective.n_reported
     paths = directions / linalg.diagonal(directions[:, :k])[:, None]
     starts = theta[None, :] + (shifts[:, :, None] * paths[None]).reshape(2 * k, -1)
+    targets = jnp.full(2 * k, -jnp.inf) if enough is None else enough.ravel()
 
-    def solve(start: Array, marks: Array) -> tuple[Array, Array]:
+    def solve(start: Array, marks: Array, target: Array) -> tuple[Array, Array]:
         problem = objective.normalised(pose(Held(marks, start[:k])), searched)
         x = flatten(unflatten(start, objective.shapes), searched)
         if size_of(searched) == 0:
@@ -132,10 +153,11 @@ def _probe(
         if "beta" in searched:  # Not every problem can hold a coefficient itself, but equal bounds do.
             fixed = jnp.pad(marks, (0, len(x) - k))
             bounds = jnp.where(fixed, x, -jnp.inf), jnp.where(fixed, x, jnp.inf)
-        found = descend(problem, x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds)
+        found = descend(Until(problem, target), x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds)
         return found.params, found.value
 
-    points, values = map_where(solve, (starts, np.tile(np.eye(k, dtype=bool), (2, 1))), wanted)
+    rows = starts, np.tile(np.eye(k, dtype=bool), (2, 1)), targets
+    points, values = map_where(solve, rows, lambda found: wanted & ~(found[1] < targets).any())
     return points, values.reshape(2, k)
 
 

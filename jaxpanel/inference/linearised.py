@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxpanel._arrays import AnyArray
+from jaxpanel._arrays import AnyArray, rows_of
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Root
 
@@ -32,23 +32,35 @@ class Linearised(NamedTuple):
     """B g."""
     jacobian: Float[Array, "moments parameters"]
     """B G."""
-    basis: Float[Array, "parameters moments"]
-    """Orthonormal rows that span B G."""
-    response: Float[Array, "parameters moments"]
-    """The generalised inverse of B G. The estimate's error is ``-response @ B @ g`` at the truth."""
+    factor: Float[Array, "parameters parameters"]
+    """The lower factor of the cross-products of those columns, in this ``order`` and at this ``length``."""
+    order: np.ndarray
+    length: Float[Array, " parameters"]
     regular: Bool[Array, ""]
     """Whether every coefficient that should be identified is."""
+
+    @property
+    def basis(self) -> Float[Array, "parameters moments"]:
+        """Orthonormal rows that span B G."""
+        return linalg.forward(self.factor, rows_of(self.jacobian.T, self.order) / self.length[:, None])
+
+    def response(self, target: Float[Array, "rows parameters"]) -> Float[Array, "rows moments"]:
+        """Multiply the generalised inverse of B G. The estimate's error is minus that inverse times B g at the truth."""
+        return linalg.forward(self.factor, rows_of(target.T, self.order) / self.length[:, None]).T @ self.basis
+
+    def of_slopes(self, k: int) -> Float[Array, "slopes moments"]:
+        """Return the first ``k`` rows of that inverse."""
+        return self.response(jnp.eye(k, len(self.theta)))
 
     def paths(self, k: int) -> Float[Array, "slopes parameters"]:
         """Return the first ``k`` rows of ``inverse(G'WG)``: how every parameter follows each of those coefficients.
 
-        They have no part in a direction that changes nothing. In ``response``, rounding sets that part.
+        They have no part in a direction that changes nothing. Under the least ridge, rounding would set that part.
         """
-        information = self.jacobian.T @ self.jacobian
-        own, coupled = (self.response[:k] @ self.response[:k].T), information[k:, :k]
+        information, own = linalg.gram(self.jacobian.T), linalg.gram(self.of_slopes(k))
         ridge = _PATH_RIDGE * linalg.positive(linalg.diagonal(information[k:, k:]))
         factor = linalg.cholesky(linalg.add_diagonal(information[k:, k:], ridge))
-        return jnp.hstack([own, -own @ linalg.solve(factor, coupled).T])
+        return jnp.hstack([own, -own @ linalg.solve(factor, information[k:, :k]).T])
 
 
 def linearise(
@@ -63,10 +75,9 @@ def linearise(
     """
     jacobian, residual = whitened_jacobian(mean, theta, whitener, interior)
     order = np.argsort(~loose, kind="stable")
-    length, factor, basis = orthogonalised(jacobian[:, order], loose[order], interior[order])
-    response = (linalg.backward(factor, basis) / length[:, None])[np.argsort(order)]
+    length, factor, _ = orthogonalised(rows_of(jacobian.T, order).T, loose[order], interior[order])
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
-    return Linearised(theta, whitener, residual, jacobian, basis, response, regular)
+    return Linearised(theta, whitener, residual, jacobian, factor, order, length, regular)
 
 
 def whitened_jacobian(
@@ -78,11 +89,9 @@ def whitened_jacobian(
     return whitened[:, :-1], whitened[:, -1]
 
 
-def orthogonalised(
-    jacobian: Array, loose: AnyArray, interior: Array, length: Array | None = None
-) -> tuple[Array, Array, Array]:
+def orthogonalised(jacobian: Array, loose: AnyArray, interior: Array) -> tuple[Array, Array, Array]:
     """Return the columns' lengths, a lower triangular L and orthonormal rows Q: at length one, the columns are L Q."""
-    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0))) if length is None else length
+    length = linalg.positive(jnp.sqrt((jacobian**2).sum(axis=0)))
     scaled, ridge = jacobian / length[None, :], jnp.diag(jnp.where(interior, _RIDGE * loose, 1.0))
     factor = jnp.linalg.qr(jnp.vstack([scaled, ridge]), mode="r").T
     return length, factor, linalg.forward(factor, scaled.T)

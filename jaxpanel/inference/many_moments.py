@@ -3,22 +3,23 @@
 Neither inverts the moments' covariance. Notation follows ``inference.linearised``, and P is the projection off B G.
 """
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpanel._arrays import ByUnit, Nested
+from jaxpanel._arrays import ByUnit
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sample import Columns, Sample, for_one_unit
 from jaxpanel.inference.linearised import Linearised
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Blocks
 
 
-def scaled_j(sample: Sample, columns: Callable[[ByUnit], Array], mean: Array, df: Array) -> tuple[Array, Array]:
+def scaled_j(sample: Sample, columns: Columns, mean: Array, df: Array) -> tuple[Array, Array]:
     """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
 
     The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
@@ -43,21 +44,29 @@ def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instrument
     """
     objective, sample, mean = moments.objective, moments.sample, moments.mean(fit.theta)
     assert isinstance(objective, InstrumentedMoments)
-    sensitivity, explained = fit.response[: len(paths)] @ fit.whitener, fit.basis @ fit.whitener
-    weight = None if isinstance(fit.whitener, Blocks) else linalg.gram(fit.whitener.T) - linalg.gram(explained.T)
+    root, sensitivity = fit.whitener, fit.of_slopes(len(paths)) @ fit.whitener
+    if isinstance(root, Blocks):
+        explained = fit.basis @ root
 
-    def weighted(terms: Array) -> Array:
-        return (
-            (fit.whitener @ terms) @ fit.whitener - (explained @ terms) @ explained
-            if weight is None
-            else terms @ weight
-        )
+        def weighted(columns: Array) -> Array:
+            return ((root @ columns).T @ root).T - explained.T @ (explained @ columns)
+    else:
+        weighted = functools.partial(jnp.matmul, linalg.gram(root.T) - linalg.gram((fit.basis @ root).T))
 
-    def rows(unit: Nested) -> tuple[Array, Array]:
-        own, derivative = jax.linearize(lambda theta: moments.of_unit(theta, unit), fit.theta)
-        slopes = jax.vmap(derivative)(paths)
+    def terms(units: ByUnit) -> tuple[list[Array], Array]:
+        own, derivative = jax.linearize(lambda theta: moments.columns(theta, units, jnp.ones(1)), fit.theta)
+        slopes = [derivative(path) for path in paths]
         if by_instruments:
-            slopes -= jax.vmap(lambda row: objective.unit_instrument_moments(unit, row))(sensitivity)
-        return slopes, weighted(own - mean)
+            slopes = [
+                each - objective.instrument_columns(units, row) for each, row in zip(slopes, sensitivity, strict=True)
+            ]
+        return slopes, weighted(own - mean[:, None])
 
-    return -sample.mean_over_clusters(rows, lambda total: total[0] @ total[1]) / sample.size
+    if sample.clusters is None and sample.sampling is None:
+
+        def total(units: ByUnit, weights: Array) -> Array:
+            slopes, own = terms(units)
+            return jnp.stack([np.ones(len(own)) @ (each * own) for each in slopes]) @ weights
+
+        return -sample.average(total) / sample.size
+    return -sample.mean_over_clusters(for_one_unit(terms), lambda total: jnp.stack(total[0]) @ total[1]) / sample.size

@@ -113,7 +113,7 @@ class GMMProgram(Program):
             )
             slopes, values = gaps(theta)
             tested = values, covariance(slopes) / sample.size
-        sensitivity = -last.response[:k] @ last.whitener
+        sensitivity = -last.of_slopes(k) @ last.whitener
         scores = sample.map(lambda unit: sensitivity @ moments.of_unit(theta, unit)) / sample.size
         byproducts = Byproducts(
             sensitivity=sensitivity,

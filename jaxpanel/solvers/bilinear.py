@@ -6,7 +6,7 @@ and b and g are solved exactly at each point. How that is done depends on the we
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,28 +48,23 @@ class Parts(NamedTuple):
         )
 
 
-class Table(Protocol):
-    """A table under one kind of weight."""
-
-    def parts(self, data: Array, f: Float[Array, "columns periods"], in_use: Bool[Array, " moved"]) -> Parts:
-        """Fit the whitened outcome by the regressors that follow it in ``data``, and by the columns ``f``."""
+Fitter: TypeAlias = Callable[[Float[Array, "columns periods"], Bool[Array, " moved"]], Parts]
+"""Fits a table by given columns of F, with marks of the moved ones that are in use."""
 
 
 @dataclass(frozen=True)
 class Bilinear:
     """The sum of squares that is left of a table, as a function of F."""
 
-    table: Table
-    data: Float[Array, "variables *terms"]
-    """The outcome and then the regressors, whitened."""
+    fit: Fitter
+    watched: int
+    """The number of regressors."""
+    total: Array
+    """The outcome's own sum of squares."""
     columns: Columns
     join: Callable[[Array, Array, Array], Array]
     """Assembles every parameter from b, the solver's vector and g."""
     is_sum_of_squares: bool = True
-
-    @property
-    def watched(self) -> int:
-        return len(self.data) - 1
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         here = self.expand(x)
@@ -80,10 +75,10 @@ class Bilinear:
         moved = jnp.where(in_use[:, None], x.reshape(-1, len(in_use)).T, 0.0)
 
         def whole() -> Parts:
-            return self.table.parts(self.data, jnp.vstack([known, moved]), in_use)
+            return self.fit(jnp.vstack([known, moved]), in_use)
 
         def first(count: int) -> Parts:
-            return self.table.parts(self.data, moved[:count], in_use[:count]).widened(len(known), len(moved) - count)
+            return self.fit(moved[:count], in_use[:count]).widened(len(known), len(moved) - count)
 
         parts = whole() if lean is None else lax.cond(lean[1], lambda: first(lean[0]), whole)
         own, cross = parts.own.T.ravel(), parts.products.transpose(0, 2, 1, 4, 3).reshape(2, len(x), len(x))
@@ -95,6 +90,6 @@ class Bilinear:
             outer=outer,
             scale=jnp.abs(linalg.diagonal(outer)) + 2e-6 * own,
             size=parts.value,
-            floor=ROUNDING * (jnp.sum(self.data[0] ** 2) + own @ x**2),
+            floor=ROUNDING * (self.total + own @ x**2),
             params=self.join(parts.slopes, x, parts.g.T),
         )

@@ -1,16 +1,13 @@
 """Dense linear algebra that lowers to any device and signals failure through NaN."""
 
-import itertools
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxpanel._arrays import AnyArray
+from jaxpanel._arrays import AnyArray, rows_of
 
 PIVOT_TOLERANCE = 1e-13
 """A variable counts as redundant when the earlier ones leave less than this share of its variance."""
-_BAND, _MOST_BANDS = 48, 4
+_FEW_TO_MASK, _WORTH_CUTTING = 32, 160
 
 
 def cholesky(matrix: AnyArray) -> Array:
@@ -34,9 +31,10 @@ def solve(factor: AnyArray, right: AnyArray) -> Array:
 
 
 def _triangular(factor: AnyArray, right: AnyArray, transpose: bool) -> Array:
-    columns = right[:, None] if right.ndim == 1 else right
-    solved = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True, transpose_a=transpose)
-    return solved.reshape(right.shape)
+    # LAPACK reads an array by columns, so the transposed system needs no copy.
+    rows = right[None, :] if right.ndim == 1 else right.T
+    solved = lax.linalg.triangular_solve(factor, rows, left_side=False, lower=True, transpose_a=not transpose)
+    return solved.T.reshape(right.shape)
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:
@@ -45,7 +43,9 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
 
 
 def diagonal(matrix: AnyArray) -> Array:
-    """Return the diagonal of a square matrix, by a masked sum that fuses with its neighbours."""
+    """Return the diagonal of a square matrix. For a small one, a masked sum fuses best with its neighbours."""
+    if len(matrix) > _FEW_TO_MASK:
+        return jnp.ravel(matrix)[:: len(matrix) + 1]
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
 
@@ -81,17 +81,9 @@ def gram(rows: Array) -> Array:
     return rows @ rows.T
 
 
-def lower_panels(rows: Array) -> list[Array]:
-    """Return the same in a few bands of rows, each as far as the diagonal. That saves up to half of the work."""
-    edges = np.linspace(0, len(rows), 1 + min(-(-len(rows) // _BAND), _MOST_BANDS)).astype(int)
-    return [rows[top:bottom] @ rows[:bottom].T for top, bottom in itertools.pairwise(edges)]
-
-
-def sum_of_squares(panels: list[Array]) -> Array:
-    """Sum the squares of a symmetric matrix, given its ``lower_panels``."""
-    return jnp.stack([2 * jnp.sum(panel**2) - jnp.sum(panel[:, -len(panel) :] ** 2) for panel in panels]).sum()
-
-
-def small_inverse_root(matrix: Array, ridge: Array) -> Array:
-    """Return the inverse of the lower factor of ``matrix + diag(ridge)``."""
-    return forward(cholesky(add_diagonal(matrix, ridge)), jnp.eye(len(matrix)))
+def gram_parts(rows: Array) -> tuple[Array, Array]:
+    """Return parts of the same: those on the diagonal, and those that each stand for two. They save a third."""
+    if len(rows) < _WORTH_CUTTING:
+        return gram(rows), jnp.zeros(0)
+    thirds = jnp.pad(rows, ((0, -len(rows) % 3), (0, 0))).reshape(3, -1, rows.shape[1])
+    return thirds @ thirds.mT, thirds @ rows_of(thirds, (1, 2, 0)).mT

@@ -214,26 +214,26 @@ def sum_of_squares(
 
 
 @dataclass(frozen=True)
-class Either:
-    """One of two problems over the same parameters, chosen as the program runs. One compiled solver serves both."""
+class Until:
+    """A problem in which no further fall counts once the criterion is below a target."""
 
-    is_first: Array
-    first: Problem
-    second: Problem
+    problem: Problem
+    target: Array
 
     @property
     def watched(self) -> int:
-        return self.first.watched
+        return self.problem.watched
 
     @property
     def is_sum_of_squares(self) -> bool:
-        return self.first.is_sum_of_squares
+        return self.problem.is_sum_of_squares
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        return lax.cond(self.is_first, self.first.value_and_gradient, self.second.value_and_gradient, x)
+        return self.problem.value_and_gradient(x)
 
     def expand(self, x: Array) -> Expansion:
-        return lax.cond(self.is_first, self.first.expand, self.second.expand, x)
+        here = self.problem.expand(x)
+        return here._replace(floor=jnp.where(here.value < self.target, jnp.inf, here.floor))
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,35 @@
-"""Solve for b and g in ``solvers.bilinear``, under each kind of weight. The more structure, the less arithmetic."""
+"""Solve for b and g in ``solvers.bilinear``. The more structure the weight has, the less arithmetic that takes."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Float, Int
 
+from jaxpanel._arrays import rows_of
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.bilinear import Parts
+from jaxpanel.solvers.bilinear import Fitter, Parts
 from jaxpanel.solvers.problems import RIDGE
 
 
-class Masked(NamedTuple):
-    """The sources are orthonormal, so each has a small regression of its own, over the periods that it serves."""
+def source_by_source(
+    weights: Float[Array, "periods sources"], data: Float[Array, "variables periods sources"]
+) -> Fitter:
+    """Fit a table of orthonormal sources. Each has a small regression of its own, over the periods that it serves.
 
-    weights: Float[Array, "periods sources"]
-    """The root of each cell's weight; zero where there is no cell."""
-    restore: Float[Array, "sources sources"]
-    """Takes g back from the orthonormal sources to the given ones."""
+    ``weights`` holds the root of each cell's weight, and zero where there is no cell.
+    """
+    k, ridge = len(data) - 1, RIDGE * linalg.positive((data[1:] ** 2).sum(axis=(1, 2)))
 
-    def parts(self, data: Float[Array, "variables periods sources"], f: Array, in_use: Array) -> Parts:
-        n_known, k = len(f) - len(in_use), len(data) - 1
-        basis, duals = by_source(f[:, :, None] * self.weights[None])
+    def fit(f: Array, in_use: Array) -> Parts:
+        n_known = len(f) - len(in_use)
+        basis, duals = _orthonormal(f[:, :, None] * weights[None])
         along = (data[:, None] * basis[None]).sum(axis=2)
         net, loadings = data - (along[:, :, None] * basis[None]).sum(axis=1), (along[:, None] * duals[None]).sum(axis=2)
         flat = net.reshape(1 + k, -1)
-        root = linalg.small_inverse_root(linalg.gram(flat[1:]), RIDGE * linalg.positive((data[1:] ** 2).sum((1, 2))))
+        root = linalg.forward(linalg.cholesky(linalg.add_diagonal(linalg.gram(flat[1:]), ridge)), jnp.eye(k))
         unit = (root[:, :, None] * flat[None, 1:]).sum(axis=1)
         c = unit @ flat[0]
         c += unit @ (flat[0] - c @ unit)  # This undoes the ridge.
@@ -35,7 +37,7 @@ class Masked(NamedTuple):
         g = loadings[0] - (slopes[:, None, None] * loadings[1:]).sum(axis=0)
 
         # The Jacobian's column for a factor in one period is zero in every other.
-        jacobian, pull = g[n_known:, None] * self.weights[None], residual * self.weights
+        jacobian, pull = g[n_known:, None] * weights[None], residual * weights
         by_g = jacobian[:, :, None] * basis.swapaxes(0, 1)[None]
         by_b = (jacobian[:, :, None] * unit.reshape(k, *residual.shape).swapaxes(0, 1)[None]).sum(axis=-1)
         # The only second derivatives are those between a column of F and the same column of g.
@@ -45,10 +47,14 @@ class Masked(NamedTuple):
         absorbed = [jnp.concatenate([of_g.reshape(*of_b.shape[:2], -1), of_b], axis=-1) for of_g, of_b in pairs]
         squares = _by_period((jacobian[:, None] * jacobian[None]).sum(axis=-1))
         descent = (jacobian * residual[None]).sum(axis=-1)
-        return _parts(residual, slopes, g @ self.restore, descent, squares, absorbed)
+        return _parts(jnp.sum(residual**2), slopes, g, descent, squares, absorbed)
+
+    return fit
 
 
-def by_source(columns: Float[Array, "columns periods sources"]) -> tuple[Array, Float[Array, "columns basis sources"]]:
+def _orthonormal(
+    columns: Float[Array, "columns periods sources"],
+) -> tuple[Array, Float[Array, "columns basis sources"]]:
     """Make the columns orthonormal within each source, by Gram and Schmidt's method.
 
     Return them, and the weights that make them of the given columns. One that the earlier ones span becomes zero.
@@ -59,99 +65,130 @@ def by_source(columns: Float[Array, "columns periods sources"]) -> tuple[Array, 
         for earlier, its in zip(basis, weights, strict=True):
             overlap = (earlier * column).sum(axis=0, keepdims=True)
             column, own = column - overlap * earlier, own - overlap * its
-        scale = linalg.positive(jnp.maximum((column**2).sum(axis=0), least))[None] ** -0.5
+        scale = lax.rsqrt(linalg.positive(jnp.maximum((column**2).sum(axis=0), least)))[None]
         basis.append(column * scale)
         weights.append(own * scale)
     return jnp.stack(basis), jnp.stack(weights, axis=1)
 
 
-class Blocked(NamedTuple):
-    """The weight has a block for each period."""
+class Weight(Protocol):
+    """A weight as it acts on the table. A column of the Jacobian has one source or one period, and meets that part."""
 
-    table: Float[Array, "periods sources slots"]
-    """What a source's g does to the whitened terms of each period."""
-    weight: Float[Array, "periods sources sources"]
+    def whitened(self, table: Float[Array, "periods sources"]) -> Float[Array, " terms"]:
+        """Apply the root."""
+
+    def pull(self, terms: Float[Array, " terms"]) -> Float[Array, "periods sources"]:
+        """Apply its transpose."""
+
+    def among_sources(self, f: Array) -> Float[Array, "columns columns sources sources"]:
+        """Return the products of the Jacobian's columns for g with each other."""
+
+    def with_periods(self, f: Array, g: Array) -> tuple[Float[Array, "moved periods columns sources"], Array]:
+        """Return the products of those for the moved columns of F, whose g is given: with g's, and with each other."""
+
+
+class Blocked(NamedTuple):
+    """A weight with a block for each period."""
+
+    roots: Float[Array, "periods slots sources"]
+    blocks: Float[Array, "periods sources sources"]
 
     @classmethod
-    def of(cls, table: Array) -> "Blocked":
-        return cls(table, table @ table.mT)
+    def of(cls, roots: Array) -> "Blocked":
+        return cls(roots, roots.mT @ roots)
 
-    def parts(self, data: Float[Array, "variables periods slots"], f: Array, in_use: Array) -> Parts:
-        (length, n_sources, _), n_known, k = self.table.shape, len(f) - len(in_use), len(data) - 1
-        flat, pulls = data.reshape(1 + k, -1), jnp.einsum("atw,tsw->ats", data, self.table)  # They do not depend on F.
-        among_g = (f[:, None] * f[None]).reshape(-1, length) @ self.weight.reshape(length, -1)
-        among_g = among_g.reshape(len(f), len(f), n_sources, n_sources).swapaxes(1, 2).reshape(len(f) * n_sources, -1)
-        edge = jnp.hstack([flat @ flat[1:].T, (pulls[:, None] * f[None, :, :, None]).sum(axis=2).reshape(1 + k, -1)])
-        factor = _factor(jnp.vstack([edge[1:], jnp.hstack([edge[1:, k:].T, among_g])]))
+    def whitened(self, table: Array) -> Array:
+        return (self.roots * table[:, None, :]).sum(axis=-1).ravel()
 
-        def left(c: Array) -> tuple[Array, Array]:
-            fitted = (f[:, :, None] * c[k:].reshape(len(f), 1, -1)).sum(axis=0)
-            residual = (flat[0] - c[:k] @ flat[1:]).reshape(length, -1) - (fitted[:, :, None] * self.table).sum(axis=1)
-            return residual, (self.table * residual[:, None]).sum(axis=-1)
+    def pull(self, terms: Array) -> Array:
+        return jnp.einsum("tw,tws->ts", terms.reshape(len(self.roots), -1), self.roots)
 
-        def normal(c: Array) -> Array:
-            residual, pull = left(c)
-            return jnp.append(flat[1:] @ residual.ravel(), (f[:, :, None] * pull[None]).sum(axis=1))
+    def among_sources(self, f: Array) -> Array:
+        pairs = (f[:, None] * f[None]).reshape(-1, len(self.blocks))
+        return (pairs @ self.blocks.reshape(len(self.blocks), -1)).reshape(len(f), len(f), *self.blocks.shape[1:])
 
-        c = _solved(factor, edge[0], normal)
-        (residual, pull), g = left(c), c[k:].reshape(len(f), -1)
-        moved = g[n_known:]
-        weighted = (moved @ self.weight.reshape(-1, n_sources).T).reshape(len(moved), length, n_sources)
-        by_b = (moved[:, None, None] * pulls[1:].swapaxes(0, 1)[None]).sum(axis=-1)
-        by_g = (weighted[:, :, None] * f.T[None, :, :, None]).reshape(len(moved), length, -1)
-        squares = _by_period((weighted[:, None] * moved[None, :, None]).sum(axis=-1))
-        absorbed = _absorbed(factor, jnp.concatenate([by_b, by_g], axis=-1), pull, in_use, len(f))
-        return _parts(residual, c[:k], g, (moved[:, None] * pull[None]).sum(axis=-1), squares, absorbed)
+    def with_periods(self, f: Array, g: Array) -> tuple[Array, Array]:
+        weighted = (g @ self.blocks.reshape(-1, g.shape[1]).T).reshape(len(g), *self.blocks.shape[:2])
+        squares = _by_period((weighted[:, None] * g[None, :, None]).sum(axis=-1))
+        return weighted[:, :, None] * f.T[None, :, :, None], squares
 
 
 class Dense(NamedTuple):
-    """Any weight. A column of the Jacobian has one source or one period, so it meets that slice of the root alone."""
+    """Any weight. After the real cells comes one of no weight, which stands for every gap in the table."""
 
-    table: Float[Array, "sources periods terms"]
-    transposed: Float[Array, "periods sources terms"]
-    """The same table, laid out for a sum over the periods."""
+    root: Float[Array, "terms cells"]
+    transposed: Float[Array, "cells terms"]
+    by_period: Float[Array, "periods cells sources"]
+    """The weight between each cell and each place in the table."""
+    by_source: Float[Array, "sources cells periods"]
+    cell_at: Int[np.ndarray, "periods sources"]
 
     @classmethod
-    def of(cls, table: Array) -> "Dense":
-        return cls(table, table.swapaxes(0, 1))
+    def of(cls, root: Array, shares: Float[Array, " cells"], cell_at: np.ndarray) -> "Dense":
+        """``shares`` multiplies each cell's fitted value."""
+        weight = jnp.pad(linalg.gram(root.T) * jnp.outer(shares, shares), (0, 1))
+        scaled, table = jnp.pad(root * shares[None, :], ((0, 0), (0, 1))), rows_of(weight, cell_at)
+        return cls(scaled, scaled.T, table.transpose(0, 2, 1), table.transpose(1, 2, 0), cell_at)
 
-    def parts(self, data: Float[Array, "variables terms"], f: Array, in_use: Array) -> Parts:
-        (n_sources, length, n_terms), k, count = self.table.shape, len(data) - 1, len(in_use)
-        linear = jnp.vstack([data[1:], (f @ self.transposed.reshape(length, -1)).reshape(-1, n_terms)])
-        factor = _factor(linalg.gram(linear))
-        c = _solved(factor, linear @ data[0], lambda c: linear @ (data[0] - c @ linear))
-        residual, g = data[0] - c @ linear, c[k:].reshape(-1, n_sources)
-        jacobian = (g[len(f) - count :] @ self.table.reshape(n_sources, -1)).reshape(-1, n_terms)
-        pull = (self.table.reshape(-1, n_terms) @ residual).reshape(n_sources, length).T
-        absorbed = _absorbed(factor, (jacobian @ linear.T).reshape(count, length, -1), pull, in_use, len(f))
-        squares = linalg.gram(jacobian).reshape(count, length, count, length)
-        return _parts(residual, c[:k], g, (jacobian @ residual).reshape(count, length), squares, absorbed)
+    def whitened(self, table: Array) -> Array:
+        places = np.zeros(len(self.transposed), dtype=int)
+        places[self.cell_at.ravel()] = np.arange(self.cell_at.size)
+        return rows_of(table.ravel(), places) @ self.transposed
 
+    def pull(self, terms: Array) -> Array:
+        return rows_of(terms @ self.root, self.cell_at)
 
-def _factor(gram: Array) -> Array:
-    return linalg.cholesky(linalg.add_diagonal(gram, RIDGE * linalg.positive(linalg.diagonal(gram))))
+    def among_sources(self, f: Array) -> Array:
+        return _summed(f, jnp.tensordot(f, self.by_period, 1), self.cell_at)
 
-
-def _solved(factor: Array, right: Array, left_over: Callable[[Array], Array]) -> Array:
-    """Solve the normal equations, and then for what is left of them, which undoes the ridge."""
-    c = linalg.solve(factor, right)
-    return c + linalg.solve(factor, left_over(c))
+    def with_periods(self, f: Array, g: Array) -> tuple[Array, Array]:
+        weighted = jnp.tensordot(g, self.by_source, 1)
+        with_g, squares = _summed(f, weighted, self.cell_at), _summed(g, weighted, self.cell_at.T)
+        return with_g.transpose(1, 3, 0, 2), squares.swapaxes(1, 2)
 
 
-def _absorbed(factor: Array, shared: Array, pull: Array, in_use: Array, n_columns: int) -> list[Array]:
-    """Return roots of what b and g take from Gauss-Newton's matrix and from the Hessian."""
-    # The only second derivatives are those between a column of F and the same column of g.
-    pairs = np.eye(len(in_use), n_columns, n_columns - len(in_use)) * in_use[:, None]
-    bend = (pairs[:, None, :, None] * pull[None, :, None, :]).reshape(*shared.shape[:2], -1)
-    both = jnp.stack([shared, shared - jnp.pad(bend, ((0, 0), (0, 0), (len(factor) - bend.shape[-1], 0)))])
-    return list(linalg.forward(factor, both.reshape(-1, len(factor)).T).T.reshape(both.shape))
+def _summed(weights: Array, by_cell: Float[Array, "columns cells width"], cell_at: np.ndarray) -> Array:
+    """Lay the cells out as a table, and sum along its first axis with each row of weights."""
+    index = cell_at[:, None, :] + by_cell.shape[1] * np.arange(len(by_cell))[None, :, None]
+    return jnp.tensordot(weights, rows_of(by_cell.reshape(-1, by_cell.shape[-1]), index), 1)
+
+
+def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
+    """Fit a table under any weight, by the normal equations of b and all of g."""
+    k, pulls, products = len(data) - 1, jax.vmap(weight.pull)(data), data @ data[1:].T
+
+    def fit(f: Array, in_use: Array) -> Parts:
+        n_known, edge = len(f) - len(in_use), jnp.hstack([products, (f[None] @ pulls).reshape(1 + k, -1)])
+        among_g = weight.among_sources(f).swapaxes(1, 2).reshape(edge.shape[1] - k, -1)
+        normal = jnp.vstack([edge[1:], jnp.hstack([edge[1:, k:].T, among_g])])
+        factor = linalg.cholesky(linalg.add_diagonal(normal, RIDGE * linalg.positive(linalg.diagonal(normal))))
+        c = linalg.solve(factor, edge[0])
+        g = c[k:].reshape(len(f), -1)
+        residual = data[0] - c[:k] @ data[1:] - weight.whitened((f[:, :, None] * g[:, None]).sum(axis=0))
+        pull, moved = weight.pull(residual), g[n_known:]
+
+        with_g, squares = weight.with_periods(f, moved)
+        with_b = (moved[:, None, None] * pulls[1:].swapaxes(0, 1)[None]).sum(axis=-1)
+        # The only second derivatives are those between a column of F and the same column of g.
+        bend = (np.eye(len(moved), len(f), n_known) * in_use[:, None])[:, None, :, None] * pull[None, :, None, :]
+        size = len(moved) * f.shape[1]
+        rows = [jnp.hstack([with_b.reshape(size, k), each.reshape(size, -1)]) for each in (with_g, with_g - bend)]
+        left_over = jnp.append(data[1:] @ residual, f @ pull)
+        *absorbed, (rest,) = jnp.split(linalg.forward(factor, jnp.vstack([*rows, left_over]).T).T, [size, 2 * size])
+        # What is left of the normal equations undoes the ridge and their rounding.
+        c += linalg.backward(factor, rest)
+        descent = moved @ pull.T - (absorbed[0] @ rest).reshape(len(moved), -1)
+        value = jnp.abs(residual @ residual - rest @ rest)
+        return _parts(value, c[:k], c[k:].reshape(g.shape), descent, squares, absorbed)
+
+    return fit
 
 
 def _by_period(squares: Float[Array, "moved moved periods"]) -> Float[Array, "moved periods moved periods"]:
     return squares[:, None] * np.eye(squares.shape[-1])[None, :, None, :]
 
 
-def _parts(residual: Array, slopes: Array, g: Array, descent: Array, squares: Array, absorbed: list[Array]) -> Parts:
+def _parts(value: Array, slopes: Array, g: Array, descent: Array, squares: Array, absorbed: list[Array]) -> Parts:
     products = [squares - linalg.gram(each.reshape(descent.size, -1)).reshape(squares.shape) for each in absorbed]
     own = linalg.diagonal(squares.reshape(descent.size, -1)).reshape(descent.shape)
-    return Parts(jnp.sum(residual**2), slopes, g, descent, own, jnp.stack(products))
+    return Parts(value, slopes, g, descent, own, jnp.stack(products))

@@ -21,7 +21,7 @@ from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
 from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, Params, Shapes, flatten
 from jaxpanel.engine.objective import IdleCost
 from jaxpanel.engine.sample import Sample
@@ -53,9 +53,10 @@ _COUNTING = Counting(RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}, 
 
 
 @dataclass(frozen=True)
-class EigenvalueForm(InstrumentedMoments):
+class EigenvalueForm(FreeLoadings):
     """Eq. 9, with which the search runs over the slopes alone."""
 
+    is_projected: bool = True
     by_eigenvalues: bool = True
     """False if the user chose a first weight of another form."""
 

@@ -37,11 +37,10 @@ class ProjectionModel(MomentModel):
 
     linear = ("beta", "phi")
 
-    def projection(self, params: Params) -> tuple[Array, Array]:
-        return params["phi"], self.effects.with_constant(params["f"])
-
     def moments(self, params: Params, products: Products) -> AnyArray:
-        return products.errors(params["beta"]) - products.projected(*self.projection(params))
+        return products.errors(params["beta"]) - products.projected(
+            params["phi"], self.effects.with_constant(params["f"])
+        )
 
     def start(self, beta: Array, products: CrossProducts) -> Params:
         # Given the slopes, the one-step factors solve the eigenvalue problem of Ahn, Lee and Schmidt (2006), eq. 9.
