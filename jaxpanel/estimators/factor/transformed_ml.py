@@ -91,10 +91,14 @@ class TransformedModel(Model):
         fixed[:p, :p] = 0
         if p:
             fixed[p - 1, p - 1] = self.n_equations / (self.n_equations + 1)
-        placing = np.zeros((self.length, p, len(root)))
-        placing[(*np.tril_indices(p), np.arange(len(root)))] = 1
-        square_root = jnp.matmul(placing, root)
+        square_root = self.root_of_corner(root)
         return square_root @ square_root.T + fixed
+
+    def root_of_corner(self, root: Array) -> Array:
+        """Return the lower triangular root of that square, with a row for each difference."""
+        placing = np.zeros((self.length, self.n_initial, len(root)))
+        placing[(*np.tril_indices(self.n_initial), np.arange(len(root)))] = 1
+        return (placing * root[None, None, :]).sum(axis=-1)
 
     def whitener(self, params: Params) -> tuple[Array, Array]:
         """Return the inverse root of the covariance, and the log of the density's constant."""
