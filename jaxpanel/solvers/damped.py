@@ -161,18 +161,21 @@ def descend(
         flat = (fall <= 1e4 * tol**2 * here.size) & (fall <= state.fall)
         settled = (fall <= here.floor) | (~first & (abrupt | (flat & at_rest)))
         peak = jnp.maximum(state.peak, here.scale)
-        stride = step
-        if tactics is not None:
+
+        def creeps(stride: Array) -> Array:
+            # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
+            is_long = jnp.abs(stride) > 1e3 * tol * jnp.abs(x)
+            creeping = (stride**2 * peak > tol * here.size + 1e4 * here.floor) & is_long
+            return jnp.any(creeping[: problem.watched]) & (len(x) == len(here.params))
+
+        def rests_undamped() -> Array:
             # A small step may be small for its damping alone, and a plateau's curvature keeps on fading.
             stride, undamped_fall = _propose(free, 1e-12, exact)
             steady = jnp.all(jnp.abs(here.scale - state.here.scale) <= 0.1 * here.scale) | (here.size <= here.floor)
             leeway = jnp.where(damping < 1e-6, 1e5, 1.0) * tol**2 * here.size + 10 * here.floor
-            settled &= steady & (undamped_fall <= leeway)
-        if len(x) == len(here.params):
-            # On the way to infinity the curvature vanishes with the fall, so judge the step by earlier curvature.
-            is_long = jnp.abs(stride) > 1e3 * tol * jnp.abs(x)
-            creeping = (stride**2 * peak > tol * here.size + 1e4 * here.floor) & is_long
-            settled &= ~jnp.any(creeping[: problem.watched])
+            return steady & (undamped_fall <= leeway) & ~creeps(stride)
+
+        settled = settled & ~creeps(step) if tactics is None else lax.cond(settled, rests_undamped, lambda: False)
         status = jnp.where(state.steps + 1 >= max_steps, _code(Stop.MAX_STEPS), _code(Stop.RUNNING))
         status = jnp.where(damping > _MOST_DAMPING, _code(Stop.STALLED), status)
         status = jnp.where(settled & (damping <= 1), _code(Stop.CONVERGED), status)
