@@ -24,6 +24,7 @@ from jaxpanel.tracing.guards import check_function, failure, has_fixed_noise
 from jaxpanel.tracing.indexing import out_of_range
 from jaxpanel.tracing.interpreter import equations, shape_of
 from jaxpanel.tracing.sharing import shared
+from jaxpanel.tracing.threefry import unrolled
 
 _SMALLER = "Draw fewer units or periods."
 _NOUN = "draw function"
@@ -44,7 +45,7 @@ class Sampler(NamedTuple):
     def columns(self, numbers: Nested, seed: AnyArray, replication: Array) -> dict[str, Array]:
         """Draw one replication. Its key depends on the seed and its number alone."""
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
-        return _checked(self.draw.function(numbers, key))
+        return unrolled(lambda: _checked(self.draw.function(numbers, key)))
 
     def grids(self, numbers: Nested, seed: AnyArray, replication: Array) -> dict[str, Array]:
         """Draw one replication as (units, periods) arrays, with the columns ``unit`` and ``time`` of a Panel."""
