@@ -64,6 +64,7 @@ _MODES: dict[Mode, dict[str, Any]] = {
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_enable_concurrency_optimized_scheduler": False,
         "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": f"{_BRISK['xla_disable_hlo_passes']},cpu-parallel-task-assigner",
     },
 }
 _SMALL = 2**24
