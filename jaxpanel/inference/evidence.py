@@ -43,8 +43,12 @@ def of_moments(
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
     goes_on, exhaustive, directions = inputs.is_thorough, not inputs.in_study, fit.paths(k)
-    find_bias = functools.partial(own_unit_bias, moments, fit, directions, by_instruments)
-    bias = find_bias() if inputs.thorough is None else lax.cond(goes_on, find_bias, lambda: jnp.zeros(k))
+
+    def bias_if(wanted: Array) -> Array:
+        return lax.cond(wanted, lambda: own_unit_bias(moments, fit, directions, by_instruments), lambda: jnp.zeros(k))
+
+    # Bias is the likeliest concern under the first weight, which is taken where moments are many.
+    bias = bias_if(goes_on) if by_instruments else jnp.zeros(k)
     goes_on &= exhaustive | ~is_biased(bias, std_error).any()
 
     shifts, wanted = _shifts(std_error, goes_on)
@@ -55,6 +59,7 @@ def of_moments(
     probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted, enough)
     rise = jnp.fmin(*((values - least) / quadratic))
     goes_on &= exhaustive | ~is_flat(rise).any()
+    bias = bias if by_instruments else bias_if(goes_on)
 
     rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
     points, first_probe = jnp.vstack([fit.theta, rivals, probes]), 1 + len(rivals)

@@ -28,26 +28,25 @@ def source_by_source(
         basis, duals = _orthonormal(f[:, :, None] * weights[None])
         along = (data[:, None] * basis[None]).sum(axis=2)
         net, loadings = data - (along[:, :, None] * basis[None]).sum(axis=1), (along[:, None] * duals[None]).sum(axis=2)
-        flat = net.reshape(1 + k, -1)
-        root = linalg.forward(linalg.cholesky(linalg.add_diagonal(linalg.gram(flat[1:]), ridge)), jnp.eye(k))
-        unit = (root[:, :, None] * flat[None, 1:]).sum(axis=1)
-        c = unit @ flat[0]
-        c += unit @ (flat[0] - c @ unit)  # This undoes the ridge.
-        residual, slopes = (flat[0] - c @ unit).reshape(data.shape[1:]), (c[:, None] * root).sum(axis=0)
-        g = loadings[0] - (slopes[:, None, None] * loadings[1:]).sum(axis=0)
+        products = (net[1:, None] * net[None]).sum(axis=(2, 3))
+        root = linalg.forward(linalg.cholesky(linalg.add_diagonal(products[:, 1:], ridge)), jnp.eye(k))
+        slopes = _times(root.T, _times(root, products[:, 0]))
+        residual, g = (each[0] - (slopes[:, None, None] * each[1:]).sum(axis=0) for each in (net, loadings))
 
         # The Jacobian's column for a factor in one period is zero in every other.
-        jacobian, pull = g[n_known:, None] * weights[None], residual * weights
-        by_g = jacobian[:, :, None] * basis.swapaxes(0, 1)[None]
-        by_b = (jacobian[:, :, None] * unit.reshape(k, *residual.shape).swapaxes(0, 1)[None]).sum(axis=-1)
+        jacobian, bent = g[n_known:, None] * weights[None], in_use[:, None, None] * (residual * weights)[None]
+        with_g = jacobian[:, :, None] * basis.swapaxes(0, 1)[None]
+        with_b = (jacobian[:, :, None] * net[1:].swapaxes(0, 1)[None]).sum(axis=-1)
         # The only second derivatives are those between a column of F and the same column of g.
-        bent = in_use[:, None, None, None] * pull[None, :, None]
-        of_unit = (root[:, :, None, None] * loadings[None, 1:, n_known:]).sum(axis=1).swapaxes(0, 1)
-        pairs = (by_g, by_b), (by_g - bent * duals[n_known:, None], by_b + (bent * of_unit[:, None]).sum(axis=-1))
-        absorbed = [jnp.concatenate([of_g.reshape(*of_b.shape[:2], -1), of_b], axis=-1) for of_g, of_b in pairs]
+        bend_g = bent[:, :, None] * duals[n_known:, None]
+        bend_b = (bent[:, :, None] * loadings[1:, n_known:].swapaxes(0, 1)[:, None]).sum(axis=-1)
+        of_g = _rows(with_g, with_g - bend_g, jnp.zeros(with_g.shape[2:]))
+        of_b = _times(root, _rows(with_b, with_b + bend_b, (net[1:] * residual[None]).sum(axis=(1, 2))))
+        correction = _times(root.T, of_b[-1])
+        g -= (correction[:, None, None] * loadings[1:]).sum(axis=0)
         squares = _by_period((jacobian[:, None] * jacobian[None]).sum(axis=-1))
-        descent = (jacobian * residual[None]).sum(axis=-1)
-        return _parts(jnp.sum(residual**2), slopes, g, descent, squares, absorbed)
+        descent, absorbed = (jacobian * residual[None]).sum(axis=-1), jnp.hstack([of_g, of_b])
+        return _parts(jnp.sum(residual**2), slopes + correction, g, descent, squares, absorbed)
 
     return fit
 
@@ -150,7 +149,7 @@ class Dense(NamedTuple):
 def _summed(weights: Array, by_cell: Float[Array, "columns cells width"], cell_at: np.ndarray) -> Array:
     """Lay the cells out as a table, and sum along its first axis with each row of weights."""
     index = cell_at[:, None, :] + by_cell.shape[1] * np.arange(len(by_cell))[None, :, None]
-    return jnp.tensordot(weights, rows_of(by_cell.reshape(-1, by_cell.shape[-1]), index), 1)
+    return (weights[:, :, None, None, None] * rows_of(by_cell.reshape(-1, by_cell.shape[-1]), index)[None]).sum(axis=1)
 
 
 def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
@@ -171,15 +170,11 @@ def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
         with_b = (moved[:, None, None] * pulls[1:].swapaxes(0, 1)[None]).sum(axis=-1)
         # The only second derivatives are those between a column of F and the same column of g.
         bend = (np.eye(len(moved), len(f), n_known) * in_use[:, None])[:, None, :, None] * pull[None, :, None, :]
-        size = len(moved) * f.shape[1]
-        rows = [jnp.hstack([with_b.reshape(size, k), each.reshape(size, -1)]) for each in (with_g, with_g - bend)]
-        left_over = jnp.append(data[1:] @ residual, f @ pull)
-        *absorbed, (rest,) = jnp.split(linalg.forward(factor, jnp.vstack([*rows, left_over]).T).T, [size, 2 * size])
-        # What is left of the normal equations undoes the ridge and their rounding.
-        c += linalg.backward(factor, rest)
-        descent = moved @ pull.T - (absorbed[0] @ rest).reshape(len(moved), -1)
-        value = jnp.abs(residual @ residual - rest @ rest)
-        return _parts(value, c[:k], c[k:].reshape(g.shape), descent, squares, absorbed)
+        rows = jnp.hstack([_rows(with_b, with_b, data[1:] @ residual), _rows(with_g, with_g - bend, f @ pull)])
+        absorbed = linalg.forward(factor, rows.T).T
+        c += linalg.backward(factor, absorbed[-1])
+        descent = (moved[:, None] * pull[None]).sum(axis=-1)
+        return _parts(residual @ residual, c[:k], c[k:].reshape(g.shape), descent, squares, absorbed)
 
     return fit
 
@@ -188,7 +183,25 @@ def _by_period(squares: Float[Array, "moved moved periods"]) -> Float[Array, "mo
     return squares[:, None] * np.eye(squares.shape[-1])[None, :, None, :]
 
 
-def _parts(value: Array, slopes: Array, g: Array, descent: Array, squares: Array, absorbed: list[Array]) -> Parts:
-    products = [squares - linalg.gram(each.reshape(descent.size, -1)).reshape(squares.shape) for each in absorbed]
-    own = linalg.diagonal(squares.reshape(descent.size, -1)).reshape(descent.shape)
-    return Parts(value, slopes, g, descent, own, jnp.stack(products))
+def _times(matrix: Array, rows: Array) -> Array:
+    """Multiply each row by a matrix so small that a product of its own would cost more to start than to do."""
+    return (rows[..., None, :] * matrix.reshape((1,) * (rows.ndim - 1) + matrix.shape)).sum(axis=-1)
+
+
+def _rows(plain: Array, bent: Array, left_over: Array) -> Array:
+    """Stack the products of some columns with the Jacobian in F, the same less the bend, and with the residual."""
+    shape = plain.shape[0] * plain.shape[1], left_over.size
+    return jnp.vstack([plain.reshape(shape), bent.reshape(shape), left_over.ravel()])
+
+
+def _parts(value: Array, slopes: Array, g: Array, descent: Array, squares: Array, absorbed: Array) -> Parts:
+    """Take out what b and g absorb, given the ``_rows`` of an orthonormal basis of their columns.
+
+    The last row is what the ridge and rounding left of their normal equations.
+    """
+    size = descent.size
+    plain, bent = linalg.gram(absorbed[:size]), linalg.gram(absorbed[size:-1])
+    left_over = _times(absorbed, absorbed[-1])
+    products = jnp.stack([squares - each.reshape(squares.shape) for each in (plain, bent)])
+    own = linalg.diagonal(squares.reshape(size, size)).reshape(descent.shape)
+    return Parts(jnp.abs(value - left_over[-1]), slopes, g, descent - left_over[:size].reshape(own.shape), own, products)
