@@ -87,11 +87,10 @@ class FreeLoadings(InstrumentedMoments):
         self, root: Root, statistics: CrossProducts, data: Float[Array, "moments variables"]
     ) -> tuple[Callable[[Array], Fitter], Array, Array | None]:
         """Return how to fit under a weight, the whitened data, and any matrix from the fitted g to the model's."""
-        cells, slots = self.structure.cells, slots_of(self.structure)
+        slots = slots_of(self.structure)
         to_phi = linalg.gram(linalg.generalised_root(statistics.zz).T) if self.is_projected else None
         if not isinstance(root, Blocks):
-            shares = statistics.share[np.array(cells.source), np.array(cells.equation)]
-            return partial(jointly, Dense.of(root, shares, self._moment_at.T)), data.T @ root.T, to_phi
+            return partial(jointly, Dense.of(root, statistics.share.T, self._moment_at.T)), data.T @ root.T, to_phi
         table = jnp.moveaxis(root.times_table(root.stacked(data)), -1, 0) * slots.filled[None]
         if root.is_shared:
             whitening, weights = self.masked(root)

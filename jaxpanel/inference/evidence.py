@@ -19,7 +19,7 @@ from jaxpanel.inference.many_moments import own_unit_bias
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import descend
 from jaxpanel.solvers.multistart import Held, Pose
-from jaxpanel.solvers.problems import Until
+from jaxpanel.solvers.problems import Towards
 
 RIVALS = 3
 """How many other minima are examined."""
@@ -55,8 +55,10 @@ def of_moments(
     # CUE does not minimise the criterion under its last weight, so the quadratic's minimum may lie beside the estimate.
     quadratic = (shifts + (fit.of_slopes(k) @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
     least, pose = least_criterion(fit), moments.forms(fit.whitener)
-    enough = None if exhaustive else least + LEAST_RISE * quadratic
-    probes, values = _probe(objective, objective.searched, pose, fit.theta, directions, shifts, wanted, enough)
+    targets = least + LEAST_RISE * quadratic
+    probes, values = _probe(
+        objective, objective.searched, pose, fit.theta, directions, shifts, wanted, targets, exhaustive
+    )
     rise = jnp.fmin(*((values - least) / quadratic))
     goes_on &= exhaustive | ~is_flat(rise).any()
     bias = bias if by_instruments else bias_if(goes_on)
@@ -98,8 +100,11 @@ def of_likelihood(
     rivals, is_rival = _rivals(minima, theta[:k], std_error)
     falls = 2 * likelihood.sample.size * (top - jax.vmap(likelihood.mean)(rivals))
     shifts, wanted = _shifts(std_error, thorough)
-    _, values = _probe(objective, objective.shapes, lambda _: likelihood.problem(), theta, response, shifts, wanted)
-    rise = 2 * (values + top) * linalg.diagonal(response[:, :k])[None, :] / shifts**2
+    quadratic, pose = shifts**2 / linalg.diagonal(response[:, :k])[None, :] / 2, lambda _: likelihood.problem()
+    _, values = _probe(
+        objective, objective.shapes, pose, theta, response, shifts, wanted, LEAST_RISE * quadratic - top, True
+    )
+    rise = (values + top) / quadratic
     rival_misfits = jnp.where(is_rival, (ratio + falls) / scale, jnp.nan)
     no_bias, unscaled = jnp.zeros(k), jnp.full(k, jnp.nan)
     return Evidence(ratio / scale, rivals, rival_misfits, no_bias, jnp.fmin(*rise), unscaled, scale, std_error)
@@ -136,17 +141,18 @@ def _probe(
     directions: Array,
     shifts: Array,
     wanted: Array,
-    enough: Array | None = None,
+    targets: Array,
+    exhaustive: bool,
 ) -> tuple[Array, Array]:
     """Minimise with each coefficient held at each of its shifts. Return a row of parameters for each, and the minima.
 
-    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``. All
-    of them end once one falls below its value of ``enough``.
+    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``. Unless
+    they are ``exhaustive``, all end once one falls below its target.
     """
     k = objective.n_reported
     paths = directions / linalg.diagonal(directions[:, :k])[:, None]
     starts = theta[None, :] + (shifts[:, :, None] * paths[None]).reshape(2 * k, -1)
-    targets = jnp.full(2 * k, -jnp.inf) if enough is None else enough.ravel()
+    targets = targets.ravel()
 
     def solve(start: Array, marks: Array, target: Array) -> tuple[Array, Array]:
         problem = objective.normalised(pose(Held(marks, start[:k])), searched)
@@ -158,11 +164,13 @@ def _probe(
         if "beta" in searched:  # Not every problem can hold a coefficient itself, but equal bounds do.
             fixed = jnp.pad(marks, (0, len(x) - k))
             bounds = jnp.where(fixed, x, -jnp.inf), jnp.where(fixed, x, jnp.inf)
-        found = descend(Until(problem, target), x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds)
+        found = descend(
+            Towards(problem, target, not exhaustive), x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds
+        )
         return found.params, found.value
 
     rows = starts, np.tile(np.eye(k, dtype=bool), (2, 1)), targets
-    points, values = map_where(solve, rows, lambda found: wanted & ~(found[1] < targets).any())
+    points, values = map_where(solve, rows, lambda found: wanted & (exhaustive | ~(found[1] < targets).any()))
     return points, values.reshape(2, k)
 
 

@@ -7,7 +7,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import ByUnit
@@ -66,7 +65,7 @@ def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instrument
 
         def total(units: ByUnit, weights: Array) -> Array:
             slopes, own = terms(units)
-            return jnp.stack([np.ones(len(own)) @ (each * own) for each in slopes]) @ weights
+            return (jnp.stack([(each * own).sum(axis=0) for each in slopes]) * weights[None, :]).sum(axis=1)
 
         return -sample.average(total) / sample.size
     return -sample.mean_over_clusters(for_one_unit(terms), lambda total: jnp.stack(total[0]) @ total[1]) / sample.size

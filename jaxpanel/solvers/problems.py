@@ -18,6 +18,8 @@ RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
 _STIFFNESS = 100.0
+_STEPS_TO_TARGET = 300
+"""A solve gives a target up once it would need this many more steps like its next."""
 
 
 class Stop(enum.IntEnum):
@@ -214,11 +216,13 @@ def sum_of_squares(
 
 
 @dataclass(frozen=True)
-class Until:
-    """A problem in which no further fall counts once the criterion is below a target."""
+class Towards:
+    """A problem of which one only asks whether the criterion can fall below a target."""
 
     problem: Problem
     target: Array
+    ends_there: bool
+    """Whether a solve that gets below the target stops at once."""
 
     @property
     def watched(self) -> int:
@@ -233,7 +237,9 @@ class Until:
 
     def expand(self, x: Array) -> Expansion:
         here = self.problem.expand(x)
-        return here._replace(floor=jnp.where(here.value < self.target, jnp.inf, here.floor))
+        gap = here.value - self.target
+        idle = jnp.where(gap < 0, jnp.inf if self.ends_there else 0.0, gap / _STEPS_TO_TARGET)
+        return here._replace(floor=jnp.fmax(here.floor, idle))
 
 
 @dataclass(frozen=True)

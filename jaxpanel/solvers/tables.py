@@ -116,26 +116,24 @@ class Dense(NamedTuple):
     """Any weight. After the real cells comes one of no weight, which stands for every gap in the table."""
 
     root: Float[Array, "terms cells"]
-    transposed: Float[Array, "cells terms"]
-    by_period: Float[Array, "periods cells sources"]
-    """The weight between each cell and each place in the table."""
-    by_source: Float[Array, "sources cells periods"]
+    shares: Float[Array, "periods sources"]
+    """What multiplies each cell's fitted value."""
+    by_period: Float[Array, "periods sources cells"]
+    """The weight between each place in the table and each cell."""
+    by_source: Float[Array, "sources periods cells"]
     cell_at: Int[np.ndarray, "periods sources"]
 
     @classmethod
-    def of(cls, root: Array, shares: Float[Array, " cells"], cell_at: np.ndarray) -> "Dense":
-        """``shares`` multiplies each cell's fitted value."""
-        weight = jnp.pad(linalg.gram(root.T) * jnp.outer(shares, shares), (0, 1))
-        scaled, table = jnp.pad(root * shares[None, :], ((0, 0), (0, 1))), rows_of(weight, cell_at)
-        return cls(scaled, scaled.T, table.transpose(0, 2, 1), table.transpose(1, 2, 0), cell_at)
+    def of(cls, root: Array, shares: Array, cell_at: np.ndarray) -> "Dense":
+        by_cell = rows_of(shares.ravel(), _places(cell_at, len(root)))
+        weight = jnp.pad(linalg.gram(root.T) * jnp.outer(by_cell, by_cell), (0, 1))
+        return cls(root, shares, rows_of(weight, cell_at), rows_of(weight, cell_at.T), cell_at)
 
     def whitened(self, table: Array) -> Array:
-        places = np.zeros(len(self.transposed), dtype=int)
-        places[self.cell_at.ravel()] = np.arange(self.cell_at.size)
-        return rows_of(table.ravel(), places) @ self.transposed
+        return self.root @ rows_of((self.shares * table).ravel(), _places(self.cell_at, len(self.root)))
 
     def pull(self, terms: Array) -> Array:
-        return rows_of(terms @ self.root, self.cell_at)
+        return self.shares * rows_of(jnp.append(terms @ self.root, 0.0), self.cell_at)
 
     def among_sources(self, f: Array) -> Array:
         return _summed(f, jnp.tensordot(f, self.by_period, 1), self.cell_at)
@@ -146,10 +144,15 @@ class Dense(NamedTuple):
         return with_g.transpose(1, 3, 0, 2), squares.swapaxes(1, 2)
 
 
-def _summed(weights: Array, by_cell: Float[Array, "columns cells width"], cell_at: np.ndarray) -> Array:
+def _places(cell_at: np.ndarray, n_cells: int) -> np.ndarray:
+    return np.argsort(cell_at.ravel())[:n_cells]
+
+
+def _summed(weights: Array, by_cell: Float[Array, "columns width cells"], cell_at: np.ndarray) -> Array:
     """Lay the cells out as a table, and sum along its first axis with each row of weights."""
-    index = cell_at[:, None, :] + by_cell.shape[1] * np.arange(len(by_cell))[None, :, None]
-    return (weights[:, :, None, None, None] * rows_of(by_cell.reshape(-1, by_cell.shape[-1]), index)[None]).sum(axis=1)
+    index = cell_at[:, None, :] + by_cell.shape[2] * np.arange(len(by_cell))[None, :, None]
+    table = rows_of(by_cell.mT.reshape(-1, by_cell.shape[1]), index)
+    return sum((weights[:, at, None, None, None] * row[None] for at, row in enumerate(table)), jnp.zeros(()))
 
 
 def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
@@ -204,4 +207,6 @@ def _parts(value: Array, slopes: Array, g: Array, descent: Array, squares: Array
     left_over = _times(absorbed, absorbed[-1])
     products = jnp.stack([squares - each.reshape(squares.shape) for each in (plain, bent)])
     own = linalg.diagonal(squares.reshape(size, size)).reshape(descent.shape)
-    return Parts(jnp.abs(value - left_over[-1]), slopes, g, descent - left_over[:size].reshape(own.shape), own, products)
+    return Parts(
+        jnp.abs(value - left_over[-1]), slopes, g, descent - left_over[:size].reshape(own.shape), own, products
+    )
