@@ -14,12 +14,14 @@ from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel._devices import DeviceName, on_named
 from jaxpanel._runtime import Mode, one_blas_thread, run
 from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
+from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.mapping import run_each
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
+from jaxpanel.programs.condensed import Condensed, condense
 from jaxpanel.programs.continuation import followed, from_neighbours
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.plan import estimate_once
@@ -120,6 +122,18 @@ class SolvedProblem:
             if estimate.status == Status.CONVERGED:
                 yield estimate, copies
 
+    @functools.cached_property
+    def _condensed(self) -> Condensed | None:
+        with one_blas_thread, on_named(self.device):
+            return condense(self.program, self.arrays, self.inputs, np.asarray(self.optimum.theta), self.n_moments or 0)
+
+    def _stand_in(self, weight: Weight) -> Condensed | None:
+        """Return a smaller sample with the same criterion, if each step under this weight would read the units."""
+        objective = self.program.objective
+        is_assumed = self.is_weighted or (isinstance(objective, InstrumentedMoments) and objective.homoskedastic)
+        is_wanted = weight == "robust" or (weight == "own" and self.weighting == "cue" and not is_assumed)
+        return self._condensed if is_wanted else None
+
     def solve_under(
         self, restrictions: Restriction, weight: Weight, neighbours: np.ndarray | None = None
     ) -> RestrictedMinimum:
@@ -129,13 +143,15 @@ class SolvedProblem:
         """
         self.program.objective.require_unchanged()
         (origins, basis, free), theta = map(np.asarray, restrictions), np.asarray(self.optimum.theta)
-        arguments = (self.arrays, self.inputs, self.optimum, self.rival, basis, free)
+        program, arrays, scale = self._stand_in(weight) or (self.program, self.arrays, 1.0)
+        arguments = (arrays, self.inputs, self.optimum, self.rival, basis, free)
         is_updated = weight == "robust" or self.weighting == "cue"
         # A search over factors under a moving weight runs long enough to repay the slower compiler.
         mode: Mode | None = "study" if self.program.loose.any() and is_updated else None
 
         def solve(items: np.ndarray) -> RestrictedMinimum:
-            return RestrictedMinimum(*run_each(restricted_solver, (self.program, weight), arguments, items, mode))
+            held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode))
+            return held._replace(criterion=scale * held.criterion, k_stat=scale * held.k_stat)
 
         def solve_from(origin: np.ndarray, start: np.ndarray) -> RestrictedMinimum:
             return RestrictedMinimum(*(field[0] for field in solve(np.append(origin, start)[None, :])))

@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxpanel as jp
+from jaxpanel.results.refitting import solved_problem
+from tests.firms import KEYS, firms
 
 
 def sample(strength, seed=0):
@@ -134,3 +136,37 @@ def test_the_profile_passes_through_each_rival_minimum(wages):
 def test_a_mistake_is_explained(result, call, error, message):
     with pytest.raises(error, match=message):
         call(result)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "town", "weights": "size"}])
+def test_s_and_k_of_linear_moments_follow_their_definitions_without_the_units(options):
+    frame = firms(gaps=True).assign(near=lambda f: f.w + 1e-4 * f.d)  # Collinearity must cost no digits.
+    fit = jp.Within("y ~ x + w + near", endogenous=["x"], instruments="iv(z) + iv(q)", **options).fit(frame, **KEYS)
+    within = frame - frame.groupby("firm").transform("mean")
+    z, x = within[["w", "d", "z", "q"]].to_numpy(), within[["x", "w", "d"]].to_numpy()
+    groups, weights = frame[options.get("cluster", "firm")], frame["size"].to_numpy() ** bool(options)
+
+    def sums(values):
+        return pd.DataFrame(z * (weights * values)[:, None]).groupby(groups).sum().to_numpy()
+
+    def s_and_k(beta):
+        g = sums(within["y"].to_numpy() - x @ beta)
+        weight = np.linalg.inv(g.T @ g)
+        multiplier = weight @ g.sum(0)
+        d = np.column_stack([(1 - g @ multiplier) @ sums(column) for column in x.T])
+        return multiplier @ g.sum(0), multiplier @ d @ np.linalg.solve(d.T @ weight @ d, d.T @ multiplier)
+
+    least = optimize.minimize(lambda rest: s_and_k(np.append(0.8, rest))[0], [-1, 0], method="Nelder-Mead", tol=1e-10)
+    found = fit.s_test("x = 0.8").stat, fit.k_test("x = 0.8").stat
+    assert found == pytest.approx(s_and_k(np.append(0.8, least.x)), rel=1e-6)
+    assert len(solved_problem(fit)._stand_in("robust").units) == 4 * 4 + 1
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_the_profile_of_a_linear_cue_is_that_of_its_units(centered, monkeypatch):
+    model = jp.DifferenceGMM("d ~ L(d) + w", weighting="cue", centered=centered, collapse=True, time_effects=False)
+    fit, grid = model.fit(firms(gaps=True), **KEYS), [0.2, 0.7]
+    assert solved_problem(fit)._stand_in("own") is not None
+    found = fit.profile("L1.d", grid)
+    monkeypatch.setattr(type(solved_problem(fit)), "_stand_in", lambda *_: None)
+    pd.testing.assert_frame_equal(found, fit.profile("L1.d", grid), rtol=1e-6)
