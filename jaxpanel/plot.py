@@ -143,7 +143,7 @@ def selection(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     return _with_legend(ax, handles)
 
 
-def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = None, progress: bool = True) -> "Axes":
     """Plot the least criterion at each value of a coefficient. A second dip is a rival minimum.
 
     Args:
@@ -151,6 +151,7 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
         name: The coefficient.
         grid: Its values. By default they reach five standard errors beyond the estimate and its rival minima.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
+        progress: Whether to show a progress bar on standard error, once this has taken a few seconds.
 
     Returns:
         The axes.
@@ -161,7 +162,7 @@ def profile(result: Result, name: str, grid: Any = None, *, ax: "Axes | None" = 
         >>> ax = jp.plot.profile(result, "L1.lwage")
     """
     _require(result, Result)
-    table, ax = result.profile(name, grid), _axes(ax)
+    table, ax = result.profile(name, grid, progress=progress), _axes(ax)
     curve, converged = table.iloc[:, 0], table.iloc[:, 1]
     ax.plot(curve)
     handles = {"estimate": ax.plot(result.params[name], result.criterion, "o", color="C3")[0]}

@@ -70,8 +70,8 @@ def run_fit(
     panel = jp.read_panel(path, list(unit), time, **reading)
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
     result = model.fit(panel, where=where, device=device)
-    sets = [f"{result.confidence_set(name, test='scaled')!r}." for name in scaled_set]
-    sets += [f"{result.confidence_set(name)!r}." for name in confidence_set]
+    sets = [f"{result.confidence_set(name, test='scaled', progress=not quiet)!r}." for name in scaled_set]
+    sets += [f"{result.confidence_set(name, progress=not quiet)!r}." for name in confidence_set]
     result = dataclasses.replace(result, notes=(*result.notes, *map(repr, map(result.joint_test, joint_test)), *sets))
     table = jp.compare(result, statistics=chosen, caption=caption)
     if format in ("word", "excel"):

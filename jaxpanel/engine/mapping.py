@@ -73,10 +73,12 @@ def run_each(
     arguments: Nested,
     items: AnyArray,
     mode: Mode | None = None,
+    done: Callable[[int], object] = lambda _: None,
 ) -> Same:
     """Apply ``prepare(static, *arguments)`` to each row of ``items``, and return NumPy arrays.
 
-    A CPU takes a row at a time on every core. An accelerator takes as many at once as its memory allows.
+    A CPU takes a row at a time on every core. An accelerator takes as many at once as its memory allows. ``done``
+    is told how many more rows are finished.
     """
 
     def call(rows: AnyArray, width: int) -> tuple[Any, ...]:
@@ -84,7 +86,9 @@ def run_each(
         return (prepare, static, width), arguments, padded, np.int64(-(-len(rows) // width))
 
     def chunk(rows: AnyArray) -> Same:
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], run(_chunk, *call(rows, width), mode=mode))
+        found = run(_chunk, *call(rows, width), mode=mode)
+        done(len(rows))
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], found)
 
     if runs_abreast() and len(items) > 1:
         width = min(widest_batch(_chunk, call(items[:1], 1)), max(2 ** (len(items) - 1).bit_length(), _SLOTS))

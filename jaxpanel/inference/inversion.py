@@ -1,13 +1,15 @@
 """The criterion along one coefficient, and the confidence sets that invert a test along it."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxpanel._progress import progress_bar
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum, Weight
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
@@ -15,15 +17,27 @@ from jaxpanel.inference import restriction_tests
 from jaxpanel.inference.restriction_tests import NOT_LOWEST, TestName
 
 if TYPE_CHECKING:
-    from jaxpanel.programs.solved import SolvedProblem
+    from jaxpanel.programs.solved import Advance, SolvedProblem
 
 _PROFILE_POINTS = 61
 _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
 """Distances from the estimate, in standard errors: close together near it, and out to 50,000."""
 _HALVINGS = 14
+_QUIET_SECONDS = 3.0
+"""Work that ends sooner shows no progress."""
 
 
-def profile(problem: "SolvedProblem", name: str, grid: Any, std_error: float, rivals: np.ndarray) -> pd.DataFrame:
+@contextlib.contextmanager
+def _progress(title: str, n_values: int, is_shown: bool) -> Iterator["Advance"]:
+    """Show how far the solves at about so many values have come."""
+    layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
+    with progress_bar(title, n_values, is_shown, delay=_QUIET_SECONDS, miniters=0, bar_format=layout) as bar:
+        yield lambda count: bar.update(min(count, 0.99 * n_values - bar.n))
+
+
+def profile(
+    problem: "SolvedProblem", name: str, grid: Any, std_error: float, rivals: np.ndarray, progress: bool
+) -> pd.DataFrame:
     """Return the least criterion, and the other coefficients, at each value of one."""
     index = problem.position(name)
     if grid is None:
@@ -31,14 +45,22 @@ def profile(problem: "SolvedProblem", name: str, grid: Any, std_error: float, ri
         marks = marks[np.abs(marks - marks[-1]) < 40 * reach]  # A start that ran off would swamp the rest.
         grid = np.append(np.linspace(marks.min() - reach, marks.max() + reach, _PROFILE_POINTS), marks)
     values = _checked(problem, index, grid)
-    held = problem.solve_along(index, values, "own")
+    with _progress(f"Profile of {name}", len(values), progress) as advance:
+        held = problem.solve_along(index, values, "own", advance=advance)
     facts = pd.DataFrame({"criterion": held.criterion, "converged": held.status == Status.CONVERGED})
     others = pd.DataFrame(held.beta, columns=list(problem.names)).drop(columns=name)
     return pd.concat([facts, others], axis=1).set_axis(pd.Index(values, name=name))
 
 
 def invert(
-    problem: "SolvedProblem", name: str, kind: TestName, level: float, grid: Any, std_error: float, rivals: np.ndarray
+    problem: "SolvedProblem",
+    name: str,
+    kind: TestName,
+    level: float,
+    grid: Any,
+    std_error: float,
+    rivals: np.ndarray,
+    progress: bool,
 ) -> tuple[tuple[tuple[float, float], ...], pd.DataFrame]:
     """Invert a test over a grid, and find each end by bisection. Return the intervals, and the test's curve."""
     index = problem.position(name)
@@ -46,13 +68,27 @@ def invert(
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
         grid = problem.beta[index] + _scale(problem, index, std_error) * _SEARCH
-    evaluate = _scaled_curve(problem, name) if kind == "scaled" else _curve(kind, problem, name)
     if kind == "scaled":
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
     grid, marks = _checked(problem, index, grid), np.append(rivals, problem.beta[index])
-    curve = evaluate(np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])]))
+    grid = np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])])
+    with _progress(f"{kind} set for {name}", len(grid) + 2 * _HALVINGS, progress) as advance:
+        evaluate = _scaled_curve(problem, name, advance) if kind == "scaled" else _curve(kind, problem, name, advance)
+        curve = evaluate(grid)
+        return _accepted(problem, name, kind, level, curve, evaluate), curve
+
+
+def _accepted(
+    problem: "SolvedProblem",
+    name: str,
+    kind: TestName,
+    level: float,
+    curve: pd.DataFrame,
+    evaluate: Callable[[np.ndarray], pd.DataFrame],
+) -> tuple[tuple[float, float], ...]:
+    """Return the intervals within which a test's curve accepts."""
     known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level)]
     if known.empty:
         raise EstimationError(
@@ -68,15 +104,16 @@ def invert(
         )
     changes = np.flatnonzero(np.diff(accepted))
     inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
-    lower, upper = (bound[index] for bound in problem.bounds)
+    lower, upper = (bound[problem.position(name)] for bound in problem.bounds)
     ends = [lower] if accepted[0] else []
     ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside)
     ends += [upper] if accepted[-1] else []
-    intervals = tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
-    return intervals, curve
+    return tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
 
 
-def _refining(problem: "SolvedProblem", index: int, weight: Weight) -> Callable[[np.ndarray], RestrictedMinimum]:
+def _refining(
+    problem: "SolvedProblem", index: int, weight: Weight, advance: "Advance"
+) -> Callable[[np.ndarray], RestrictedMinimum]:
     """Return the function that minimises along a grid, and then between its points from the minima on either side."""
     minima: dict[float, np.ndarray] = {}
 
@@ -85,16 +122,18 @@ def _refining(problem: "SolvedProblem", index: int, weight: Weight) -> Callable[
         if known := sorted(minima):
             sides = np.add.outer(np.searchsorted(known, values), [-1, 0])
             neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
-        held = problem.solve_along(index, values, weight, neighbours)
+        held = problem.solve_along(index, values, weight, neighbours, advance)
         minima.update(zip(values, np.asarray(held.theta), strict=True))
         return held
 
     return solve
 
 
-def _curve(kind: TestName, problem: "SolvedProblem", name: str) -> Callable[[np.ndarray], pd.DataFrame]:
+def _curve(
+    kind: TestName, problem: "SolvedProblem", name: str, advance: "Advance"
+) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value."""
-    solve = _refining(problem, problem.position(name), restriction_tests.weight_for(problem, kind))
+    solve = _refining(problem, problem.position(name), restriction_tests.weight_for(problem, kind), advance)
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         held = solve(values)
@@ -107,13 +146,13 @@ def _curve(kind: TestName, problem: "SolvedProblem", name: str) -> Callable[[np.
     return evaluate
 
 
-def _scaled_curve(problem: "SolvedProblem", name: str) -> Callable[[np.ndarray], pd.DataFrame]:
+def _scaled_curve(problem: "SolvedProblem", name: str, advance: "Advance") -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value by whichever contending rung rejects it least."""
     rungs = [(rung, rung.position(name), rung.roots) for rung in (problem, *problem.contenders) if name in rung.names]
     at_roots = [
         np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
     ]
-    solvers = [_refining(rung, index, "scaled") for rung, index, _ in rungs]
+    solvers = [_refining(rung, index, "scaled", lambda count: advance(count / len(rungs))) for rung, index, _ in rungs]
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         stats, pvals, converged = [], [], []

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from tqdm import tqdm
-
 from jaxpanel import _options
 from jaxpanel._devices import on_device
 from jaxpanel._memory import explaining_exhaustion, require_room
+from jaxpanel._progress import progress_bar
 from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.estimator import Estimator
@@ -146,10 +145,7 @@ def run_study(
         folder.begin(identity, facts, [bool(chunks) for chunks in done], replications, config)
 
     left = sum(stop - first for spans in missing for first, stop in spans)
-    pause = 0.1 if sys.stderr and sys.stderr.isatty() else 5  # A log or a notebook keeps every update.
-    with tqdm(
-        total=left, desc="Monte Carlo", unit=" draws", disable=not progress, leave=False, mininterval=pause
-    ) as bar:
+    with progress_bar("Monte Carlo", left, progress, unit=" draws") as bar:
         for index, first, chunk in run([(cell.job, spans) for cell, spans in zip(cells, missing, strict=True)]):
             if folder is not None:
                 folder.write(index, first, chunk)

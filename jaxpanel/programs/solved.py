@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,12 @@ from jaxpanel.programs.recipes import DataRecipe
 from jaxpanel.programs.restricted_solves import restricted_solver
 
 NUDGE, _NUDGES = 0.01, 100
+Advance: TypeAlias = Callable[[float], object]
+"""Is told, as the solves go on, about how many more restrictions are dealt with."""
+
+
+def _unheeded(_: float) -> None:
+    pass
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,7 +142,11 @@ class SolvedProblem:
         return self._condensed if is_wanted else None
 
     def solve_under(
-        self, restrictions: Restriction, weight: Weight, neighbours: np.ndarray | None = None
+        self,
+        restrictions: Restriction,
+        weight: Weight,
+        neighbours: np.ndarray | None = None,
+        advance: Advance = _unheeded,
     ) -> RestrictedMinimum:
         """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line.
 
@@ -148,9 +159,13 @@ class SolvedProblem:
         is_updated = weight == "robust" or self.weighting == "cue"
         # A search over factors under a moving weight runs long enough to repay the slower compiler.
         mode: Mode | None = "study" if self.program.loose.any() and is_updated else None
+        is_followed = (self.program.objective.searched or is_updated) and len(theta) > len(basis) - len(free)
+
+        def done(count: int) -> None:
+            advance(count / 3 if is_followed else count)  # Following solves each about twice more.
 
         def solve(items: np.ndarray) -> RestrictedMinimum:
-            held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode))
+            held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode, done))
             return held._replace(criterion=scale * held.criterion, k_stat=scale * held.k_stat)
 
         def solve_from(origin: np.ndarray, start: np.ndarray) -> RestrictedMinimum:
@@ -158,19 +173,26 @@ class SolvedProblem:
 
         with one_blas_thread, on_named(self.device):
             found = solve(np.hstack([origins, np.full((len(origins), len(theta)), np.nan)]))
-            if not (self.program.objective.searched or is_updated) or len(theta) == len(basis) - len(free):
+            if not is_followed:
                 return found
             if neighbours is not None:
                 return from_neighbours(solve_from, origins, found, neighbours)
             return followed(solve_from, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
 
     def solve_along(
-        self, index: int, values: np.ndarray, weight: Weight, neighbours: np.ndarray | None = None
+        self,
+        index: int,
+        values: np.ndarray,
+        weight: Weight,
+        neighbours: np.ndarray | None = None,
+        advance: Advance = _unheeded,
     ) -> RestrictedMinimum:
         """Minimise with one coefficient held at each of the values."""
         identity, free = np.eye(len(self.names)), np.delete(np.arange(len(self.names)), index)
         basis = identity[:, free] - np.outer(identity[index], self.program.basis[index, free])
-        held = self.solve_under(Restriction(np.outer(values, identity[index]), basis, free), weight, neighbours)
+        held = self.solve_under(
+            Restriction(np.outer(values, identity[index]), basis, free), weight, neighbours, advance
+        )
         return held if self.program.to_given is None else held._replace(beta=held.beta @ self.program.basis.T)
 
 

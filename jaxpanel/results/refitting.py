@@ -165,7 +165,13 @@ class Refitting(Coefficients):
         return restriction_test(self._solved, "K", restrictions)
 
     def confidence_set(
-        self, name: str, test: TestName = "S", level: float = 0.95, grid: ArrayLike | None = None
+        self,
+        name: str,
+        test: TestName = "S",
+        level: float = 0.95,
+        grid: ArrayLike | None = None,
+        *,
+        progress: bool = True,
     ) -> ConfidenceSet:
         """Find the values of a coefficient that a test does not reject. Report it when a concern says so.
 
@@ -177,6 +183,7 @@ class Refitting(Coefficients):
             level: The confidence level.
             grid: The values to try. By default about a hundred reach 50,000 standard errors to either side. For a
                 factor model with a hundred moments, those can take a minute or more.
+            progress: Whether to show a progress bar on standard error, once this has taken a few seconds.
 
         Returns:
             A set, whose ``intervals`` are its pieces as (lower, upper). It also says whether it is ``bounded``,
@@ -190,15 +197,17 @@ class Refitting(Coefficients):
         """
         _options.one_of("test", test, [*TITLES, "scaled"])
         level = _options.number("level", level, above=0, below=1)
-        intervals, curve = invert(self._solved, name, test, level, grid, *self._landmarks(name))
+        progress = _options.flag("progress", progress)
+        intervals, curve = invert(self._solved, name, test, level, grid, *self._landmarks(name), progress)
         return ConfidenceSet(name=name, test=test, level=level, intervals=intervals, curve=curve)
 
-    def profile(self, name: str, grid: ArrayLike | None = None) -> pd.DataFrame:
+    def profile(self, name: str, grid: ArrayLike | None = None, *, progress: bool = True) -> pd.DataFrame:
         """Minimise the criterion with one coefficient held at each of several values. A second dip is a rival minimum.
 
         Args:
             name: The coefficient.
             grid: Its values. By default they reach five standard errors beyond the estimate and its rival minima.
+            progress: Whether to show a progress bar on standard error, once this has taken a few seconds.
 
         Returns:
             A data frame with a row for each value. It has the least ``criterion`` under the fit's last weight, whether
@@ -210,7 +219,7 @@ class Refitting(Coefficients):
             >>> result.profile("union", [0.0, 0.1])["criterion"].round(1).tolist()
             [111.5, 133.8]
         """
-        return profile(self._solved, name, grid, *self._landmarks(name))
+        return profile(self._solved, name, grid, *self._landmarks(name), _options.flag("progress", progress))
 
     def _landmarks(self, name: str) -> tuple[float, np.ndarray]:
         """Return a coefficient's standard error, and its values at the minima."""

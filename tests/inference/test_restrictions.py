@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxpanel as jp
+from jaxpanel.inference import inversion
 from jaxpanel.results.refitting import solved_problem
 from tests.firms import KEYS, firms
 
@@ -79,6 +80,16 @@ def test_a_set_ends_where_the_test_begins_to_reject(result):
     )
 
 
+@pytest.mark.parametrize(("method", "title"), [("confidence_set", "S set for x"), ("profile", "Profile of x")])
+def test_only_long_work_shows_progress(result, method, title, monkeypatch, capsys):
+    for seconds, progress in ((1e9, True), (0, False), (0, True)):
+        monkeypatch.setattr(inversion, "_QUIET_SECONDS", seconds)
+        getattr(result, method)("x", grid=[0.5, 1.5], progress=progress)
+        out, err = capsys.readouterr()
+        assert out == ""
+        assert title in err if progress and not seconds else err == ""
+
+
 @pytest.mark.slow
 def test_weak_instruments_give_unbounded_and_disjoint_sets():
     sets = [CUE.fit(sample(0.04, seed)).confidence_set("x") for seed in range(6)]
@@ -129,6 +140,7 @@ def test_the_profile_passes_through_each_rival_minimum(wages):
         (lambda fit: fit.s_test({"xx": 1}), jp.OptionError, "Did you mean 'x'"),
         (lambda fit: fit.profile("x", grid=[0, np.nan]), jp.OptionError, "grid must be"),
         (lambda fit: fit.confidence_set("x", test="LR"), jp.OptionError, "needs a likelihood"),
+        (lambda fit: fit.confidence_set("x", progress="no"), jp.OptionError, "progress"),
         (lambda fit: fit.long_run(), jp.OptionError, "result.transform"),
         (lambda fit: jp.DifferenceGMM("y ~ x", cov="newey-windmeijer"), jp.OptionError, "cue"),
     ],
