@@ -40,14 +40,18 @@ def generic_point(size: int, seed: int = 0) -> np.ndarray:
     return random.uniform(0.4, 1.2, size) * random.choice([-1.0, 1.0], size)
 
 
-def generic_jacobian(objective: MomentObjective, statistics: Nested) -> np.ndarray:
-    """Return the Jacobian of the mean moments at a generic point. The statistics must be standardised."""
-    return np.asarray(evaluate(_jacobian, objective, generic_point(size_of(objective.shapes)), statistics))
+def generic_ranks(objective: MomentObjective, statistics: Nested) -> rank.Ranks:
+    """Return the ranks of the mean moments' Jacobian at a generic point, without any of the first two blocks' columns.
+
+    The statistics must be standardised.
+    """
+    jacobian = evaluate(_jacobian, objective, generic_point(size_of(objective.shapes)), statistics)
+    return rank.Ranks(jacobian, size_of(dict(list(objective.shapes.items())[:2])))
 
 
-def identifies_slopes(jacobian: np.ndarray, objective: Objective) -> bool:
+def identifies_slopes(ranks: rank.Ranks, objective: Objective) -> bool:
     """Whether the reported coefficients' columns are independent of each other and of the rest."""
-    return rank.rank(jacobian) - rank.rank(jacobian[:, objective.n_reported :]) == objective.n_reported
+    return ranks.without() - ranks.without(np.arange(objective.n_reported)) == objective.n_reported
 
 
 def _jacobian(objective: MomentObjective, theta: Array, statistics: Nested) -> Array:

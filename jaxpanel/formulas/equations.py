@@ -25,6 +25,7 @@ from jaxpanel.formulas.products import CrossProducts, sum_products
 from jaxpanel.formulas.rows import (
     Recipe,
     Rows,
+    both_ways,
     couple,
     gram,
     is_pooled_heavily,
@@ -274,16 +275,33 @@ class Equations:
 
     def without_redundant_moments(self, coupling: np.ndarray | None = None) -> Self:
         """Drop each moment whose instrument the earlier ones span. ``coupling`` is H, by default the identity."""
-        gram = self.instrument_products(np.eye(len(self.dates)) if coupling is None else coupling)
         sources, cells = self._indexed
         noise = rounding_noise([source.expression for source in sources], self.panel)[list(cells.source)]
-        keep = rank.independent(gram, np.bincount(cells.moment, noise * self.present.sum(axis=0)[list(cells.equation)]))
+        noise = np.bincount(cells.moment, noise * self.present.sum(axis=0)[list(cells.equation)])
+        blocks, grams = self._instrument_blocks(coupling)
+        back = np.argsort(np.concatenate(blocks))
+        keep = rank.independent_in_blocks(grams, [noise[block] for block in blocks])[back]
+        squares = np.concatenate(list(map(np.diag, grams)))[back]
         if not keep.any():
             raise IdentificationError("Every instrument is zero, missing or absorbed by the period intercepts.")
         empty = "instrument is zero, missing or absorbed by the period intercepts"
-        return self._without(
-            np.select([keep, np.diag(gram) > 0], ["", "instrument is collinear with earlier ones"], empty)
-        )
+        return self._without(np.select([keep, squares > 0], ["", "instrument is collinear with earlier ones"], empty))
+
+    def _instrument_blocks(self, coupling: np.ndarray | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the moments in each diagonal block of ``Z'HZ``, and the blocks: if possible, one for each equation."""
+        source, equation = np.array(self.cells.source), np.array(self.cells.equation)
+        if coupling is not None or self.cells.pooling is not None:
+            coupling = np.eye(len(self.dates)) if coupling is None else coupling
+            return [np.arange(self.cells.n_moments)], [self.instrument_products(coupling)]
+        blocks = [np.flatnonzero(equation == row) for row in np.unique(equation)]
+        if self.host.is_balanced:
+            return blocks, [np.asarray(both_ways(self.products.zz, source[block].tolist())) for block in blocks]
+
+        def total(rows: Rows, weights: np.ndarray) -> list[np.ndarray]:
+            parts = ((weights * rows.has_v[:, equation[block[0]]], rows.z[:, source[block]]) for block in blocks)
+            return [np.asarray(weighted_products(own, z, z)) for own, z in parts]
+
+        return blocks, self.host.total(total)
 
     def redundant_regressors(
         self, order: Sequence[int] | None = None, gram: np.ndarray | None = None

@@ -24,6 +24,7 @@ _VANISHED = 1e-10
 
 class _Survey(NamedTuple):
     present: np.ndarray
+    has_sources: bool
     sums: Rows | None
     varies: Raw | None
 
@@ -73,6 +74,22 @@ class HostArrays:
         """Marks the usable cells of the (units, equations) table."""
         return self._survey.present
 
+    @property
+    def has_every_source(self) -> bool:
+        """Whether each unit that has an equation has all the sources."""
+        return self._survey.has_sources
+
+    @functools.cached_property
+    def is_balanced(self) -> bool:
+        """Whether it also has all the equations."""
+        counts = np.count_nonzero(self.present, axis=0)
+        return self.has_every_source and bool((counts == np.count_nonzero(self.present.any(axis=1))).all())
+
+    @property
+    def first_slice(self) -> Rows:
+        """The rows of the first units."""
+        return self._centred(self._filled(slice(SLICE)))
+
     @functools.cached_property
     def rows(self) -> Rows:
         """Every unit's rows at once."""
@@ -118,7 +135,7 @@ class HostArrays:
     def _centred(self, rows: Rows) -> Rows:
         if not self.demean:
             return rows
-        _, sums, varies = self._survey
+        *_, sums, varies = self._survey
         assert sums is not None
         assert varies is not None
         rows = centred(rows, sums)
@@ -128,21 +145,22 @@ class HostArrays:
     def _survey(self) -> _Survey:
         weights = unit_weights(self.panel)
 
-        def survey(units: slice) -> tuple[AnyArray, Nested, Nested]:
+        def survey(units: slice) -> tuple[AnyArray, bool, Nested, Nested]:
             rows = self._filled(units)
+            has_sources = bool(rows.has_z.all() or rows.has_z[rows.has_v.any(axis=1)].all())
             if not self.demean:
-                return rows.has_v > 0, None, None
+                return rows.has_v > 0, has_sources, None, None
             ranges = (_range(rows.v, rows.has_v), _range(rows.z, rows.has_z))
-            return rows.has_v > 0, sum_cells(rows, weights[units]), ranges
+            return rows.has_v > 0, has_sources, sum_cells(rows, weights[units]), ranges
 
-        present, sums, ranges = zip(*self._each(survey), strict=True)
+        present, has_sources, sums, ranges = zip(*self._each(survey), strict=True)
         if not self.demean:
-            return _Survey(np.concatenate(present), None, None)
+            return _Survey(np.concatenate(present), all(has_sources), None, None)
         varies = []
         for extremes in map(np.array, zip(*ranges, strict=True)):
             low, high = extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
             varies.append(high - low > 2 * _VANISHED * np.maximum(np.abs(low), np.abs(high)))
-        return _Survey(np.concatenate(present), _sum(sums), Raw(*varies))
+        return _Survey(np.concatenate(present), all(has_sources), _sum(sums), Raw(*varies))
 
 
 def _sum(parts: Iterable[Same]) -> Same:

@@ -20,7 +20,7 @@ _SPARE_UNITS = 20
 def collinear_where_observed(host: HostArrays, cells: Cells) -> np.ndarray:
     """Mark each moment whose one instrument the earlier ones of its equation span, among the units that have them."""
     redundant = np.zeros(cells.n_moments, dtype=bool)
-    if all(host.map(lambda rows: rows.has_z[rows.has_v.any(axis=1)].all())):
+    if host.has_every_source:
         return redundant
 
     def sums(rows: Rows, _: np.ndarray) -> tuple[Nested, ...]:

@@ -1,5 +1,6 @@
 """The arrays behind a formula estimator. This code runs under NumPy and JAX alike."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -64,37 +65,17 @@ class Recipe:
     def arrays(self, grids: Grids) -> Raw:
         """Evaluate each variable once, whatever its lags, and pick the arrays from the table of them all."""
         like = next(iter(grids.values()))
-        xp, length = namespace(like), like.shape[1]
-        starts: dict[tuple[Expression, str | None], int] = {}
+        xp, (variables, places, most) = namespace(like), _table_of(self, like.shape[1])
         parts = [xp.full((len(like), 1), np.nan)]
-
-        def start(expression: Expression, summary: str | None = None) -> int:
-            if (expression, summary) not in starts:
-                starts[expression, summary] = sum(part.shape[1] for part in parts)
-                values = evaluate(expression, grids)
-                least = dict(self.spans)[expression] if summary == "mean" else 1
-                parts.append(values if summary is None else _unit_means(values, least))
-            return starts[expression, summary]
-
-        def places(term: Expression, periods: Sequence[object]) -> np.ndarray:
-            dates = np.array(periods) - date_of(term)
-            return np.where((dates >= 0) & (dates < length), start(lagged(term, -date_of(term))) + dates, 0)
-
-        stack = [self] if self.below is None else [self, self.below]
-        v = np.concatenate([np.stack([places(term, own.periods) for term in own.terms], axis=-1) for own in stack])
-        if most := max(len(own.required) for own in stack):  # The outcome pads the shorter list.
-            needs = [
-                [places(term, own.periods) for term in (*own.required, *own.terms[:1] * most)[:most]] for own in stack
-            ]
-            v = np.concatenate([v, np.concatenate([np.stack(need, axis=-1) for need in needs])], axis=-1)
-        z = np.array([start(x, at) if isinstance(at, str) else start(x) + at for x, at in self.sources], dtype=int)
-        w = [np.stack([places(term, self.periods) for term in self.auxiliary], axis=-1)] if self.auxiliary else []
+        for expression, summary in variables:
+            values, least = evaluate(expression, grids), dict(self.spans)[expression] if summary == "mean" else 1
+            parts.append(values if summary is None else _unit_means(values, least))
         if xp is np:  # With the units innermost, NumPy's loops are long.
             table = np.concatenate([part.T for part in parts])
-            raw = Raw(*(np.moveaxis(table[index], -1, 0) for index in (v, z, *w)))
+            raw = Raw(*(np.moveaxis(table[index], -1, 0) for index in places))
         else:
             columns = xp.concatenate(parts, axis=1).at
-            raw = Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (v, z, *w)))
+            raw = Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in places))
         if not most:
             return raw
         return raw._replace(
@@ -102,6 +83,31 @@ class Recipe:
         )
 
     __call__ = arrays
+
+
+@functools.lru_cache(maxsize=64)
+def _table_of(recipe: Recipe, length: int) -> tuple[list[tuple[Expression, str | None]], list[np.ndarray], int]:
+    """Lay out a table that has a column of NaN, and then each variable's periods or its summary over them.
+
+    Return the variables, the columns that make up each array of ``Raw``, and how many required terms follow ``v``.
+    """
+    starts: dict[tuple[Expression, str | None], int] = {}
+
+    def start(expression: Expression, summary: str | None = None) -> int:
+        return starts.setdefault((expression, summary), 1 + sum(1 if own else length for _, own in starts))
+
+    def places(term: Expression, periods: Sequence[object]) -> np.ndarray:
+        dates = np.array(periods) - date_of(term)
+        return np.where((dates >= 0) & (dates < length), start(lagged(term, -date_of(term))) + dates, 0)
+
+    stack = [recipe] if recipe.below is None else [recipe, recipe.below]
+    v = np.concatenate([np.stack([places(term, own.periods) for term in own.terms], axis=-1) for own in stack])
+    if most := max(len(own.required) for own in stack):  # The outcome pads the shorter list.
+        needs = [[places(term, own.periods) for term in (*own.required, *own.terms[:1] * most)[:most]] for own in stack]
+        v = np.concatenate([v, np.concatenate([np.stack(need, axis=-1) for need in needs])], axis=-1)
+    z = np.array([start(x, at) if isinstance(at, str) else start(x) + at for x, at in recipe.sources], dtype=int)
+    w = [np.stack([places(term, recipe.periods) for term in recipe.auxiliary], axis=-1)] if recipe.auxiliary else []
+    return list(starts), [v, z, *w], most
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpanel.errors import EstimationError
 from jaxpanel.estimators.gmm_options import CROWDED
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.formulas.rows import Rows
+from jaxpanel.formulas.rows import SLICE, Rows
 from jaxpanel.inference.selection import Ladder, Rule
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.setup import Candidate, Setup
@@ -37,22 +37,26 @@ def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
             if _UNITS_PER_INSTRUMENT * n_moments > (present := count(equations.present[:, row])):
                 period = equations.panel.periods[equations.dates[row]]
                 return f"the {present:,} {noun} of {period} are too few for its {n_moments:,} moments"
-    if not rank.independent(_generic_covariance(equations)).all():
+    if not _can_be_weighted(equations):
         return f"some instruments vary in too few {noun}"
     return None
 
 
-def _generic_covariance(equations: Equations) -> np.ndarray:
-    """Return the moments' covariance with random errors. It is singular if the instruments make every one so."""
-    cells = equations.cells
+def _can_be_weighted(equations: Equations) -> bool:
+    """Whether the moments' covariance is regular with random errors. If it is not, no errors make it so."""
+    cells, host = equations.cells, equations.host
 
-    def total(rows: Rows, _: np.ndarray) -> np.ndarray:
+    def total(rows: Rows, *_: object) -> np.ndarray:
         errors = rows.has_v * np.random.default_rng(0).normal(size=rows.has_v.shape)
         products = rows.z[:, cells.source] * errors[:, cells.equation]
         products = products if cells.pooling is None else products @ cells.pooling
         return np.asarray(products.T @ products)
 
-    return np.asarray(equations.host.total(total))
+    if equations.panel.n_units > SLICE:  # Further units only add to it, so a wide margin in the first ones settles it.
+        squares = np.bincount(cells.moment, np.diag(equations.products.zz)[list(cells.source)])
+        if rank.is_regular(total(host.first_slice), 1e3 * rank.REDUNDANT * squares):
+            return True
+    return bool(rank.independent(host.total(total)).all())
 
 
 def with_chosen_weighting(setup: Setup, shortages: Sequence[str | None]) -> Setup:

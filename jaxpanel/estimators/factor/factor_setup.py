@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxpanel import _options
 from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel, spelling
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.model import Effects, MomentModel, unflatten
-from jaxpanel.engine.probes import generic_jacobian, identifies_slopes
+from jaxpanel.engine.model import Effects, MomentModel, size_of, unflatten
+from jaxpanel.engine.probes import generic_ranks, identifies_slopes
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import NEED_EFFICIENCY
@@ -155,8 +155,8 @@ def factor_candidate(
         products: Those at which to judge identification, if not the equations' own.
         of_program: Further fields of the ``GMMProgram``.
     """
-    jacobian = generic_jacobian(objective, products or equations.standardised_products)
-    if not identifies_slopes(jacobian, objective):
+    ranks, n_moments = generic_ranks(objective, products or equations.standardised_products), equations.cells.n_moments
+    if not identifies_slopes(ranks, objective):
         return None
     levels, effects = levels or equations, objective.model.effects
     n_starts, search = counts.search_of(options, levels)
@@ -164,10 +164,10 @@ def factor_candidate(
         options,
         equations,
         gmm_program(options, objective, n_starts=n_starts, search=search, examined=True, **of_program),
-        FactorDescription(options, levels, equations, objective.model, jacobian, path),
-        inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, len(jacobian))),
-        n_identified=rank.rank(jacobian),
-        n_moments=len(jacobian),
+        FactorDescription(options, levels, equations, objective.model, ranks, path),
+        inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, n_moments)),
+        n_identified=ranks.without(),
+        n_moments=n_moments,
         n_factors=effects.n_factors,
         unit_effects=effects.unit_effects,
     )
@@ -182,7 +182,8 @@ def all_candidates(options: FactorGMM, levels: Equations, build: Builder, counti
         return with_given_weighting(setup, options.weighting == "one-step", options.centered)
     clusters = clusters_of(options, levels.panel)
     equations = (cast(FactorDescription, candidate.description).equations for candidate in setup.candidates)
-    return with_chosen_weighting(setup, [shortage(each, clusters) for each in equations])
+    once = functools.cache(functools.partial(shortage, clusters=clusters))  # The rungs may share their equations.
+    return with_chosen_weighting(setup, list(map(once, equations)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,8 +194,8 @@ class FactorDescription:
     levels: Equations
     equations: Equations
     model: MomentModel
-    jacobian: Float[np.ndarray, "moments parameters"]
-    """At a generic point."""
+    ranks: rank.Ranks
+    """Of the Jacobian at a generic point."""
     path: "Callable[[FactorDescription, Estimate], np.ndarray]"
 
     def params(self, estimate: Estimate) -> dict[str, np.ndarray]:
@@ -203,10 +204,9 @@ class FactorDescription:
     @functools.cached_property
     def identified(self) -> Bool[np.ndarray, " equations"]:
         """Marks the rows of the block after ``beta`` that the moments pin down. An early equation may have too few."""
-        _, columns, *_ = unflatten(np.arange(self.jacobian.shape[1]), self.model.shapes).values()
-        others = np.delete(self.jacobian, columns.ravel(), axis=1)
-        needed = rank.rank(others) + self.model.effects.n_factors
-        return np.array([rank.rank(np.hstack([others, self.jacobian[:, row.ravel()]])) >= needed for row in columns])
+        _, columns, *_ = unflatten(np.arange(size_of(self.model.shapes)), self.model.shapes).values()
+        needed = self.ranks.without(columns.ravel()) + self.model.effects.n_factors
+        return np.array([self.ranks.without(np.setdiff1d(columns, row)) >= needed for row in columns])
 
     def details(self, estimate: Estimate) -> Details:
         tested, path = estimate.byproducts.tested, functools.partial(self.path, self)

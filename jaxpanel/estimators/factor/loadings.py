@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel._arrays import AnyArray
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import Effects
 from jaxpanel.errors import listing
@@ -20,7 +19,7 @@ _RUNAWAY = 100.0
 
 
 def factors_and_loadings(
-    equations: Equations, beta: AnyArray, f: np.ndarray, effects: Effects
+    equations: Equations, errors: np.ndarray, f: np.ndarray, effects: Effects
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the ``factors`` and ``loadings`` of a result.
 
@@ -30,23 +29,22 @@ def factors_and_loadings(
 
     Args:
         equations: The level equations.
-        beta: The estimate.
+        errors: Theirs, at the estimate.
         f: Any basis of the factors, NaN in the periods where they are not identified.
         effects: The model's.
     """
-    errors, unit_effects = equations.errors(np.asarray(beta)), effects.unit_effects
+    unit_effects = effects.unit_effects
     f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
     known, n_factors = np.isfinite(f).all(axis=1), f.shape[1]
-    present, errors = equations.present[np.ix_(equations.used, known)], errors[np.ix_(equations.used, known)]
+    present = equations.present
+    if not (known.all() and equations.used.all()):
+        present, errors = present[np.ix_(equations.used, known)], errors[np.ix_(equations.used, known)]
     factors, loadings = np.full(f.shape, np.nan), np.full((len(errors), n_factors), np.nan)
     if n_factors and known.sum() >= n_factors + unit_effects:
         basis = np.linalg.qr(np.column_stack([np.ones((known.sum(), int(unit_effects))), f[known]]))[0]
         basis *= np.sqrt(known.sum())
-        grams = (present @ (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)).reshape(
-            -1, *(basis.shape[1],) * 2
-        )
-        enough = np.linalg.eigvalsh(grams)[:, 0] > 1e-10
-        fitted = np.linalg.solve(grams[enough], (errors[enough] @ basis)[..., None])[:, unit_effects:, 0]
+        fitted = _regressed(errors, present, basis)[:, unit_effects:]
+        fitted = fitted[enough := ~np.isnan(fitted[:, 0])]
         rotation = np.linalg.eigh(fitted.T @ fitted)[1][:, ::-1]
         rotated = basis[:, unit_effects:] @ rotation
         signs = np.sign(rotated[np.abs(rotated).argmax(axis=0), np.arange(n_factors)])
@@ -56,6 +54,17 @@ def factors_and_loadings(
         pd.DataFrame(factors, index=panel.periods[list(equations.dates)], columns=columns),
         pd.DataFrame(loadings, index=panel.units[equations.used], columns=columns),
     )
+
+
+def _regressed(errors: np.ndarray, present: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return each unit's coefficients on orthogonal columns of mean square one, or NaN if it has too few periods."""
+    fitted, partial = errors @ basis / len(basis), np.flatnonzero(~present.all(axis=1))
+    squares = basis[:, :, None] * basis[:, None, :] / len(basis)
+    grams = np.tensordot(present[partial], squares, axes=1)
+    enough = np.linalg.eigvalsh(grams)[:, 0] > 1e-10 / len(basis)
+    fitted[partial[enough]] = np.linalg.solve(grams[enough], fitted[partial[enough], :, None])[..., 0]
+    fitted[partial[~enough]] = np.nan
+    return np.asarray(fitted)
 
 
 def factor_details(
@@ -69,7 +78,10 @@ def factor_details(
 ) -> Details:
     """Return a factor model's details. ``path`` gives a basis of an estimate's factors, by level equation."""
     used = levels.levels_of(equations)
-    factors, loadings = factors_and_loadings(used, estimate.beta, path(estimate), effects)
+    errors = used.errors(np.asarray(estimate.beta))
+    factors, loadings = factors_and_loadings(used, errors, path(estimate), effects)
+    fields.setdefault("resids", used.by_observation(errors, "residual"))
+    del errors  # A large panel has room for few such tables.
     parts, total = in_levels(used, used, estimate.beta), of_factors(used, factors, loadings, effects.unit_effects)
     fields |= {"factors": factors, "loadings": loadings, "factor_path": lambda estimate, _: path(estimate)}
     concerns = () if estimate.status == Status.CONVERGED else _absorbed(used, np.asarray(estimate.beta))

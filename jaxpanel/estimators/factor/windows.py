@@ -18,7 +18,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects
-from jaxpanel.engine.probes import generic_jacobian, identifies_slopes
+from jaxpanel.engine.probes import generic_ranks, identifies_slopes
 from jaxpanel.engine.starts import PLAIN_STARTS
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor.counts import Counting, search_of
@@ -129,7 +129,7 @@ def anchored(
     except IdentificationError:
         return candidate
     objective = InstrumentedMoments(FIVUModel(pilot.structure, Effects(candidate.n_factors, candidate.unit_effects)))
-    if not identifies_slopes(generic_jacobian(objective, pilot.standardised_products), objective):
+    if not identifies_slopes(generic_ranks(objective, pilot.standardised_products), objective):
         return candidate
     own, search = cast(GMMProgram, candidate.program), search_of(options, pilot)[1]
     first = GMMProgram(objective, solver=own.solver, n_starts=PLAIN_STARTS, search=search)

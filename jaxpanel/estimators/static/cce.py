@@ -141,7 +141,9 @@ class _CCEFit(AbsorbingFit):
             return np.asarray(_period_means(equations.rows, copies * weights, adjusted))[:, kept]
 
         path = means(estimate, np.ones(len(weights)))
-        factors, loadings = factors_and_loadings(equations, estimate.beta, path, Effects(len(kept), True))
+        factors, loadings = factors_and_loadings(
+            equations, equations.errors(np.asarray(estimate.beta)), path, Effects(len(kept), True)
+        )
         notes = ["Each unit has its own loadings on the period means, which stand in for the factors."]
         notes += [f"{self.n_short:,} units have no more periods than loadings, and so add nothing."] * bool(
             self.n_short
