@@ -23,6 +23,7 @@ from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of,
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
 from jaxpanel.estimators.factor.counts import Builder, Counting
+from jaxpanel.estimators.factor.drift import require_no_drift
 from jaxpanel.estimators.factor.loadings import factor_details
 from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
 from jaxpanel.formulas.binding import Variable, bind_text
@@ -155,7 +156,9 @@ def factor_candidate(
         products: Those at which to judge identification, if not the equations' own.
         of_program: Further fields of the ``GMMProgram``.
     """
-    ranks, n_moments = generic_ranks(objective, products or equations.standardised_products), equations.cells.n_moments
+    products = products or equations.standardised_products
+    require_no_drift(objective, products)
+    ranks, n_moments = generic_ranks(objective, products), equations.cells.n_moments
     if not identifies_slopes(ranks, objective):
         return None
     levels, effects = levels or equations, objective.model.effects

@@ -1,12 +1,17 @@
 """What the set-up of a factor model decides, and what it refuses."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.engine.free_loadings import FreeLoadings
+from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects
 from jaxpanel.estimators.estimator import panel_for, prepare
+from jaxpanel.estimators.factor import eigen_gmm, fivu, projection_gmm
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.formulas.rows import SLICE
 from tests.firms import KEYS, firms
@@ -39,3 +44,64 @@ def test_loadings_are_each_units_least_squares_coefficients():
     assert np.isnan(loadings[0]).all()
     for own, seen, found in zip(errors[1:], equations.present[1:], loadings[1:], strict=True):
         np.testing.assert_allclose(found, np.linalg.lstsq(np.c_[np.ones(6), factors][seen], own[seen])[0][1:])
+
+
+@dataclass(frozen=True)
+class Doubled(fivu.FIVUModel):
+    def moments(self, params, products):
+        return super().moments(params | {"beta": 2 * params["beta"]}, products)
+
+
+@dataclass(frozen=True)
+class Unshared(fivu.FIVUModel):
+    """It differs only on a panel with gaps, as a study's later draws may be."""
+
+    def moments(self, params, products):
+        return products.errors(params["beta"]) - products.pair(params["g"], params["f"])
+
+
+@dataclass(frozen=True)
+class Shifted(projection_gmm.ProjectionModel):
+    def moments(self, params, products):
+        return super().moments(params | {"f": params["f"] + 1}, products)
+
+
+@dataclass(frozen=True)
+class Unprojected(projection_gmm.ProjectionModel):
+    projection = None
+
+    def moments(self, params, products):
+        return products.errors(params["beta"]) - products.projected(params["phi"], params["f"] + 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "module", "changed", "form"),
+    [
+        (jp.FIVU, fivu, Doubled, "FreeLoadings"),
+        (jp.FIVU, fivu, Unshared, "FreeLoadings"),
+        (jp.ProjectionGMM, projection_gmm, Shifted, "FreeLoadings"),
+        (jp.EigenGMM, eigen_gmm, Shifted, "EigenvalueForm"),
+    ],
+)
+def test_a_changed_model_cannot_keep_its_fast_form(kind, module, changed, form, monkeypatch, compilations):
+    monkeypatch.setattr(module, changed.__base__.__name__, changed)
+    with pytest.raises(jp.FunctionError, match=f"{changed.__name__} .* Use InstrumentedMoments in place of {form}"):
+        kind("y ~ x", factors=1).fit(firms(), **KEYS)
+    assert not compilations
+
+
+def test_a_changed_model_is_estimated_with_the_plain_objective(monkeypatch):
+    model = jp.FIVU("y ~ x", factors=1, weighting="one-step", n_starts=5)
+    unchanged = model.fit(firms(), **KEYS)
+    monkeypatch.setattr(fivu, "FIVUModel", Doubled)
+    monkeypatch.setattr(fivu, FreeLoadings.__name__, InstrumentedMoments)
+    np.testing.assert_allclose(2 * model.fit(firms(), **KEYS).params, unchanged.params, rtol=1e-6)
+
+
+def test_a_changed_model_cannot_keep_its_projection(monkeypatch):
+    monkeypatch.setattr(projection_gmm, "ProjectionModel", Shifted)
+    monkeypatch.setattr(projection_gmm, FreeLoadings.__name__, lambda model, **_: InstrumentedMoments(model))
+    with pytest.raises(jp.FunctionError, match="Set projection = None in Shifted"):
+        set_up(jp.ProjectionGMM("y ~ x", factors=1), firms())
+    monkeypatch.setattr(projection_gmm, "ProjectionModel", Unprojected)
+    assert set_up(jp.ProjectionGMM("y ~ x", factors=1), firms()).candidates
