@@ -39,6 +39,7 @@ from jaxpanel.estimators.factor.factor_setup import (
     with_period_specific,
 )
 from jaxpanel.estimators.factor.projection_gmm import ProjectionModel
+from jaxpanel.estimators.factor.workload import fewer_instruments
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.formulas.rows import residuals
@@ -169,9 +170,7 @@ class EigenGMM(FactorGMM):
                 facts = (
                     f"{n_units:,} units are too few for {n_instruments:,} instruments in each of {n_periods} periods."
                 )
-                raise Refusal(
-                    IdentificationError, facts, projection_gmm.fewer_instruments(levels), when_too_few_units(equations)
-                )
+                raise Refusal(IdentificationError, facts, fewer_instruments(levels), when_too_few_units(equations))
             model, is_fast = ProjectionModel(equations.structure, effects), self.first_step == "instruments"
             objective = EigenvalueForm(model, homoskedastic=True, by_eigenvalues=is_fast)
             return factor_candidate(self, equations, objective, tested=_constant_gaps, can_idle=True)

@@ -25,6 +25,7 @@ from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weig
 from jaxpanel.estimators.factor.counts import Builder, Counting
 from jaxpanel.estimators.factor.drift import require_no_drift
 from jaxpanel.estimators.factor.loadings import factor_details
+from jaxpanel.estimators.factor.workload import instrumented, require_feasible
 from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
 from jaxpanel.formulas.binding import Variable, bind_text
 from jaxpanel.formulas.equations import Equations
@@ -102,7 +103,7 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
 def level_equations_of(options: FactorGMM, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
     """Return the level equations, each with the instruments that the roles allow it."""
     levels = counts.factor_levels(options, panel, auxiliary)
-    return levels.instrumented(level_instruments(options, levels), options.max_lags).without_hidden_collinearity()
+    return instrumented(options, levels, level_instruments(options, levels))
 
 
 def with_period_specific(
@@ -156,6 +157,7 @@ def factor_candidate(
         products: Those at which to judge identification, if not the equations' own.
         of_program: Further fields of the ``GMMProgram``.
     """
+    require_feasible(options, equations, objective)
     products = products or equations.standardised_products
     require_no_drift(objective, products)
     ranks, n_moments = generic_ranks(objective, products), equations.cells.n_moments

@@ -9,14 +9,15 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.advice import Refusal, as_term, require_complete
+from jaxpanel.estimators.advice import Refusal, require_complete
 from jaxpanel.estimators.estimator import Missing
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
+from jaxpanel.estimators.factor.workload import fewer_instruments
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.formulas.instruments import Instrument, assign_roles
+from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.formulas.layout import TooManyMoments
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.programs.setup import Candidate, Setup
@@ -128,17 +129,3 @@ def shared_equations(
     except TooManyMoments as error:
         raise Refusal(OptionError, error.facts, fewer_instruments(levels), "Keep fewer periods.") from None
     return require_complete(equations, type(options).__name__, missing).without_redundant_moments()
-
-
-def fewer_instruments(levels: Equations) -> list[dict[str, str]]:
-    """Return ever shorter lists of instruments, which keep a few summaries of each regressor."""
-    roles = assign_roles(levels.outcome, levels.regressors, (), (), levels.panel)
-    lists = []
-    for summaries in (("mean", "first", "last"), ("mean", "last"), ("mean",)):
-        terms = [
-            f"{summary}({as_term(variable.name, levels.panel)})"
-            for variable, lag in roles
-            for summary in (summaries if lag is None else ("first",))
-        ]
-        lists.append({"instruments": " + ".join(dict.fromkeys(terms))})
-    return lists

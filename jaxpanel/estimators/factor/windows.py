@@ -25,6 +25,7 @@ from jaxpanel.estimators.factor.counts import Counting, search_of
 from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, all_candidates
 from jaxpanel.estimators.factor.fivu import FIVUModel
 from jaxpanel.estimators.factor.projection_gmm import projection_constant
+from jaxpanel.estimators.factor.workload import instrumented
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -69,11 +70,7 @@ def windowed(
     """Return an instrumented equation for each window, or None if so many factors leave none."""
     try:
         equations = levels.replace(periods=tuple(windows))
-        return (
-            equations.instrumented(instruments, options.max_lags, collapse).without_hidden_collinearity()
-            if windows
-            else None
-        )
+        return instrumented(options, equations, instruments, collapse) if windows else None
     except IdentificationError:
         if effects.n_factors:
             return None

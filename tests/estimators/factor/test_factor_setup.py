@@ -1,5 +1,7 @@
 """What the set-up of a factor model decides, and what it refuses."""
 
+import dataclasses
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects
 from jaxpanel.estimators.estimator import panel_for, prepare
-from jaxpanel.estimators.factor import eigen_gmm, fivu, projection_gmm
+from jaxpanel.estimators.factor import eigen_gmm, fivu, projection_gmm, workload
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.formulas.rows import SLICE
 from tests.firms import KEYS, firms
@@ -105,3 +107,41 @@ def test_a_changed_model_cannot_keep_its_projection(monkeypatch):
         set_up(jp.ProjectionGMM("y ~ x", factors=1), firms())
     monkeypatch.setattr(projection_gmm, "ProjectionModel", Unprojected)
     assert set_up(jp.ProjectionGMM("y ~ x", factors=1), firms()).candidates
+
+
+def advised(model, frame, facts):
+    """Return the options that a refusal advises, having checked that they pass."""
+    with pytest.raises(jp.OptionError, match=facts) as caught:
+        model.fit(frame, **KEYS)
+    options = eval(f"dict({re.search(r'Set (.*)[.]$', str(caught.value))[1]})")
+    assert set_up(dataclasses.replace(model, **options), frame).candidates
+    return options
+
+
+SUMMARIES = {"instruments": "mean(x) + first(x) + last(x) + mean(w) + first(w) + last(w)"}
+
+
+@pytest.mark.parametrize(
+    ("model", "remedy"),
+    [
+        (jp.FIVU("y ~ x + w", factors=1), {"max_lags": 3}),
+        (jp.FIVU("y ~ x + w", max_lags=2), {"max_factors": 1}),
+        (jp.QuasiDifference("y ~ x + w", predetermined=["x"], factors=1), {"max_lags": 4}),
+        (jp.ProjectionGMM("y ~ x + w", factors=1), SUMMARIES),
+        (jp.EigenGMM("y ~ x + w", factors=1), SUMMARIES),
+    ],
+)
+def test_too_much_work_is_refused_with_the_first_remedy_that_passes(model, remedy, monkeypatch, compilations):
+    frame, smaller = noise(500, 10, "yxw"), dataclasses.replace(model, **remedy)
+    objective = set_up(smaller, frame).candidates[-1].program.objective
+    monkeypatch.setattr(workload, "MOST_OPERATIONS", workload.operations(objective, 500, smaller.max_lags is None))
+    assert advised(model, frame, "would not finish in minutes") == remedy
+    assert not compilations
+
+
+def test_too_many_moments_get_a_remedy_that_is_not_too_much_work(monkeypatch):
+    frame, model = noise(200, 46, "yxw"), jp.FIVU("y ~ x + w", factors=1)
+    (candidate,) = set_up(dataclasses.replace(model, max_lags=3), frame).candidates
+    assert advised(model, frame, "more than 4,000 moments") == {"max_lags": 4}
+    monkeypatch.setattr(workload, "MOST_OPERATIONS", workload.operations(candidate.program.objective, 200, False))
+    assert advised(model, frame, "more than 4,000 moments") == {"max_lags": 3}
