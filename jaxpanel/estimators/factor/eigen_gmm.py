@@ -60,7 +60,6 @@ class EigenvalueForm(FreeLoadings):
     is_projected: bool = True
     by_eigenvalues: bool = True
     """False if the user chose a first weight of another form."""
-    is_projected: ClassVar[bool] = True
 
     @property
     def idle_cost(self) -> IdleCost:
