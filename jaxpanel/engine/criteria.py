@@ -46,6 +46,10 @@ class Moments:
         """Return g, the mean of the moments."""
         return self._recentred(self.objective.mean_moments(unflatten(theta, self.objective.shapes), self.statistics))
 
+    def jacobian(self, theta: Array) -> Array:
+        """Return G, its derivatives."""
+        return self.objective.jacobian(unflatten(theta, self.objective.shapes), self.statistics)
+
     def of_unit(self, theta: Array, unit: Nested) -> Array:
         """Return one unit's moments."""
         return self._recentred(self.objective.unit_moments(unflatten(theta, self.objective.shapes), unit))
@@ -98,18 +102,18 @@ class Moments:
 
         return self._weighing.cross_covariance(pair)
 
-    def tilted(self, at: Array, multiplier: Array) -> Callable[[Array], Array]:
-        """Return the mean of the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
+    def tilted(self, at: Array, multiplier: Array) -> tuple[Self, Array]:
+        """Return the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
 
-        With ``m = inverse(S) g``, its Jacobian is Kleibergen's D: G less its regression on g.
+        Their mean times the number that comes with them is over the sample's own size. With ``m = inverse(S) g``, its
+        Jacobian is Kleibergen's D: G less its regression on g.
         """
         sample = self._weighing
         tilts = sample.cluster_totals(sample.map(lambda unit: self.combined(at, unit, multiplier[None])[0]))
         if self.centered:
             tilts -= sample.weights @ tilts / sample.size
         tilted = sample._replace(weights=sample.weights * (1 - tilts))
-        moments = dataclasses.replace(self, statistics=self.objective.summarise(tilted))
-        return lambda theta: moments.mean(theta) * (tilted.size / sample.size)
+        return dataclasses.replace(self, statistics=self.objective.summarise(tilted)), tilted.size / sample.size
 
     def tilt_products(self, theta: Array, multiplier: Array) -> tuple[Array, Array]:
         """Return the covariances of the gradient of ``m'g_i`` with itself and with g_i."""
@@ -215,8 +219,8 @@ class ContinuouslyUpdated:
     def _derivatives(self, x: Array, multiplier: Array) -> tuple[Array, Array, Array]:
         """Return the dual's gradient, its Hessian, and its derivative in the multiplier and the parameters."""
         unrestricted = self.moments.assumed is None
-        tilted = self.moments.tilted(x, multiplier) if unrestricted else self.moments.mean
-        dual = (lambda theta, multiplier: 2 * multiplier @ tilted(theta)) if unrestricted else self.dual
+        tilted, scale = self.moments.tilted(x, multiplier) if unrestricted else (self.moments, 1.0)
+        dual = (lambda theta, multiplier: 2 * scale * multiplier @ tilted.mean(theta)) if unrestricted else self.dual
 
         def gradients(theta: Array) -> tuple[tuple[Array, Array], Array]:
             both = jax.grad(dual, argnums=(0, 1))(theta, multiplier)
@@ -232,7 +236,7 @@ class ContinuouslyUpdated:
         value, multiplier, factor = self._multiplier(x)
         gradient, direct, cross = self._derivatives(x, multiplier)
         through_multiplier = linalg.forward(factor, cross)
-        jacobian = linalg.forward(factor, jax.jacfwd(self.moments.mean)(x))
+        jacobian = linalg.forward(factor, self.moments.jacobian(x))
         outer = 2 * jacobian.T @ jacobian
         scale = linalg.diagonal(outer)
         return Expansion(

@@ -1,6 +1,7 @@
 """The fast form of the factor models whose loadings enter freely: FIVU and projection GMM."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -99,6 +100,18 @@ class FreeLoadings(InstrumentedMoments):
         in_slot = (slots.source[:, :, None] == np.arange(len(slots.order))[None, None]) & slots.filled[:, :, None]
         weight = Blocked.of(root.times_table(in_slot * statistics.share.T[:, None, :]))
         return partial(jointly, weight), table.reshape(len(table), -1), to_phi
+
+    def jacobian(self, params: Params, statistics: CrossProducts) -> Array:
+        cells, (g, f), n_known = self.structure.cells, self.factors(params), int(self.model.effects.unit_effects)
+        if cells.pooling is not None:
+            return super().jacobian(params, statistics)
+        source, equation = np.array(cells.source), np.array(cells.equation)
+        by_source = rows_of(statistics.zz if self.is_projected else np.eye(len(g)), source)
+        by_source *= statistics.share[source, equation][:, None]
+        by_f = np.eye(len(f))[equation, :, None] * self.model.effects.counted(by_source @ g[:, n_known:])[:, None]
+        by_g = by_source[:, :, None] * rows_of(f, equation)[:, None]
+        by_b = statistics.zv[source, equation, 1:]
+        return -jnp.hstack([each.reshape(len(source), math.prod(each.shape[1:])) for each in (by_b, by_f, by_g)])
 
     def moment_columns(self, params: Params, units: Rows, scales: Array) -> Array:
         cells, (errors, g, f) = self.structure.cells, self._terms(params, units)

@@ -115,6 +115,13 @@ class MomentObjective(Objective, abc.ABC):
         """Return their mean."""
         return statistics.mean(lambda unit: self.unit_moments(params, unit))
 
+    def jacobian(self, params: Params, statistics: Nested) -> Float[Array, "moments parameters"]:
+        """Return the derivatives of that mean."""
+        shapes = self.shapes
+        return jax.jacfwd(lambda theta: self.mean_moments(unflatten(theta, shapes), statistics))(
+            flatten(params, shapes)
+        )
+
     def row_moments(self, params: Params, unit: Nested) -> Float[Array, "equations moments"]:
         """Return each row's part in one unit's moments, which two-way clustering needs."""
         raise NotImplementedError

@@ -47,7 +47,7 @@ class GMMFit:
     refresh_weight: bool
 
     def linearised(self, theta: Array, whitener: Array) -> Linearised:
-        return linearise(self.moments.mean, theta, whitener, self.loose, self.interior)
+        return linearise(self.moments, theta, whitener, self.loose, self.interior)
 
     def reweighted(self, at: Array | None = None) -> Linearised:
         """Linearise with the efficient weight at some parameters, by default the estimate itself."""
@@ -91,8 +91,8 @@ def _windmeijer(moments: Moments, first: Linearised, second: Linearised, target:
     moments, and does not depend on how either step normalised the factors.
     """
     direct, multiplier = second.response(target) @ second.whitener, second.residual @ second.whitener
-    tilted = moments.tilted(first.theta, multiplier)
-    through_weight = jax.jacrev(lambda theta: direct @ (moments.mean(theta) - tilted(theta)))(first.theta)
+    tilted, scale = moments.tilted(first.theta, multiplier)
+    through_weight = direct @ (moments.jacobian(first.theta) - scale * tilted.jacobian(first.theta))
     through_weight += moments.tilt_covariance(first.theta, multiplier, direct)
     return moments.covariance(first.theta, left=direct + first.response(through_weight) @ first.whitener)
 
@@ -103,7 +103,8 @@ def _newey_windmeijer(moments: Moments, fit: Linearised, gauge: Gauge, target: A
     It is ``inverse(H) D'WD inverse(H)``, where H is half the criterion's Hessian.
     """
     hessian = ContinuouslyUpdated(moments).expand(fit.theta).hessian / 2
-    slopes = fit.whitener @ jax.jacfwd(moments.tilted(fit.theta, fit.residual @ fit.whitener))(fit.theta)
+    tilted, scale = moments.tilted(fit.theta, fit.residual @ fit.whitener)
+    slopes = scale * (fit.whitener @ tilted.jacobian(fit.theta))
     root = jax.vmap(lambda row: slopes @ gauge.solve(hessian, row))(target)
     return root @ root.T
 

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Evidence, Inputs, Minima
@@ -43,10 +43,7 @@ def of_moments(
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
     goes_on, exhaustive, directions = inputs.is_thorough, not inputs.in_study, fit.paths(k)
-
-    def bias_if(wanted: Array) -> Array:
-        return lax.cond(wanted, lambda: own_unit_bias(moments, fit, directions, by_instruments), lambda: jnp.zeros(k))
-
+    bias_if = functools.partial(own_unit_bias, moments, fit, directions, by_instruments)
     # Bias is the likeliest concern under the first weight, which is taken where moments are many.
     bias = bias_if(goes_on) if by_instruments else jnp.zeros(k)
     goes_on &= exhaustive | ~is_biased(bias, std_error).any()

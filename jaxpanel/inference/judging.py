@@ -56,7 +56,7 @@ def plain_judge(moments: Moments, loose: np.ndarray) -> Judge:
 
     def at(theta: Array, free: Array) -> Judged:
         whitener, mean = root(unflatten(theta, objective.shapes)), moments.mean(theta)
-        jacobian, residual = whitened_jacobian(moments.mean, theta, whitener, free)
+        jacobian, residual = whitened_jacobian(moments, theta, whitener, free)
         length, factor, basis = orthogonalised(jacobian[:, order], loose[order], free[order])
 
         def columns(units: Rows, scales: Array) -> Array:

@@ -3,16 +3,15 @@
 Notation: g is the mean of the moments, G its Jacobian, S the moments' covariance and W = B'B the weight.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxpanel._arrays import AnyArray, rows_of
+from jaxpanel.engine.criteria import Moments
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Root
 
@@ -63,9 +62,7 @@ class Linearised(NamedTuple):
         return jnp.hstack([own, -own @ linalg.solve(factor, information[k:, :k]).T])
 
 
-def linearise(
-    mean: Callable[[Array], Array], theta: Array, whitener: Root, loose: np.ndarray, interior: Array
-) -> Linearised:
+def linearise(moments: Moments, theta: Array, whitener: Root, loose: np.ndarray, interior: Array) -> Linearised:
     """Linearise the mean moments at ``theta``. ``loose`` marks the parameters that need not be identified.
 
     A parameter that is not ``interior`` lies on a bound, and is held there.
@@ -73,18 +70,16 @@ def linearise(
     A vanishing ridge on those alone gives a generalised inverse. Any generalised inverse gives the same
     covariance of the identified coefficients (Robertson and Sarafidis 2015, Theorem 3).
     """
-    jacobian, residual = whitened_jacobian(mean, theta, whitener, interior)
+    jacobian, residual = whitened_jacobian(moments, theta, whitener, interior)
     order = np.argsort(~loose, kind="stable")
     length, factor, _ = orthogonalised(rows_of(jacobian.T, order).T, loose[order], interior[order])
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
     return Linearised(theta, whitener, residual, jacobian, factor, order, length, regular)
 
 
-def whitened_jacobian(
-    mean: Callable[[Array], Array], theta: Array, whitener: Root, interior: Array
-) -> tuple[Array, Array]:
+def whitened_jacobian(moments: Moments, theta: Array, whitener: Root, interior: Array) -> tuple[Array, Array]:
     """Return B G, with zeros for the parameters that are not ``interior``, and B g."""
-    jacobian, value = jax.jacfwd(lambda theta: (mean(theta),) * 2, has_aux=True)(theta)
+    jacobian, value = moments.jacobian(theta), moments.mean(theta)
     whitened = whitener @ jnp.hstack([jnp.where(interior[None, :], jacobian, 0.0), value[:, None]])
     return whitened[:, :-1], whitened[:, -1]
 

@@ -3,11 +3,9 @@
 Neither inverts the moments' covariance. Notation follows ``inference.linearised``, and P is the projection off B G.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel._arrays import ByUnit
 from jaxpanel.engine.criteria import Moments
@@ -34,38 +32,34 @@ def scaled_j(sample: Sample, columns: Columns, mean: Array, df: Array) -> tuple[
     return jnp.maximum(df + excess * scale, 0.0), n * scale
 
 
-def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instruments: bool) -> Array:
+def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instruments: bool, wanted: Array) -> Array:
     """Estimate the bias in the coefficients from the correlation of each unit's Jacobian with its moments.
 
     This is the term of order 1 / N that grows with the number of moments (Newey and Smith 2004, B_G). If the weight
     is the inverse of the instruments' second moments, what the instruments predict of the Jacobian adds no bias.
-    ``paths`` is that of ``Linearised``.
+    ``paths`` is that of ``Linearised``. Unless it is ``wanted``, the result is zero.
     """
     objective, sample, mean = moments.objective, moments.sample, moments.mean(fit.theta)
     assert isinstance(objective, InstrumentedMoments)
     root, sensitivity = fit.whitener, fit.of_slopes(len(paths)) @ fit.whitener
-    if isinstance(root, Blocks):
-        explained = fit.basis @ root
-
-        def weighted(columns: Array) -> Array:
-            return ((root @ columns).T @ root).T - explained.T @ (explained @ columns)
-    else:
-        weighted = functools.partial(jnp.matmul, linalg.gram(root.T) - linalg.gram((fit.basis @ root).T))
+    weight = None if isinstance(root, Blocks) else linalg.gram(root.T)  # Outside the branch, the solver shares it.
 
     def terms(units: ByUnit) -> tuple[list[Array], Array]:
-        own, derivative = jax.linearize(lambda theta: moments.columns(theta, units, jnp.ones(1)), fit.theta)
-        slopes = [derivative(path) for path in paths]
-        if by_instruments:
-            slopes = [
-                each - objective.instrument_columns(units, row) for each, row in zip(slopes, sensitivity, strict=True)
-            ]
-        return slopes, weighted(own - mean[:, None])
+        own, derivative = jax.linearize(lambda theta: moments.columns(theta, units, jnp.ones(1), mean), fit.theta)
+        slopes, explained = [derivative(path) for path in paths], fit.basis @ root
+        for index, row in enumerate(sensitivity if by_instruments else ()):
+            slopes[index] -= objective.instrument_columns(units, row)
+        if weight is not None:
+            return slopes, (weight - linalg.gram(explained.T)) @ own
+        return slopes, root.transposed @ (root @ own) - explained.T @ (explained @ own)
 
-    if sample.clusters is None and sample.sampling is None:
+    def total(units: ByUnit, weights: Array) -> Array:
+        slopes, own = terms(units)
+        return (jnp.stack([(each * own).sum(axis=0) for each in slopes]) * weights[None, :]).sum(axis=1)
 
-        def total(units: ByUnit, weights: Array) -> Array:
-            slopes, own = terms(units)
-            return (jnp.stack([(each * own).sum(axis=0) for each in slopes]) * weights[None, :]).sum(axis=1)
+    def summed() -> Array:
+        if sample.clusters is None and sample.sampling is None:
+            return sample.average(total)
+        return sample.mean_over_clusters(for_one_unit(terms), lambda sums: jnp.stack(sums[0]) @ sums[1])
 
-        return -sample.average(total) / sample.size
-    return -sample.mean_over_clusters(for_one_unit(terms), lambda total: jnp.stack(total[0]) @ total[1]) / sample.size
+    return jnp.asarray(-lax.cond(wanted, summed, lambda: jnp.zeros(len(paths))) / sample.size)

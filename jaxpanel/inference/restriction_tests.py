@@ -17,6 +17,7 @@ from jaxpanel.errors import ConvergenceWarning, warn
 from jaxpanel.inference.algebra import Algebra
 from jaxpanel.inference.hypothesis import HypothesisTest, chi_squared_test, unavailable_test
 from jaxpanel.inference.linearised import linearise
+from jaxpanel.solvers.roots import Root
 from jaxpanel.solvers import rank
 
 if TYPE_CHECKING:
@@ -132,8 +133,8 @@ def _solved_for_free(problem: "SolvedProblem", matrix: np.ndarray, values: np.nd
     return Restriction(origin, basis, free)
 
 
-def kleibergen(moments: Moments, theta: Array, whitener: Array, loose: np.ndarray, interior: Array) -> Array:
+def kleibergen(moments: Moments, theta: Array, whitener: Root, loose: np.ndarray, interior: Array) -> Array:
     """Return the part of the criterion that lies in the span of D. N times this is Kleibergen's (2005) K."""
     residual = whitener @ moments.mean(theta)
-    basis = linearise(moments.tilted(theta, residual @ whitener), theta, whitener, loose, interior).basis
+    basis = linearise(moments.tilted(theta, residual @ whitener)[0], theta, whitener, loose, interior).basis
     return jnp.sum((basis @ residual) ** 2)

@@ -83,7 +83,7 @@ class GMMProgram(Program):
     def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Root, inputs: Inputs) -> Estimate:
         objective, sample, theta = self.objective, moments.sample, steps.best.params
         k, one_step, interior = objective.n_reported, self.weighting == "one-step", self.interior(theta, inputs)
-        last = linearise(moments.mean, theta, steps.whitener, self.loose, interior)
+        last = linearise(moments, theta, steps.whitener, self.loose, interior)
         optimum = Optimum(theta, theta if one_step else steps.previous)
         first, influence = (steps.previous, initial), functools.partial(self.influence, raw, inputs, optimum)
         fit = GMMFit(moments, last, self.loose, interior, one_step, first, influence, self.refresh_weight)

@@ -24,6 +24,7 @@ from jaxpanel.solvers.tactics import Tactics
 Bounds: TypeAlias = tuple[Array, Array]
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e12
+_FELT = 0.1
 _SADDLE_MARGIN = 1e-4
 _VANISHING = 1e-150
 """A curvature that falls below this marks a parameter on its way to infinity."""
@@ -138,6 +139,9 @@ def descend(
         if tactics is not None:
             change = jnp.where(accepted & tactics.climbs, jnp.minimum(change, 0.5), change)
         damping = jnp.where(first, state.damping, jnp.maximum(state.damping * change, least_damping))
+        if tactics is None:  # Far below the curvature along a rejected step, more damping would only repeat it.
+            curvature = 2 * state.fall / linalg.positive(jnp.sum(state.here.scale * state.step**2))
+            damping = jnp.where(accepted | first, damping, jnp.fmax(damping, _FELT * curvature))
         x, here = jax.tree.map(
             lambda new, old: jnp.where(accepted | first, new, old), (trial, there), (state.x, state.here)
         )

@@ -36,6 +36,10 @@ class Blocks:
         shape = len(self.across), self.within.shape[-1]
         return np.isin(np.arange(shape[0] * shape[1]), self.places).reshape(shape)
 
+    @property
+    def transposed(self) -> "Blocks":
+        return Blocks(self.within.mT, self.across.T, self.places)
+
     def __len__(self) -> int:
         return len(self.places)
 
@@ -59,7 +63,7 @@ class Blocks:
         return self.flattened(self.times_table(self.stacked(terms)))
 
     def __rmatmul__(self, rows: AnyArray) -> Array:
-        return (Blocks(self.within.mT, self.across.T, self.places) @ rows.T).T
+        return (self.transposed @ rows.T).T
 
 
 Root: TypeAlias = Float[Array, "terms terms"] | Blocks

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import size_of
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, as_term
-from jaxpanel.estimators.factor.drift import has_table
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument, assign_roles
 from jaxpanel.formulas.layout import TooManyMoments
@@ -27,7 +27,7 @@ def operations(objective: InstrumentedMoments, n_units: int, is_nested: bool) ->
     structure, n_effects = objective.structure, objective.model.effects.count
     n_moments, n_loadings = structure.cells.n_moments, structure.n_sources * n_effects
     step = jacobian = n_moments * size_of(objective.shapes) ** 2.0
-    if has_table(objective):
+    if isinstance(objective, FreeLoadings):
         step = 0 if is_nested else n_loadings**2 * (n_loadings / 3 + structure.n_equations * n_effects)
     n_steps = 2000 if size_of(objective.searched) else 0
     scaled_j = n_units * n_moments * min(n_units, n_moments) + jacobian
