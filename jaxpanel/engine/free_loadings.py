@@ -39,6 +39,10 @@ class FreeLoadings(InstrumentedMoments):
         return "unusual" if self.structure.cells.pooling is None else "full"
 
     @property
+    def gains_from_blocks(self) -> bool:
+        return self.model.effects.n_factors > 0
+
+    @property
     def _is_nested(self) -> bool:
         return self.structure.cells.pooling is None and slots_of(self.structure).is_nested
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import AnyArray, Nested, Same
-from jaxpanel._devices import in_threads
+from jaxpanel._devices import available_cores, in_threads
 from jaxpanel._runtime import Mode, run, widest_batch
 from jaxpanel.solvers.lanes import batching, lane_by_lane, runs_abreast
 
@@ -55,6 +55,14 @@ def map_where(function: Callable[..., Same], rows: tuple[Nested, ...], wanted: A
     )
 
 
+def if_wanted(wanted: AnyArray | bool, work: Callable[..., Same]) -> Same:
+    """Return ``work()``, or zeros like it."""
+    if wanted is True:
+        return work()
+    work = jax.jit(work, inline=True)  # traced once, for its shapes and for the branch
+    return lax.cond(wanted, work, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(work)))
+
+
 def map_batches(function: Callable[[Array], Same], width: int, count: Array, slots: int) -> Same:
     """Stack ``function(i)`` for ``count`` batches of ``width``, in an output with room for ``slots`` batches."""
 
@@ -95,12 +103,17 @@ def run_each(
         size = max(_SLOTS, width)
         parts = [chunk(items[at : at + size]) for at in range(0, len(items), size)]
     else:
-        width = 1  # The first item compiles the loop before several threads need it.
-        parts = [chunk(items[:1]), *in_threads(chunk, (items[at : at + _SLOTS] for at in range(1, len(items), _SLOTS)))]
+        width, size = 1, min(-(-len(items) // available_cores()), _SLOTS)
+        run(_chunk, *call(items[:1], 1)[:-1], np.int64(0), mode=mode)  # This compiles before several threads need it.
+        parts = in_threads(chunk, (items[at : at + size] for at in range(0, len(items), size)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _chunk(static: tuple[Any, Hashable, int], arguments: Nested, items: Array, count: Array) -> Nested:
     prepare, own, width = static
-    function = prepare(own, *arguments)
-    return map_batches(lambda index: function(items[index]), width, count, len(items) // width)
+
+    def work() -> Nested:
+        function = prepare(own, *arguments)
+        return map_batches(lambda index: function(items[index]), width, count, len(items) // width)
+
+    return if_wanted(count > 0, work)

@@ -146,6 +146,11 @@ class MomentObjective(Objective, abc.ABC):
         """Return a root of the inverse of the assumed covariance."""
         return linalg.inverse_root(matrix)
 
+    @property
+    def gains_from_blocks(self) -> bool:
+        """Whether its steps are far cheaper under a weight with blocks, even when the moments are few."""
+        return False
+
     def fast_form(self, whitener: Root, statistics: Nested, offset: AnyArray | None) -> Pose | None:
         """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
         return None

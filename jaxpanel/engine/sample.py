@@ -14,6 +14,8 @@ from jaxpanel.solvers import linalg
 
 Columns: TypeAlias = Callable[[ByUnit, Float[Array, " units"]], Float[Array, "terms units"]]
 """Returns a column for each unit of a slice, times the number given for that unit."""
+NARROW = 256
+"""The width of a slice with a column of moments for each unit, so that it stays in a CPU's cache."""
 
 
 class FirstStage(NamedTuple):
@@ -88,26 +90,30 @@ class Sample(NamedTuple):
             return self._replace(units=function(units))
         return self._replace(units=Deferred(units.stored, lambda stored: function(units.build(stored))))
 
-    def _slice(self, start: Array) -> tuple[Array, ByUnit]:
+    def _width(self, most: int) -> int:
+        """Return the width of equal slices."""
+        return -(-len(self.weights) // -(-len(self.weights) // most))
+
+    def _slice(self, start: Array, width: int) -> tuple[Array, ByUnit]:
         """Return where a slice begins, and its units. The last one slides back to fit."""
-        begin, units = jnp.minimum(start, len(self.weights) - SLICE), self.units
-        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, SLICE), units)
+        begin, units = jnp.minimum(start, len(self.weights) - width), self.units
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, begin, width), units)
         return begin, part.build(part.stored) if isinstance(part, Deferred) else part
 
-    def average(self, total: Callable[[ByUnit, Array], Same]) -> Same:
-        """Average a statistic, given a function that returns its weighted sum over a slice of units."""
-        n_units = len(self.weights)
+    def average(self, total: Callable[[ByUnit, Array], Same], most: int = SLICE) -> Same:
+        """Average a statistic, given a function that returns its weighted sum over a slice of at ``most`` some units."""
+        n_units, width = len(self.weights), self._width(most)
         if n_units <= SLICE:
             sums = total(self.units, self.weights)
         else:
 
             @jax.checkpoint
             def slice_total(start: Array) -> Nested:
-                begin, units = self._slice(start)
-                weights = lax.dynamic_slice_in_dim(self.weights, begin, SLICE)
-                return total(units, jnp.where(begin + jnp.arange(SLICE) >= start, weights, 0.0))
+                begin, units = self._slice(start, width)
+                weights = lax.dynamic_slice_in_dim(self.weights, begin, width)
+                return total(units, jnp.where(begin + jnp.arange(width) >= start, weights, 0.0))
 
-            starts = jnp.arange(0, n_units, SLICE)
+            starts = jnp.arange(0, n_units, width)
             zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(slice_total, starts[0]))
             sums, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, slice_total(at)), None), zeros, starts)
         return jax.tree.map(lambda leaf: leaf / self.size, sums)
@@ -154,7 +160,7 @@ class Sample(NamedTuple):
             parts = linalg.gram_parts(terms.T if len(terms) > len(self.weights) == len(weights) else terms)
             return lengths.sum(), parts, jnp.sum(lengths**2 / linalg.positive(weights))
 
-        trace, (own, paired), fourth = self.average(total)
+        trace, (own, paired), fourth = self.average(total, NARROW)
         return Spread(trace, (own**2).sum(axis=0).sum() + 2 * (paired**2).sum(axis=0).sum(), fourth)
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
@@ -247,14 +253,14 @@ class Sample(NamedTuple):
         """Apply a function to each unit."""
         if len(self.weights) <= SLICE:
             return jax.vmap(function)(self.units)
-        n_units = len(self.weights)
+        n_units, width = len(self.weights), self._width(SLICE)
         slices = lax.map(
-            jax.checkpoint(lambda at: jax.vmap(function)(self._slice(at)[1])), jnp.arange(0, n_units, SLICE)
+            jax.checkpoint(lambda at: jax.vmap(function)(self._slice(at, width)[1])), jnp.arange(0, n_units, width)
         )
-        repeated = -n_units % SLICE
+        repeated = -n_units % width
         return jax.tree.map(
             lambda leaf: jnp.concatenate(
-                [leaf[:-1].reshape(n_units + repeated - SLICE, *leaf.shape[2:]), leaf[-1, repeated:]]
+                [leaf[:-1].reshape(n_units + repeated - width, *leaf.shape[2:]), leaf[-1, repeated:]]
             ),
             slices,
         )

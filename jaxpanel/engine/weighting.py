@@ -20,7 +20,7 @@ MAX_ITERATIONS = 2000
 _SETTLED = 1e-9
 """Iteration ends when no coefficient moves by more than this share of its size plus its standard error."""
 _FEW = 128
-"""Up to this many moments, a model with no fast form gains less from a second kind of root than compiling it costs."""
+"""Up to this many moments, a second solver for the first step's blocks seldom repays compiling it."""
 
 
 class Steps(NamedTuple):
@@ -62,6 +62,7 @@ def minimise_in_steps(
     schedule: Schedule | None = None,
     given: Given | None = None,
     resumed: Array | None = None,
+    runs_often: bool = False,
 ) -> Steps:
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
@@ -71,7 +72,7 @@ def minimise_in_steps(
 
     The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that
     start again, and keeps the result if it is much nearer. Unless it is NaN, ``resumed`` starts CUE in place of the
-    two-step estimate.
+    two-step estimate. A program that ``runs_often`` is worth more compiling.
     """
     objective = moments.objective
     if given is not None:
@@ -129,7 +130,7 @@ def minimise_in_steps(
         is_moving = weighting == "iterated" and (steps.number < MAX_ITERATIONS) & _is_moving(moments, steps)
         return (steps.number < 2) | is_moving
 
-    efficient, common = _efficient_like(moments, whitener)
+    efficient, common = _efficient_like(moments, whitener, runs_often)
     if common is not None:  # One loop serves all the steps, so the solver is compiled once.
         steps = lax.while_loop(is_due, any_step, steps._replace(whitener=common))
     elif weighting == "iterated":
@@ -154,14 +155,14 @@ def minimise_in_steps(
     return _recorded(Steps(solutions, kept, moments.efficient_root(theta), theta, fatal, steps.number + 1))
 
 
-def _efficient_like(moments: Moments, first: Root) -> tuple[Callable[[Array], Root], Root | None]:
-    """Return the function that gives the efficient root, and the first root in the same form if it loses nothing."""
+def _efficient_like(moments: Moments, first: Root, runs_often: bool) -> tuple[Callable[[Array], Root], Root | None]:
+    """Return the function that gives the efficient root, and the first root in that form if they are to share a solver."""
     efficient = jax.jit(moments.efficient_root, inline=True)  # traced once, for its shapes and for the steps
     later = jax.eval_shape(efficient, jnp.zeros(size_of(moments.objective.shapes)))
     layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]
     if layouts[0] == layouts[1]:
         return efficient, first
-    if len(first) <= _FEW and moments.objective.fast_form(first, moments.statistics, moments.offset) is None:
+    if len(first) <= _FEW and not (runs_often and moments.objective.gains_from_blocks):
         return lambda theta: dense(efficient(theta)), dense(first)
     return efficient, None
 

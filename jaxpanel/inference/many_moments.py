@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpanel._arrays import ByUnit
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.sample import Columns, Sample, for_one_unit
+from jaxpanel.engine.sample import NARROW, Columns, Sample, for_one_unit
 from jaxpanel.inference.linearised import Linearised
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Blocks
@@ -59,7 +59,7 @@ def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instrument
 
     def summed() -> Array:
         if sample.clusters is None and sample.sampling is None:
-            return sample.average(total)
+            return sample.average(total, NARROW)
         return sample.mean_over_clusters(for_one_unit(terms), lambda sums: jnp.stack(sums[0]) @ sums[1])
 
     return jnp.asarray(-lax.cond(wanted, summed, lambda: jnp.zeros(len(paths))) / sample.size)

@@ -2,18 +2,18 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import AnyArray, Nested, Same, namespace
+from jaxpanel._arrays import AnyArray, Nested, namespace
 from jaxpanel.engine.estimate import Estimate, Status
-from jaxpanel.engine.mapping import map_batches, map_where
+from jaxpanel.engine.mapping import if_wanted, map_batches, map_where
 from jaxpanel.estimators.user.custom import TracedEstimator
 from jaxpanel.inference.concerns import Critical, weigh
 from jaxpanel.montecarlo.design import Sampler
@@ -94,7 +94,7 @@ class Chunk(NamedTuple):
 def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record | None, ...]:
     """Draw one panel, and run every compiled estimator on it."""
     # A seed is never negative. The branch keeps XLA from drawing the numbers afresh within each thing that reads them.
-    grids = _if_wanted(
+    grids = if_wanted(
         arguments.seed >= 0, lambda: experiment.sampler.grids(arguments.design, arguments.seed, replication)
     )
     solved: dict[Hashable, Solved] = {}
@@ -110,7 +110,7 @@ def replicate(experiment: Experiment, arguments: Arguments, replication: Array) 
     describe = functools.partial(_record, keeps_cov=experiment.keeps_cov)
     for key in critical:
         if (family := solved[key].family) is None:
-            records[key] = _if_wanted(wanted[key], lambda key=key: describe(solved[key].finish(), critical[key]))
+            records[key] = if_wanted(wanted[key], lambda key=key: describe(solved[key].finish(), critical[key]))
         elif key not in records:
             members = [other for other in critical if solved[other].family is family]
             limits, marks = jax.tree.map(
@@ -138,13 +138,6 @@ def _is_chosen(key: Hashable, choices: Iterable[Traced]) -> Array | bool:
         len(choice.keys) == 1 or choice.chosen == choice.keys.index(key) for choice in choices if key in choice.keys
     ]
     return True if any(mark is True for mark in marks) else jnp.stack(marks).any()
-
-
-def _if_wanted(wanted: AnyArray | bool, work: Callable[..., Same]) -> Same:
-    if wanted is True:
-        return work()
-    work = jax.jit(work, inline=True)  # traced once, for its shapes and for the branch
-    return lax.cond(wanted, work, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(work)))
 
 
 def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:

@@ -1,63 +1,66 @@
-"""Follow a restricted minimum out from the estimate and back, in case the solves from the usual starts missed it."""
+"""Pass restricted minima on to their neighbours, in case the solves from the usual starts missed them."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum
 
+Solve: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], RestrictedMinimum]
+"""Takes a row for each solve: of origins, of starts, and of the best points so far under those restrictions."""
 _STAGES = 5
 """The fewest solves on the way from the estimate to the farthest restriction."""
 
 
 def followed(
-    solve: Callable[[np.ndarray, np.ndarray], RestrictedMinimum],
-    origins: np.ndarray,
-    found: RestrictedMinimum,
-    centre: np.ndarray,
-    estimate: np.ndarray,
+    solve: Solve, origins: np.ndarray, found: RestrictedMinimum, centre: np.ndarray, estimate: np.ndarray
 ) -> RestrictedMinimum:
-    """Solve under each restriction again, from the minimum under its neighbour, and keep the lower.
+    """Solve under each restriction again from its neighbours' minima, for as long as that finds lower ones.
 
-    ``solve`` takes an origin and a start. The origins lie on one line through ``centre``, which is that of the
-    restriction that the estimate meets.
+    The origins lie on one line through ``centre``, which is that of the restriction that the estimate meets.
     """
     best, offsets = RestrictedMinimum(*map(np.array, found)), origins - centre
     positions = offsets @ offsets[np.abs(offsets).sum(axis=1).argmax()]
-
-    def visit(index: int, start: np.ndarray) -> np.ndarray:
-        _keep_lower(best, index, solve(origins[index], start))
-        return np.asarray(best.theta[index]) if best.status[index] < Status.NOT_FINITE else start
-
+    pairs = list[tuple[int, int]]()
     for side in (positions, -positions):
-        ray, start = [index for index in np.argsort(side) if side[index] > 0], estimate
-        for share in np.linspace(0, 1, max(_STAGES - len(ray), 0) + 2)[1:-1] if ray else ():
-            stage = solve(centre + share * offsets[ray[0]], start)
-            start = np.asarray(stage.theta) if stage.status < Status.NOT_FINITE else start
-        for index in [*ray, *ray[-2::-1]]:
-            start = visit(index, start)
+        if ray := [index for index in np.argsort(side) if side[index] > 0]:
+            start = estimate[None]
+            for share in np.linspace(0, 1, max(_STAGES - len(ray), 0) + 2)[1:-1]:
+                stage = solve(centre + share * offsets[ray[:1]], start, np.full_like(start, np.nan))
+                start = np.asarray(stage.theta) if stage.status[0] < Status.NOT_FINITE else start
+            _improve(solve, origins, best, ray[:1], start)
+            pairs += [*zip(ray, ray[1:], strict=False), *zip(ray[1:], ray, strict=False)]
+    changed = set(np.flatnonzero(best.status < Status.NOT_FINITE))
+    for _ in range(2 * len(origins)):  # That is enough for a minimum to travel out and back.
+        if not (due := [pair for pair in pairs if pair[0] in changed]):
+            break
+        sources, targets = map(list, zip(*due, strict=True))
+        changed = _improve(solve, origins, best, targets, np.asarray(best.theta)[sources])
     return best
 
 
 def from_neighbours(
-    solve: Callable[[np.ndarray, np.ndarray], RestrictedMinimum],
-    origins: np.ndarray,
-    found: RestrictedMinimum,
-    neighbours: np.ndarray,
+    solve: Solve, origins: np.ndarray, found: RestrictedMinimum, neighbours: np.ndarray
 ) -> RestrictedMinimum:
-    """Do the same from minima that are already known: a few rows of every parameter for each origin."""
-    best = RestrictedMinimum(*map(np.array, found))
-    for index, starts in enumerate(neighbours):
-        for start in starts:
-            _keep_lower(best, index, solve(origins[index], start))
+    """Solve again from minima that are already known: a few rows of every parameter for each origin."""
+    best, targets = RestrictedMinimum(*map(np.array, found)), np.repeat(np.arange(len(origins)), neighbours.shape[1])
+    _improve(solve, origins, best, targets.tolist(), neighbours.reshape(len(targets), -1))
     return best
 
 
-def _keep_lower(best: RestrictedMinimum, index: int, new: RestrictedMinimum) -> None:
-    gain = np.nan_to_num(best.criterion[index], nan=np.inf) - new.criterion
-    tolerance = 1e-7 * np.abs(new.criterion)
-    mends = new.status == Status.CONVERGED and best.status[index] != Status.CONVERGED
-    if new.status < Status.NOT_FINITE and gain > (-tolerance if mends else tolerance):
-        for field, value in zip(best, new, strict=True):
-            field[index] = value  # type: ignore[index]
+def _improve(
+    solve: Solve, origins: np.ndarray, best: RestrictedMinimum, targets: list[int], starts: np.ndarray
+) -> set[int]:
+    """Solve under some restrictions from these starts, keep what is lower, and return where that was."""
+    new, changed = solve(origins[targets], starts, np.asarray(best.theta)[targets]), set()
+    for row, index in enumerate(targets):
+        gain = np.nan_to_num(best.criterion[index], nan=np.inf) - new.criterion[row]
+        tolerance = 1e-7 * np.abs(new.criterion[row])
+        mends = new.status[row] == Status.CONVERGED and best.status[index] != Status.CONVERGED
+        if new.status[row] < Status.NOT_FINITE and gain > (-tolerance if mends else tolerance):
+            changed.add(index)
+            for field, values in zip(best, new, strict=True):
+                field[index] = values[row]  # type: ignore[index]
+    return changed

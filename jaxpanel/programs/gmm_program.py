@@ -51,8 +51,10 @@ class GMMProgram(Program):
         given = None
         if self.examined and inputs.starts is not None and inputs.resume is None and starts.size:
             given = given_start(moments, inputs.starts[0], starts[0], self.minimiser(inputs))
+        minimise, is_anchored = self.minimiser(inputs), inputs.anchor is not None
+        runs_often = bool(inputs.in_study) or inputs.offset is not None
         steps = minimise_in_steps(
-            moments, self.weighting, initial, starts, self.minimiser(inputs), inputs.anchor is not None, schedule, given
+            moments, self.weighting, initial, starts, minimise, is_anchored, schedule, given, runs_often=runs_often
         )
         finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
         if self.weighting == "one-step" or moments.is_inefficient:  # Its J comes from the inference.

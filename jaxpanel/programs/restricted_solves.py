@@ -39,10 +39,12 @@ def restricted_solver(
     """Return the function from a restriction's origin to the minimum under it.
 
     The origin is followed by every parameter of a point that is to be the only start, or by NaN for the usual starts.
+    Then comes the best point so far under that restriction, or NaN. The scaled J is NaN if it would only be that point's.
     """
     program, weight = static
     assert isinstance(program, GMMProgram | LikelihoodProgram)
     raw, (fitted, weighted_at) = sample_of(arrays, inputs.sigma), map(jnp.asarray, optimum)
+    ends = [len(basis), len(basis) + len(fitted)]
     narrowed = (
         inputs if inputs.bounds is None else inputs._replace(bounds=(inputs.bounds[0][free], inputs.bounds[1][free]))
     )
@@ -71,7 +73,7 @@ def restricted_solver(
         size = likelihood.sample.size
 
         def maximise(item: Array) -> RestrictedMinimum:
-            origin, warm = jnp.split(item, [len(basis)])
+            origin, warm, _ = jnp.split(item, ends)
             model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
             held = restriction.restrict_likelihood(likelihood, model)
             points, active = starts(held.objective, held.statistics, warm)
@@ -105,7 +107,7 @@ def restricted_solver(
     )
 
     def solve(item: Array) -> RestrictedMinimum:
-        origin, warm = jnp.split(item, [len(basis)])
+        origin, warm, incumbent = jnp.split(item, ends)
         model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
         held = restriction.restrict_moments(moments, model)
         points, active = starts(held.objective, held.statistics, warm)
@@ -123,6 +125,7 @@ def restricted_solver(
             reached = jax.vmap(model.lift_vector)(steps.solutions.params)
             movable = (jnp.arange(len(theta)) >= len(origin)) | jnp.isin(jnp.arange(len(theta)), free)
             distinct = representatives(steps.solutions, len(free), steps.kept) == jnp.arange(len(reached))
+            distinct &= ~jnp.isclose(steps.solutions.value, jnp.sum((root @ moments.mean(incumbent)) ** 2), 1e-7, 0.0)
             at = judge(moments, program.loose)
             misfits = map_where(lambda point: at(point, movable).misfit, (reached,), distinct)
             criterion, theta = jnp.nanmin(misfits), reached[jnp.nanargmin(misfits)]

@@ -22,6 +22,7 @@ from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.concerns import Roots
+from jaxpanel.programs.complete import quickest
 from jaxpanel.programs.condensed import Condensed, condense
 from jaxpanel.programs.continuation import followed, from_neighbours
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -31,6 +32,7 @@ from jaxpanel.programs.recipes import DataRecipe
 from jaxpanel.programs.restricted_solves import restricted_solver
 
 NUDGE, _NUDGES = 0.01, 100
+_MANY_TERMS = 2**17
 Advance: TypeAlias = Callable[[float], object]
 """Is told, as the solves go on, about how many more restrictions are dealt with."""
 
@@ -155,29 +157,29 @@ class SolvedProblem:
         self.program.objective.require_unchanged()
         (origins, basis, free), theta = map(np.asarray, restrictions), np.asarray(self.optimum.theta)
         program, arrays, scale = self._stand_in(weight) or (self.program, self.arrays, 1.0)
+        program = quickest(program, arrays)
         arguments = (arrays, self.inputs, self.optimum, self.rival, basis, free)
         is_updated = weight == "robust" or self.weighting == "cue"
-        # A search over factors under a moving weight runs long enough to repay the slower compiler.
-        mode: Mode | None = "study" if self.program.loose.any() and is_updated else None
+        # A search over factors under a moving weight, or with a large scaled J, runs long enough to repay the slower compiler.
+        is_long = is_updated or (weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS)
+        mode: Mode | None = "study" if self.program.loose.any() and is_long else None
         is_followed = (self.program.objective.searched or is_updated) and len(theta) > len(basis) - len(free)
 
         def done(count: int) -> None:
             advance(count / 3 if is_followed else count)  # Following solves each about twice more.
 
-        def solve(items: np.ndarray) -> RestrictedMinimum:
+        def solve(*parts: np.ndarray) -> RestrictedMinimum:
+            items = np.hstack(parts)
             held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode, done))
             return held._replace(criterion=scale * held.criterion, k_stat=scale * held.k_stat)
 
-        def solve_from(origin: np.ndarray, start: np.ndarray) -> RestrictedMinimum:
-            return RestrictedMinimum(*(field[0] for field in solve(np.append(origin, start)[None, :])))
-
         with one_blas_thread, on_named(self.device):
-            found = solve(np.hstack([origins, np.full((len(origins), len(theta)), np.nan)]))
+            found = solve(origins, np.full((len(origins), 2 * len(theta)), np.nan))
             if not is_followed:
                 return found
             if neighbours is not None:
-                return from_neighbours(solve_from, origins, found, neighbours)
-            return followed(solve_from, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
+                return from_neighbours(solve, origins, found, neighbours)
+            return followed(solve, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
 
     def solve_along(
         self,

@@ -152,7 +152,7 @@ def _summed(weights: Array, by_cell: Float[Array, "columns width cells"], cell_a
     """Lay the cells out as a table, and sum along its first axis with each row of weights."""
     index = cell_at[:, None, :] + by_cell.shape[2] * np.arange(len(by_cell))[None, :, None]
     table = rows_of(by_cell.mT.reshape(-1, by_cell.shape[1]), index)
-    return sum((weights[:, at, None, None, None] * row[None] for at, row in enumerate(table)), jnp.zeros(()))
+    return (weights[:, :, None, None, None] * table[None]).sum(axis=1)
 
 
 def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
