@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxpanel.engine.criteria import ContinuouslyUpdated, Moments
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.implicit import Gauge, as_root, find_gauge
+from jaxpanel.solvers.roots import Root
 
 
 @dataclass(frozen=True)
@@ -47,17 +48,17 @@ class Conditions:
         slope = jax.grad(ContinuouslyUpdated(self.moments).dual)
         return as_root(lambda theta: slope(theta, multiplier(theta)) / 2, theta, self._gauge(theta, root))
 
-    def _multiplier(self, theta: Array, times: Callable[[Array], Array], root: Array) -> Array:
+    def _multiplier(self, theta: Array, times: Callable[[Array], Array], root: Root) -> Array:
         """Return ``inverse(S) g``, given products with S. No derivative passes through its factor."""
         mean = self.moments.mean(theta)
         return lax.custom_linear_solve(times, mean, lambda _, right: (root @ right) @ root, symmetric=True)
 
-    def _root(self, theta: Array, root: Array, multiplier: Callable[[Array], Array]) -> Array:
+    def _root(self, theta: Array, root: Root, multiplier: Callable[[Array], Array]) -> Array:
         def condition(theta: Array) -> Array:
             return jax.vjp(self.moments.mean, theta)[1](multiplier(theta))[0]
 
         return as_root(condition, theta, self._gauge(theta, root))
 
-    def _gauge(self, theta: Array, root: Array) -> Gauge:
-        jacobian = root @ jax.jacfwd(self.fixed.mean)(theta)
+    def _gauge(self, theta: Array, root: Root) -> Gauge:
+        jacobian = root @ self.fixed.jacobian(theta)
         return find_gauge(jacobian.T @ jacobian, self.loose, self.interior(theta))

@@ -92,14 +92,14 @@ class FreeLoadings(InstrumentedMoments):
         self, root: Root, statistics: CrossProducts, data: Float[Array, "moments variables"]
     ) -> tuple[Callable[[Array], Fitter], Array, Array | None]:
         """Return how to fit under a weight, the whitened data, and any matrix from the fitted g to the model's."""
-        slots = slots_of(self.structure)
-        to_phi = linalg.gram(linalg.generalised_root(statistics.zz).T) if self.is_projected else None
+        slots, zz = slots_of(self.structure), jnp.asarray(statistics.zz)
+        to_phi = linalg.gram(linalg.generalised_root(zz).T) if self.is_projected else None
         if not isinstance(root, Blocks):
             return partial(jointly, Dense.of(root, statistics.share.T, self._moment_at.T)), data.T @ root.T, to_phi
         table = jnp.moveaxis(root.times_table(root.stacked(data)), -1, 0) * slots.filled[None]
         if root.is_shared:
             whitening, weights = self.masked(root)
-            restore = whitening.T if self.is_projected else statistics.zz @ whitening.T
+            restore = whitening.T if self.is_projected else zz @ whitening.T
             return partial(source_by_source, weights), table, restore
         in_slot = (slots.source[:, :, None] == np.arange(len(slots.order))[None, None]) & slots.filled[:, :, None]
         weight = Blocked.of(root.times_table(in_slot * statistics.share.T[:, None, :]))

@@ -101,7 +101,7 @@ class Sample(NamedTuple):
         return begin, part.build(part.stored) if isinstance(part, Deferred) else part
 
     def average(self, total: Callable[[ByUnit, Array], Same], most: int = SLICE) -> Same:
-        """Average a statistic, given a function that returns its weighted sum over a slice of at ``most`` some units."""
+        """Average a statistic, given a function that returns its weighted sum over a slice, ``most`` units wide."""
         n_units, width = len(self.weights), self._width(most)
         if n_units <= SLICE:
             sums = total(self.units, self.weights)

@@ -156,7 +156,7 @@ def minimise_in_steps(
 
 
 def _efficient_like(moments: Moments, first: Root, runs_often: bool) -> tuple[Callable[[Array], Root], Root | None]:
-    """Return the function that gives the efficient root, and the first root in that form if they are to share a solver."""
+    """Return the function that gives the efficient root, and the first root in that form if one solver serves."""
     efficient = jax.jit(moments.efficient_root, inline=True)  # traced once, for its shapes and for the steps
     later = jax.eval_shape(efficient, jnp.zeros(size_of(moments.objective.shapes)))
     layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]

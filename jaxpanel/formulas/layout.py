@@ -70,12 +70,6 @@ class Structure:
     def n_sources(self) -> int:
         return max(self.cells.source) + 1
 
-    @property
-    def is_full_table(self) -> bool:
-        """Whether every unit has a moment for each source and each equation."""
-        is_full = self.cells.pooling is None and self.cells.n_moments == self.n_sources * self.n_equations
-        return is_full and self.complete_units
-
 
 def index_cells(moments: Sequence[Moment]) -> tuple[tuple[Source, ...], Cells]:
     """Number the sources that the moments use."""

@@ -23,6 +23,7 @@ from jaxpanel.formulas.rows import residuals
 from jaxpanel.inference.linearised import Linearised, linearise
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.implicit import Gauge, find_gauge
+from jaxpanel.solvers.roots import Root
 
 Covariance: TypeAlias = Literal[
     "classical", "robust", "doubly-corrected", "windmeijer", "newey-windmeijer", "nonparametric"
@@ -41,12 +42,12 @@ class GMMFit:
     loose: np.ndarray
     interior: Array
     one_step: bool
-    first: tuple[Array, Array]
+    first: tuple[Array, Root]
     """The estimate of the step before, and the root of the first weight."""
     influence: Callable[[Array], Float[Array, "units rows"]]
     refresh_weight: bool
 
-    def linearised(self, theta: Array, whitener: Array) -> Linearised:
+    def linearised(self, theta: Array, whitener: Root) -> Linearised:
         return linearise(self.moments, theta, whitener, self.loose, self.interior)
 
     def reweighted(self, at: Array | None = None) -> Linearised:

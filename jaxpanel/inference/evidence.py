@@ -143,8 +143,8 @@ def _probe(
 ) -> tuple[Array, Array]:
     """Minimise with each coefficient held at each of its shifts. Return a row of parameters for each, and the minima.
 
-    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``. Unless
-    they are ``exhaustive``, all end once one falls below its target.
+    A solve starts where the quadratic has its minimum, which lies along that coefficient's row of ``directions``.
+    Unless they are ``exhaustive``, all end once one falls below its target.
     """
     k = objective.n_reported
     paths = directions / linalg.diagonal(directions[:, :k])[:, None]

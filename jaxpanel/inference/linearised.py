@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
         return linalg.forward(self.factor, rows_of(self.jacobian.T, self.order) / self.length[:, None])
 
     def response(self, target: Float[Array, "rows parameters"]) -> Float[Array, "rows moments"]:
-        """Multiply the generalised inverse of B G. The estimate's error is minus that inverse times B g at the truth."""
+        """Multiply the generalised inverse of B G, which turns minus B g at the truth into the estimate's error."""
         return linalg.forward(self.factor, rows_of(target.T, self.order) / self.length[:, None]).T @ self.basis
 
     def of_slopes(self, k: int) -> Float[Array, "slopes moments"]:

@@ -42,16 +42,16 @@ def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instrument
     objective, sample, mean = moments.objective, moments.sample, moments.mean(fit.theta)
     assert isinstance(objective, InstrumentedMoments)
     root, sensitivity = fit.whitener, fit.of_slopes(len(paths)) @ fit.whitener
-    weight = None if isinstance(root, Blocks) else linalg.gram(root.T)  # Outside the branch, the solver shares it.
+    weight = 0.0 if isinstance(root, Blocks) else linalg.gram(root.T)  # Outside the branch, the solver shares it.
 
     def terms(units: ByUnit) -> tuple[list[Array], Array]:
         own, derivative = jax.linearize(lambda theta: moments.columns(theta, units, jnp.ones(1), mean), fit.theta)
         slopes, explained = [derivative(path) for path in paths], fit.basis @ root
         for index, row in enumerate(sensitivity if by_instruments else ()):
             slopes[index] -= objective.instrument_columns(units, row)
-        if weight is not None:
-            return slopes, (weight - linalg.gram(explained.T)) @ own
-        return slopes, root.transposed @ (root @ own) - explained.T @ (explained @ own)
+        if isinstance(root, Blocks):
+            return slopes, root.transposed @ (root @ own) - explained.T @ (explained @ own)
+        return slopes, (weight - linalg.gram(explained.T)) @ own
 
     def total(units: ByUnit, weights: Array) -> Array:
         slopes, own = terms(units)

@@ -17,8 +17,8 @@ from jaxpanel.errors import ConvergenceWarning, warn
 from jaxpanel.inference.algebra import Algebra
 from jaxpanel.inference.hypothesis import HypothesisTest, chi_squared_test, unavailable_test
 from jaxpanel.inference.linearised import linearise
-from jaxpanel.solvers.roots import Root
 from jaxpanel.solvers import rank
+from jaxpanel.solvers.roots import Root
 
 if TYPE_CHECKING:
     from jaxpanel.programs.solved import SolvedProblem

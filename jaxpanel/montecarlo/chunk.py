@@ -38,7 +38,7 @@ class Experiment(NamedTuple):
     @property
     def general(self) -> "Experiment":
         """The experiment for a draw that lacks cells which the first draw had. This one leaves it unfinished."""
-        return self._replace(plans=tuple(isinstance(plan, Plan) and plan.general or plan for plan in self.plans))
+        return self._replace(plans=tuple((isinstance(plan, Plan) and plan.general) or plan for plan in self.plans))
 
     @property
     def most_batches(self) -> int:

@@ -1,6 +1,7 @@
 """Pass restricted minima on to their neighbours, in case the solves from the usual starts missed them."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -31,8 +32,8 @@ def followed(
                 stage = solve(centre + share * offsets[ray[:1]], start, np.full_like(start, np.nan))
                 start = np.asarray(stage.theta) if stage.status[0] < Status.NOT_FINITE else start
             _improve(solve, origins, best, ray[:1], start)
-            pairs += [*zip(ray, ray[1:], strict=False), *zip(ray[1:], ray, strict=False)]
-    changed = set(np.flatnonzero(best.status < Status.NOT_FINITE))
+            pairs += [*pairwise(ray), *pairwise(ray[::-1])]
+    changed = set(np.flatnonzero(best.status < Status.NOT_FINITE).tolist())
     for _ in range(2 * len(origins)):  # That is enough for a minimum to travel out and back.
         if not (due := [pair for pair in pairs if pair[0] in changed]):
             break

@@ -39,7 +39,7 @@ def restricted_solver(
     """Return the function from a restriction's origin to the minimum under it.
 
     The origin is followed by every parameter of a point that is to be the only start, or by NaN for the usual starts.
-    Then comes the best point so far under that restriction, or NaN. The scaled J is NaN if it would only be that point's.
+    Then comes the best point so far under that restriction, or NaN. Its scaled J is not worked out again.
     """
     program, weight = static
     assert isinstance(program, GMMProgram | LikelihoodProgram)

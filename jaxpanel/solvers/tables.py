@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxpanel._arrays import rows_of
+from jaxpanel._arrays import AnyArray, rows_of
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.bilinear import Fitter, Parts
 from jaxpanel.solvers.problems import RIDGE
@@ -60,7 +60,7 @@ def _orthonormal(
     """
     basis, weights = list[Array](), list[Array]()
     for index, column in enumerate(columns):
-        least, own = RIDGE * (column**2).sum(axis=0), np.eye(len(columns))[:, index, None]
+        least, own = RIDGE * (column**2).sum(axis=0), jnp.asarray(np.eye(len(columns))[:, index, None])
         for earlier, its in zip(basis, weights, strict=True):
             overlap = (earlier * column).sum(axis=0, keepdims=True)
             column, own = column - overlap * earlier, own - overlap * its
@@ -124,10 +124,10 @@ class Dense(NamedTuple):
     cell_at: Int[np.ndarray, "periods sources"]
 
     @classmethod
-    def of(cls, root: Array, shares: Array, cell_at: np.ndarray) -> "Dense":
+    def of(cls, root: Array, shares: AnyArray, cell_at: np.ndarray) -> "Dense":
         by_cell = rows_of(shares.ravel(), _places(cell_at, len(root)))
         weight = jnp.pad(linalg.gram(root.T) * jnp.outer(by_cell, by_cell), (0, 1))
-        return cls(root, shares, rows_of(weight, cell_at), rows_of(weight, cell_at.T), cell_at)
+        return cls(root, jnp.asarray(shares), rows_of(weight, cell_at), rows_of(weight, cell_at.T), cell_at)
 
     def whitened(self, table: Array) -> Array:
         return self.root @ rows_of((self.shares * table).ravel(), _places(self.cell_at, len(self.root)))

@@ -1,17 +1,21 @@
 """The hand-written derivatives of a fast form equal those that JAX finds from the model's plain moments."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpanel as jp
 from jaxpanel.engine.criteria import Moments
-from jaxpanel.engine.model import size_of
+from jaxpanel.engine.instrumented import InstrumentedMoments
+from jaxpanel.engine.model import size_of, unflatten
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import panel_for, prepare
+from jaxpanel.programs.complete import presuming_complete
 from jaxpanel.programs.idle import idling
 from jaxpanel.solvers.bilinear import Bilinear
 from jaxpanel.solvers.multistart import Held
+from jaxpanel.solvers.roots import dense
 from jaxpanel.tracing.evaluation import evaluate
 from tests.firms import KEYS, firms
 
@@ -19,30 +23,51 @@ HELD = Held(np.array([True, False]), np.array([0.3, 9.0]))
 
 
 def both_expansions(static, data, in_use, held):
-    program, usual = static
-    program = program if in_use is None else idling(program, in_use, usual)
-    moments, random = Moments.of(program.objective, sample_of(data), False), np.random.default_rng(0)
-    size = program.objective.structure.cells.n_moments
-    whitener, x = random.normal(size=(size, size)), random.normal(size=size_of(program.objective.searched))
-    moments = Moments(**vars(moments) | {"offset": 0.01 * random.normal(size=size)})
-    fast = moments.forms(whitener)(held)
+    program, weight = static
+    program = presuming_complete(program) if weight == "shared" else program
+    program = program if in_use is None else idling(program, in_use, 1)
+    objective, random = program.objective, np.random.default_rng(0)
+    size, x = objective.structure.cells.n_moments, random.normal(size=size_of(objective.searched))
+    moments = Moments.of(objective, sample_of(data), False, 0.01 * random.normal(size=size))
+    theta = random.normal(size=size_of(objective.shapes))
+    root = jnp.asarray(random.normal(size=(size, size)))
+    if weight != "dense":
+        root = objective.judging_root(moments.sample)(unflatten(theta, objective.shapes))
+        assert root.is_shared == (weight == "shared")
+    fast = moments.forms(root)(held)
     assert isinstance(fast, Bilinear)
-    return fast.expand(x), moments.plain_form(whitener, held).expand(x)
+    params = unflatten(jnp.asarray(theta), objective.shapes)
+    plain = InstrumentedMoments(objective.model)
+    rest = [
+        [
+            own.jacobian(params, moments.statistics),
+            own.moment_columns(params, moments.sample.units, jnp.sqrt(moments.sample.weights)),
+            moments.sample.map(lambda unit, own=own: own.combined(params, unit, dense(root)[:3])),
+        ]
+        for own in (objective, plain)
+    ]
+    return fast.expand(x), moments.plain_form(dense(root), held).expand(x), *rest
 
 
 @pytest.mark.parametrize(
-    ("kind", "gaps", "in_use", "held"),
+    ("kind", "options", "gaps", "weight", "in_use", "held"),
     [
-        (jp.FIVU, True, None, None),
-        (jp.FIVU, False, (1, 0.0), HELD),
-        (jp.FIVU, False, (1, 1.0), None),
-        (jp.ProjectionGMM, False, None, HELD),
+        (jp.FIVU, {}, True, "dense", None, None),
+        (jp.FIVU, {}, False, "dense", (1, 0.0), HELD),
+        (jp.FIVU, {}, True, "blocks", (1, 1.0), None),
+        (jp.FIVU, {"max_lags": 3}, False, "blocks", None, HELD),
+        (jp.FIVU, {"predetermined": ["w"]}, False, "shared", None, None),
+        (jp.FIVU, {}, False, "shared", (1, 0.0), HELD),
+        (jp.ProjectionGMM, {}, False, "dense", None, HELD),
+        (jp.ProjectionGMM, {}, False, "shared", None, None),
     ],
 )
-def test_free_loadings(kind, gaps, in_use, held):
-    model = kind("d ~ L(d) + w", factors=2, unit_effects=True, weighting="one-step")
+def test_free_loadings(kind, options, gaps, weight, in_use, held):
+    model = kind("d ~ L(d) + w", factors=2, unit_effects=True, weighting="one-step", **options)
     (candidate,) = prepare(model, panel_for(model, firms(gaps), **KEYS)).candidates
-    fast, plain = evaluate(both_expansions, (candidate.program, 1), candidate.data, in_use, held)
+    fast, plain, *written = evaluate(both_expansions, (candidate.program, weight), candidate.data, in_use, held)
+    for ours, theirs in zip(*written, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11 * np.abs(theirs).max())
     # Loadings that the moments leave free are set by rounding, and they touch the scale.
     np.testing.assert_allclose(fast.scale, plain.scale, rtol=1e-4)
     np.testing.assert_allclose(fast.params[:2], plain.params[:2], rtol=1e-8)

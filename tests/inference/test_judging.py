@@ -1,4 +1,4 @@
-"""The scaled J of projected loadings, from the two sides of their table, equals that from the whole Jacobian."""
+"""The scaled J of free loadings, from the two sides of their table, equals that from the whole Jacobian."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import panel_for, prepare
 from jaxpanel.inference.judging import plain_judge, table_judge
+from jaxpanel.programs.complete import presuming_complete
 from jaxpanel.programs.idle import idling
 from jaxpanel.tracing.evaluation import evaluate
 from tests.firms import KEYS, firms
@@ -16,9 +17,10 @@ from tests.published import load
 
 def both_ways(static, data, in_use):
     program, holds_a_slope = static
+    program = presuming_complete(program)
     program = program if in_use is None else idling(program, in_use)
     structure, loose, random = program.objective.structure, program.loose, np.random.default_rng(0)
-    assert structure.is_full_table
+    assert program.objective.is_masked
     moments = Moments.of(program.objective, sample_of(data), False, 0.1 * random.normal(size=structure.cells.n_moments))
     theta, free = 0.1 * random.normal(size=len(loose)), np.arange(len(loose)) >= holds_a_slope
     return table_judge(moments, loose)(theta, free), plain_judge(moments, loose)(theta, free)
@@ -31,6 +33,9 @@ def both_ways(static, data, in_use):
         (jp.EigenGMM, {"factors": 2, "unit_effects": True}, (1, 0.0), True),
         (jp.EigenGMM, {"factors": 0, "unit_effects": True, "weights": "size"}, None, False),
         (jp.ProjectionGMM, {"factors": 1, "cluster": "town", "time_effects": False}, None, True),
+        (jp.FIVU, {"factors": 1, "predetermined": ["x", "w"]}, None, False),
+        (jp.FIVU, {"factors": 1, "unit_effects": True, "endogenous": ["x"]}, None, True),
+        (jp.FIVU, {"factors": 2, "unit_effects": True, "predetermined": ["x"]}, (1, 0.0), False),
     ],
 )
 def test_the_table_gives_the_numbers_of_the_jacobian(kind, options, in_use, holds_a_slope):

@@ -70,8 +70,6 @@ class Shifted(projection_gmm.ProjectionModel):
 
 @dataclass(frozen=True)
 class Unprojected(projection_gmm.ProjectionModel):
-    projection = None
-
     def moments(self, params, products):
         return products.errors(params["beta"]) - products.projected(params["phi"], params["f"] + 1)
 
