@@ -31,6 +31,8 @@ class Linearised(NamedTuple):
     """B g."""
     jacobian: Float[Array, "moments parameters"]
     """B G."""
+    basis: Float[Array, "parameters moments"]
+    """Orthonormal rows that span B G."""
     factor: Float[Array, "parameters parameters"]
     """The lower factor of the cross-products of those columns, in this ``order`` and at this ``length``."""
     order: np.ndarray
@@ -38,18 +40,16 @@ class Linearised(NamedTuple):
     regular: Bool[Array, ""]
     """Whether every coefficient that should be identified is."""
 
-    @property
-    def basis(self) -> Float[Array, "parameters moments"]:
-        """Orthonormal rows that span B G."""
-        return linalg.forward(self.factor, rows_of(self.jacobian.T, self.order) / self.length[:, None])
-
     def response(self, target: Float[Array, "rows parameters"]) -> Float[Array, "rows moments"]:
         """Multiply the generalised inverse of B G, which turns minus B g at the truth into the estimate's error."""
         return linalg.forward(self.factor, rows_of(target.T, self.order) / self.length[:, None]).T @ self.basis
 
     def of_slopes(self, k: int) -> Float[Array, "slopes moments"]:
         """Return the first ``k`` rows of that inverse."""
-        return self.response(jnp.eye(k, len(self.theta)))
+        places = np.argsort(self.order)[:k]
+        last = self.factor[places.min() :, places.min() :]  # The identified parameters come last.
+        rows = linalg.backward(last, self.basis[places.min() :]) / self.length[places.min() :, None]
+        return rows_of(rows, places - places.min())
 
     def paths(self, k: int) -> Float[Array, "slopes parameters"]:
         """Return the first ``k`` rows of ``inverse(G'WG)``: how every parameter follows each of those coefficients.
@@ -72,9 +72,9 @@ def linearise(moments: Moments, theta: Array, whitener: Root, loose: np.ndarray,
     """
     jacobian, residual = whitened_jacobian(moments, theta, whitener, interior)
     order = np.argsort(~loose, kind="stable")
-    length, factor, _ = orthogonalised(rows_of(jacobian.T, order).T, loose[order], interior[order])
+    length, factor, basis = orthogonalised(rows_of(jacobian.T, order).T, loose[order], interior[order])
     regular = jnp.all(jnp.abs(linalg.diagonal(factor)[loose.sum() :]) > _FLAT)
-    return Linearised(theta, whitener, residual, jacobian, factor, order, length, regular)
+    return Linearised(theta, whitener, residual, jacobian, basis, factor, order, length, regular)
 
 
 def whitened_jacobian(moments: Moments, theta: Array, whitener: Root, interior: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Least squares that is linear in each of two blocks of parameters, with its derivatives written out.
 
-It is ``SumOfSquares`` for a table of periods by sources that is fitted by ``b @ regressors + F g'``. The solver moves F,
-and b and g are solved exactly at each point. How that is done depends on the weight: see ``solvers.tables``.
+It is ``SumOfSquares`` for a table of periods by sources, which is fitted by ``b @ regressors + F g'``. The solver
+moves F, and ``solvers.tables`` solves for b and g at each point.
 """
 
 from collections.abc import Callable

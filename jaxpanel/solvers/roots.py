@@ -19,7 +19,7 @@ class Blocks:
 
     within: Float[Array, "*blocks slots slots"]
     """A root for each block. Or one for them all, which is lower triangular unless every slot is filled."""
-    across: Float[Array, "blocks *blocks"]
+    across: Float[Array, "blocks ..."]
     """A scale for each block. Or, if every slot is filled, a matrix that mixes the blocks."""
     places: tuple[int, ...] = field(metadata={"static": True})
     """Each term's position in the flattened table. A block fills its first slots."""

@@ -55,15 +55,15 @@ def both_expansions(static, data, in_use, held):
         (jp.FIVU, {}, True, "dense", None, None),
         (jp.FIVU, {}, False, "dense", (1, 0.0), HELD),
         (jp.FIVU, {}, True, "blocks", (1, 1.0), None),
-        (jp.FIVU, {"max_lags": 3}, False, "blocks", None, HELD),
-        (jp.FIVU, {"predetermined": ["w"]}, False, "shared", None, None),
+        (jp.FIVU, {"max_lags": 3, "factors": 1}, False, "blocks", None, HELD),
+        (jp.FIVU, {"predetermined": ["w"], "factors": 1, "unit_effects": False}, False, "shared", None, None),
         (jp.FIVU, {}, False, "shared", (1, 0.0), HELD),
         (jp.ProjectionGMM, {}, False, "dense", None, HELD),
         (jp.ProjectionGMM, {}, False, "shared", None, None),
     ],
 )
 def test_free_loadings(kind, options, gaps, weight, in_use, held):
-    model = kind("d ~ L(d) + w", factors=2, unit_effects=True, weighting="one-step", **options)
+    model = kind("d ~ L(d) + w", **{"factors": 2, "unit_effects": True, "weighting": "one-step"} | options)
     (candidate,) = prepare(model, panel_for(model, firms(gaps), **KEYS)).candidates
     fast, plain, *written = evaluate(both_expansions, (candidate.program, weight), candidate.data, in_use, held)
     for ours, theirs in zip(*written, strict=True):

@@ -32,4 +32,4 @@ def test_products_on_both_sides(within, across, places, matrix):
     np.testing.assert_allclose(whole, matrix, atol=1e-14)
     np.testing.assert_allclose(right, matrix @ terms[:, 0])
     np.testing.assert_allclose(left, terms.T @ matrix)
-    assert rank == len(places)
+    assert int(rank) == len(places)

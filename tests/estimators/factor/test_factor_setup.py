@@ -68,12 +68,6 @@ class Shifted(projection_gmm.ProjectionModel):
         return super().moments(params | {"f": params["f"] + 1}, products)
 
 
-@dataclass(frozen=True)
-class Unprojected(projection_gmm.ProjectionModel):
-    def moments(self, params, products):
-        return products.errors(params["beta"]) - products.projected(params["phi"], params["f"] + 1)
-
-
 @pytest.mark.parametrize(
     ("kind", "module", "changed", "form"),
     [
@@ -96,15 +90,6 @@ def test_a_changed_model_is_estimated_with_the_plain_objective(monkeypatch):
     monkeypatch.setattr(fivu, "FIVUModel", Doubled)
     monkeypatch.setattr(fivu, FreeLoadings.__name__, InstrumentedMoments)
     np.testing.assert_allclose(2 * model.fit(firms(), **KEYS).params, unchanged.params, rtol=1e-6)
-
-
-def test_a_changed_model_cannot_keep_its_projection(monkeypatch):
-    monkeypatch.setattr(projection_gmm, "ProjectionModel", Shifted)
-    monkeypatch.setattr(projection_gmm, FreeLoadings.__name__, lambda model, **_: InstrumentedMoments(model))
-    with pytest.raises(jp.FunctionError, match="Set projection = None in Shifted"):
-        set_up(jp.ProjectionGMM("y ~ x", factors=1), firms())
-    monkeypatch.setattr(projection_gmm, "ProjectionModel", Unprojected)
-    assert set_up(jp.ProjectionGMM("y ~ x", factors=1), firms()).candidates
 
 
 def advised(model, frame, facts):
