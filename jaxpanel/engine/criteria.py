@@ -17,7 +17,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem, Smooth, SumOfSquares
-from jaxpanel.solvers.roots import Root, dense
+from jaxpanel.solvers.roots import Root
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ class Moments:
 
         def terms(x: Array, c: Array) -> Array:
             squares = objective.squared_terms(params(x, c), self.statistics)
-            return jnp.zeros(()) if squares is None else jnp.sum(dense(whitener) ** 2 @ squares)
+            return jnp.zeros(()) if squares is None else jnp.sum(jax.tree.map(jnp.square, whitener) @ squares)
 
         return SumOfSquares(
             residual=lambda x, c: whitener @ self._recentred(objective.mean_moments(params(x, c), self.statistics)),

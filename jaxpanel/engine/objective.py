@@ -10,7 +10,7 @@ from typing import Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, ByUnit, Nested
@@ -105,7 +105,8 @@ class MomentObjective(Objective, abc.ABC):
 
     def moment_columns(self, params: Params, units: ByUnit, scales: Array) -> Float[Array, "moments units"]:
         """Return those of a slice of units, each times its scale. A CPU is fastest with the units on the last axis."""
-        return jax.vmap(self.unit_moments, (None, 0), 1)(params, units) * scales[None, :]
+        columns = jax.vmap(self.unit_moments, (None, 0), 1)(params, units) * scales[None, :]
+        return jnp.asarray(lax.optimization_barrier(columns))  # XLA would fold the transposition into a slower product.
 
     def combined(self, params: Params, unit: Nested, left: Float[Array, "rows moments"]) -> Float[Array, " rows"]:
         """Return a few combinations of one unit's moments."""

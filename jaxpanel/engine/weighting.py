@@ -19,7 +19,7 @@ Weighting: TypeAlias = Literal["two-step", "one-step", "iterated", "cue"]
 MAX_ITERATIONS = 2000
 _SETTLED = 1e-9
 """Iteration ends when no coefficient moves by more than this share of its size plus its standard error."""
-_FEW = 128
+FEW_MOMENTS = 128
 """Up to this many moments, a second solver for the first step's blocks seldom repays compiling it."""
 
 
@@ -162,7 +162,7 @@ def _efficient_like(moments: Moments, first: Root, runs_often: bool) -> tuple[Ca
     layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]
     if layouts[0] == layouts[1]:
         return efficient, first
-    if len(first) <= _FEW and not (runs_often and moments.objective.gains_from_blocks):
+    if len(first) <= FEW_MOMENTS and not (runs_often and moments.objective.gains_from_blocks):
         return lambda theta: dense(efficient(theta)), dense(first)
     return efficient, None
 

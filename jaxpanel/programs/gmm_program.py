@@ -1,5 +1,6 @@
 """GMM estimation from end to end: starts, weighting steps, covariance and J."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpanel.engine.conditions import Conditions
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Optimum
+from jaxpanel.engine.given_weight import Pattern, pattern_of
 from jaxpanel.engine.model import Params, size_of, unflatten
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
@@ -41,6 +44,12 @@ class GMMProgram(Program):
     """Whether the misfit is the scaled J, and not that of an efficient weight."""
     tested: Callable[[Any, Params], Array] | None = None
     """Given the model and its parameters, returns what a Wald test will set to zero."""
+    first_pattern: Pattern | None = None
+    """The blocks of a first weight that is given."""
+
+    def suited_to(self, inputs: Inputs) -> "GMMProgram":
+        pattern = None if inputs.whitener is None else pattern_of(np.asarray(inputs.whitener), self.objective)
+        return dataclasses.replace(self, first_pattern=pattern)
 
     def solve(self, raw: Sample, inputs: Inputs) -> Solved:
         objective = self.objective
@@ -68,7 +77,9 @@ class GMMProgram(Program):
     def first_root(self, moments: Moments, inputs: Inputs) -> Root:
         """Return the root of the first step's weight."""
         if inputs.whitener is not None:
-            return jnp.asarray(inputs.whitener)
+            return (
+                jnp.asarray(inputs.whitener) if self.first_pattern is None else self.first_pattern.of(inputs.whitener)
+            )
         # Where units are that few, a draw of a study can lose an instrument that the first draw had.
         return self.objective.instrument_root(moments.sample, generalised=self.scaled_j)
 

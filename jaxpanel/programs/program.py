@@ -73,6 +73,10 @@ class Program(abc.ABC):
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         """Return the parameters of an estimate on this sample, with their derivatives in its data and weights."""
 
+    def suited_to(self, inputs: Inputs) -> "Program":
+        """Return a program that is right for these inputs alone, and quicker, if there is one."""
+        return self
+
     def influence(self, raw: Sample, inputs: Inputs, optimum: Optimum, target: Array) -> Array:
         """Return the derivative of ``target @ theta`` in each unit's weight, with a row for each unit."""
         _, pull_back = jax.vjp(lambda w: self.differentiable(raw.with_copies(w), inputs, optimum), raw.copies)

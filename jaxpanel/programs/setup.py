@@ -161,7 +161,7 @@ class Setup:
     def plan(self) -> Plan:
         return Plan(
             recipes=tuple(candidate.recipe for candidate in self.candidates),
-            programs=tuple(candidate.program for candidate in self.candidates),
+            programs=tuple(candidate.program.suited_to(candidate.inputs) for candidate in self.candidates),
             sequential=isinstance(self.rule, SequentialTest),
             relative=self.is_likelihood and not isinstance(self.rule, SequentialTest),
             bootstrap=self.bootstrap,

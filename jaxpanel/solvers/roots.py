@@ -18,7 +18,7 @@ class Blocks:
     """A root that lays the terms out as a table, and acts within each of its rows and then across them."""
 
     within: Float[Array, "*blocks slots slots"]
-    """A root for each block. Or one for them all, which is lower triangular unless every slot is filled."""
+    """A root for each block, with zeros for its empty slots. Or one for all: lower triangular, if any slot is empty."""
     across: Float[Array, "blocks ..."]
     """A scale for each block. Or, if every slot is filled, a matrix that mixes the blocks."""
     places: tuple[int, ...] = field(metadata={"static": True})
@@ -44,11 +44,11 @@ class Blocks:
         return len(self.places)
 
     def stacked(self, terms: AnyArray) -> Float[Array, "blocks slots ..."]:
-        """Lay the leading axis out as the table, with zeros in the empty slots."""
+        """Lay the leading axis out as the table. The empty slots get zeros, unless the root has them."""
         filled, index = self.filled, np.zeros(self.filled.size, dtype=int)
         index[list(self.places)] = np.arange(len(self))
         table = rows_of(terms, index).reshape(*filled.shape, *terms.shape[1:])
-        return table if filled.all() else jnp.where(leading(filled, table), table, 0.0)
+        return table if filled.all() or not self.is_shared else jnp.where(leading(filled, table), table, 0.0)
 
     def flattened(self, table: Array) -> Float[Array, "terms ..."]:
         """Undo ``stacked``."""

@@ -10,6 +10,8 @@ from jaxpanel.solvers.roots import Blocks, dense, rank_of
 RANDOM = np.random.default_rng(0)
 OWN, SHARED = np.tril(RANDOM.normal(size=(3, 4, 4))), np.tril(RANDOM.normal(size=(4, 4)))
 SCALES, MIXING, WIDTHS = RANDOM.normal(size=3), RANDOM.normal(size=(3, 3)), (2, 4, 3)
+for block, width in zip(OWN, WIDTHS, strict=True):
+    block[width:] = 0
 RAGGED = [4 * block + slot for block, width in enumerate(WIDTHS) for slot in range(width)]
 
 
