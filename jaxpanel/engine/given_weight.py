@@ -13,6 +13,9 @@ from jaxpanel.engine.slots import slots_of
 from jaxpanel.engine.weighting import FEW_MOMENTS
 from jaxpanel.solvers.roots import Blocks
 
+_ROUNDING = 1e-14
+"""A factorisation leaves up to this share of a column's length where there should be zeros."""
+
 
 class Pattern(NamedTuple):
     """Where a root's blocks lie."""
@@ -33,15 +36,16 @@ def pattern_of(whitener: np.ndarray, objective: Objective) -> Pattern | None:
     """Return the pattern of a root, if it has one that would save work."""
     if not objective.searched or whitener.shape[0] != whitener.shape[1]:
         return None
+    counts = np.abs(whitener) > _ROUNDING * np.linalg.norm(whitener, axis=0)
     if isinstance(objective, InstrumentedMoments):
         cells = objective.structure.cells
-        if cells.pooling is not None or whitener[np.not_equal.outer(cells.equation, cells.equation)].any():
+        if cells.pooling is not None or counts[np.not_equal.outer(cells.equation, cells.equation)].any():
             return None
         slots = slots_of(objective.structure)
         return Pattern((len(slots.filled), slots.filled.shape[1]), slots.places)
     if len(whitener) <= FEW_MOMENTS:
         return None
-    count, block = connected_components(whitener != 0, directed=False)
+    count, block = connected_components(counts, directed=False)
     slot, width = np.tril(np.equal.outer(block, block), -1).sum(axis=1), int(np.bincount(block).max())
     is_sparse = 2 * count * width**2 <= whitener.size
     return Pattern((count, width), tuple((block * width + slot).tolist())) if is_sparse else None
