@@ -98,4 +98,6 @@ def _weight_root(weight: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     if np.abs(scaled - scaled.T).max() > 1e-6 or values[0] < -1e-9 or values[-1] <= 0:
         raise OptionError("first_step must be a symmetric, positive definite matrix.")
+    if values[0] > 1e-9:  # A triangular root keeps the weight's blocks.
+        return np.asarray(np.linalg.cholesky((scaled + scaled.T) / 2).T * size[None, :])
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size[None, :]
