@@ -78,7 +78,7 @@ class FreeLoadings(InstrumentedMoments):
         def pose(held: Held | None) -> Bilinear:
             def join(beta: Array, f: Array, g: Array) -> Array:
                 beta = beta if held is None else jnp.where(held.marks, held.values, beta)
-                return flatten({"beta": beta, "f": f, loadings: g if restore is None else restore @ g}, self.shapes)
+                return flatten({"beta": beta, "f": f, loadings: restore(g)}, self.shapes)
 
             own = data
             if held is not None:
@@ -90,20 +90,24 @@ class FreeLoadings(InstrumentedMoments):
 
     def _whitened(
         self, root: Root, statistics: CrossProducts, data: Float[Array, "moments variables"]
-    ) -> tuple[Callable[[Array], Fitter], Array, Array | None]:
-        """Return how to fit under a weight, the whitened data, and any matrix from the fitted g to the model's."""
+    ) -> tuple[Callable[[Array], Fitter], Array, Callable[[Array], Array]]:
+        """Return how to fit under a weight, the whitened data, and the map from the fitted g to the model's."""
         slots, zz = slots_of(self.structure), jnp.asarray(statistics.zz)
-        to_phi = linalg.gram(linalg.generalised_root(zz).T) if self.is_projected else None
+        of_sources = linalg.generalised_root(zz) if self.is_projected else None
+
+        def restore(g: Array) -> Array:
+            return g if of_sources is None else of_sources.T @ (of_sources @ g)
+
         if not isinstance(root, Blocks):
-            return partial(jointly, Dense.of(root, statistics.share.T, self._moment_at.T)), data.T @ root.T, to_phi
+            return partial(jointly, Dense.of(root, statistics.share.T, self._moment_at.T)), data.T @ root.T, restore
         table = jnp.moveaxis(root.times_table(root.stacked(data)), -1, 0) * slots.filled[None]
         if root.is_shared:
             whitening, weights = self.masked(root)
-            restore = whitening.T if self.is_projected else zz @ whitening.T
-            return partial(source_by_source, weights), table, restore
+            back = whitening.T if self.is_projected else zz @ whitening.T
+            return partial(source_by_source, weights), table, partial(jnp.matmul, back)
         in_slot = (slots.source[:, :, None] == np.arange(len(slots.order))[None, None]) & slots.filled[:, :, None]
         weight = Blocked.of(root.times_table(in_slot * statistics.share.T[:, None, :]))
-        return partial(jointly, weight), table.reshape(len(table), -1), to_phi
+        return partial(jointly, weight), table.reshape(len(table), -1), restore
 
     def jacobian(self, params: Params, statistics: CrossProducts) -> Array:
         cells, (g, f), n_known = self.structure.cells, self.factors(params), int(self.model.effects.unit_effects)
