@@ -82,8 +82,8 @@ def table_judge(moments: Moments, loose: np.ndarray) -> Judge:
     root, slots, effects = objective.judging_root(sample), slots_of(objective.structure), objective.model.effects
     fullest_first = np.argsort(-slots.filled.sum(axis=1), kind="stable")
     kept = slots.filled[fullest_first]
-    if effects.in_use is None:  # The first rows of each side are spent on its directions.
-        kept[: effects.count], kept[:, : effects.n_factors] = False, False
+    if effects.in_use is None:  # Each side spends its first row on its first direction. The others may need later rows.
+        kept[: min(effects.count, 1)], kept[:, : min(effects.n_factors, 1)] = False, False
     equation, source = np.nonzero(kept)
 
     def at(theta: Array, free: Array) -> Judged:

@@ -75,6 +75,20 @@ def test_free_loadings(kind, options, gaps, weight, in_use, held):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7 * np.abs(theirs).max())
 
 
+def criterion_at_its_parameters(program, data):
+    moments = Moments.of(program.objective, sample_of(data), False)
+    root = moments.efficient_root(np.random.default_rng(0).normal(size=size_of(program.objective.shapes)))
+    here = moments.forms(root)(None).expand(np.array([0.3, -0.2]))
+    return here.value, jnp.sum((root @ moments.mean(here.params)) ** 2)
+
+
+def test_the_eigenvalues_sum_to_the_criterion_of_the_parameters_that_come_with_them():
+    model, frame = jp.EigenGMM("y ~ x + w", factors=2, unit_effects=True), firms().assign(y=lambda rows: 10 * rows.y)
+    (candidate,) = prepare(model, panel_for(model, frame, **KEYS)).candidates
+    fast, plain = evaluate(criterion_at_its_parameters, candidate.program, candidate.data)
+    assert fast == pytest.approx(plain, rel=1e-9)
+
+
 @pytest.mark.slow
 def test_counts_that_share_a_program_give_the_estimates_of_their_own():
     design, options = jp.designs.AhnLeeSchmidt(), {"formula": "y ~ x1 + x2", "time_effects": False, "n_starts": 5}

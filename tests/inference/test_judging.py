@@ -16,13 +16,15 @@ from tests.published import load
 
 
 def both_ways(static, data, in_use):
-    program, holds_a_slope = static
+    program, holds_a_slope, repeats_a_period = static
     program = presuming_complete(program)
     program = program if in_use is None else idling(program, in_use)
     structure, loose, random = program.objective.structure, program.loose, np.random.default_rng(0)
     assert program.objective.is_masked
     moments = Moments.of(program.objective, sample_of(data), False, 0.1 * random.normal(size=structure.cells.n_moments))
     theta, free = 0.1 * random.normal(size=len(loose)), np.arange(len(loose)) >= holds_a_slope
+    if repeats_a_period:  # Beside unit effects, the factor then first counts in the third period.
+        theta[3] = theta[2]
     return table_judge(moments, loose)(theta, free), plain_judge(moments, loose)(theta, free)
 
 
@@ -41,11 +43,20 @@ def both_ways(static, data, in_use):
 def test_the_table_gives_the_numbers_of_the_jacobian(kind, options, in_use, holds_a_slope):
     model = kind("y ~ x + w", weighting="one-step", **options)
     (candidate,) = prepare(model, panel_for(model, firms(), **KEYS)).candidates
-    table, plain = evaluate(both_ways, (candidate.program, holds_a_slope), candidate.data, in_use)
+    table, plain = evaluate(both_ways, (candidate.program, holds_a_slope, False), candidate.data, in_use)
     assert plain.misfit > 0
     assert table.misfit == pytest.approx(plain.misfit, rel=1e-6)
     for ours, theirs in zip(table[1:], plain[1:], strict=True):
         np.testing.assert_allclose(ours[int(holds_a_slope) :], theirs[int(holds_a_slope) :], rtol=1e-5, equal_nan=False)
+
+
+def test_a_factor_may_be_constant_over_the_first_periods():
+    model = jp.FIVU("y ~ x + w", factors=1, unit_effects=True, weighting="one-step")
+    (candidate,) = prepare(model, panel_for(model, firms(), **KEYS)).candidates
+    raw = candidate.data._replace(v=np.array(candidate.data.v))
+    raw.v[:, 1] = raw.v[:, 0]
+    table, plain = evaluate(both_ways, (candidate.program, False, True), raw, None)
+    assert table.misfit == pytest.approx(plain.misfit, rel=1e-6)
 
 
 def wage_equation(invariant):

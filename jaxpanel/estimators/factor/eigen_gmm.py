@@ -82,7 +82,9 @@ class EigenvalueForm(FreeLoadings):
         constant = root.T @ jnp.full((len(root), int(effects.unit_effects)), effects.constant_in_use, dtype=float)
         dual = constant / linalg.positive(jnp.sum(constant**2))
         rest = jnp.einsum("qtk,ts->kqs", table, jnp.eye(len(root)) - dual @ constant.T)
-        to_phi = jnp.tensordot(whitener.within.T, table, axes=1)
+        # The two sides of a Kronecker product share a scale, so the instruments' root is a multiple of their own.
+        multiple = linalg.diagonal(whitener.within @ statistics.zz @ whitener.within.T).max()
+        to_phi = jnp.tensordot(whitener.within.T, table, axes=1) / multiple
         to_f = linalg.forward(whitener.across, jnp.eye(len(root)))
 
         def join(beta: Array, vectors: Array) -> Array:
