@@ -216,13 +216,10 @@ def sum_of_squares(
 
 
 @dataclass(frozen=True)
-class Towards:
-    """A problem of which one only asks whether the criterion can fall below a target."""
+class _Adjusted:
+    """Another problem's criterion, whose expansion a subclass adjusts."""
 
     problem: Problem
-    target: Array
-    ends_there: bool
-    """Whether a solve that gets below the target stops at once."""
 
     @property
     def watched(self) -> int:
@@ -234,6 +231,15 @@ class Towards:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return self.problem.value_and_gradient(x)
+
+
+@dataclass(frozen=True)
+class Towards(_Adjusted):
+    """A problem of which one only asks whether the criterion can fall below a target."""
+
+    target: Array
+    ends_there: bool
+    """Whether a solve that gets below the target stops at once."""
 
     def expand(self, x: Array) -> Expansion:
         here = self.problem.expand(x)
@@ -243,27 +249,15 @@ class Towards:
 
 
 @dataclass(frozen=True)
-class Normalised:
+class Normalised(_Adjusted):
     """A problem whose steps avoid the directions in which they would only renormalise the parameters.
 
     Away from a minimum, such an invariance makes the Hessian indefinite, and Newton's method slow. Stiffening
     those directions halves the number of steps, moves no minimum, and singles out no parameter to be fixed.
     """
 
-    problem: Problem
     directions: Callable[[Array], Array]
     """Returns a row for each direction to avoid at a point."""
-
-    @property
-    def watched(self) -> int:
-        return self.problem.watched
-
-    @property
-    def is_sum_of_squares(self) -> bool:
-        return self.problem.is_sum_of_squares
-
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        return self.problem.value_and_gradient(x)
 
     def expand(self, x: Array) -> Expansion:
         return self.stiffened(self.problem.expand(x), x)
