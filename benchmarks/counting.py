@@ -15,8 +15,8 @@ from jax import lax
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
+from jaxpanel.compiling.interpreter import inner_traces, is_call, is_random_draw, perform, scanned
 from jaxpanel.solvers.lanes import STEP_SCOPE
-from jaxpanel.tracing.interpreter import inner_traces, is_call, is_random_draw, perform, scanned
 
 NAMES = ("steps", "tests", "operations", "unfused", "flops")
 FREE = ("reshape", "squeeze", "broadcast_in_dim", "stop_gradient", "optimization_barrier", "iota")

@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxpanel._devices import current_device, is_cpu
 from jaxpanel._memory import explaining_exhaustion, most_bytes
+from jaxpanel.compiling.kernels import packed
 from jaxpanel.errors import JaxpanelError
 
 
@@ -58,7 +59,7 @@ _MODES: dict[Mode, dict[str, Any]] = {
     "default": _BRISK,
     # On all but a large panel, compiling is most of a first fit. This cuts it to a third, for a slower run.
     "quick": _BRISK | {"xla_backend_optimization_level": 0},
-    # A study's matrices are small, so each thread keeps its chunk to one core.
+    # A study's matrices are small, so each thread keeps its chunk to one core. Packed kernels need that too.
     "study": _BRISK
     | {
         "xla_cpu_multi_thread_eigen": False,
@@ -79,7 +80,13 @@ LESS_OF_A_FIT = "Use fewer moments (max_lags or collapse), fewer periods or colu
 @functools.cache
 def compiled(function: Callable[..., Any], mode: Mode | None) -> Any:
     """Return ``function`` under jit, with its first argument static. A ``mode`` is for a CPU alone."""
-    return jax.jit(function, static_argnums=0, compiler_options=_known(_MODES[mode] if mode else {}))
+
+    @functools.wraps(function)
+    def in_few_kernels(*arguments: Any) -> Any:
+        return packed(lambda: function(*arguments))
+
+    options = _known(_MODES[mode] if mode else {})
+    return jax.jit(in_few_kernels if mode == "study" else function, static_argnums=0, compiler_options=options)
 
 
 _signatures: set[int] = set()

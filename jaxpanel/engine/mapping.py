@@ -23,7 +23,9 @@ def _map_first(function: Callable[[Array], Same], count: Array, slots: int) -> S
     blank = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
 
     def store(index: Array, outputs: Same) -> Same:
-        return jax.tree.map(lambda output, leaf: output.at[index].set(leaf), outputs, function(index))
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), outputs, function(index)
+        )
 
     return lax.fori_loop(jnp.zeros_like(count), count, store, blank)
 

@@ -15,6 +15,7 @@ from jaxpanel import _options
 from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._runtime import float64, run
+from jaxpanel.compiling.interpreter import equations, shape_of
 from jaxpanel.data.panel import Panel, panel_of_arrays
 from jaxpanel.engine.model import entry_names
 from jaxpanel.errors import FunctionError, JaxpanelError, OptionError, warn
@@ -22,7 +23,6 @@ from jaxpanel.estimators.user.parameters import by_name
 from jaxpanel.tracing.fingerprint import Fingerprinted
 from jaxpanel.tracing.guards import check_function, failure, has_fixed_noise
 from jaxpanel.tracing.indexing import out_of_range
-from jaxpanel.tracing.interpreter import equations, shape_of
 from jaxpanel.tracing.sharing import shared
 from jaxpanel.tracing.threefry import unrolled
 

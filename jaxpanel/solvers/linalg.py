@@ -57,13 +57,17 @@ def positive(scale: Array) -> Array:
 def checked_cholesky(matrix: AnyArray) -> Array:
     """Return the lower factor, or NaN if the matrix is singular to working precision."""
     factor = cholesky(matrix)
-    regular = jnp.all(diagonal(factor) ** 2 > PIVOT_TOLERANCE * diagonal(matrix))
-    return jnp.where(regular, factor, jnp.nan)
+    return jnp.where(_is_regular(matrix, factor), factor, jnp.nan)
+
+
+def _is_regular(matrix: AnyArray, factor: Array) -> Array:
+    return jnp.all(diagonal(factor.T) ** 2 > PIVOT_TOLERANCE * diagonal(matrix))
 
 
 def inverse_root(matrix: AnyArray) -> Array:
     """Return B with ``B.T @ B = inverse(matrix)``, or NaN if the matrix is singular."""
-    return forward(checked_cholesky(matrix), jnp.eye(len(matrix)))
+    factor = cholesky(matrix.T)  # LAPACK reads by columns, so this saves a copy.
+    return forward(factor, jnp.where(_is_regular(matrix, factor), jnp.eye(len(matrix)), jnp.nan))
 
 
 def generalised_root(matrix: Array) -> Array:

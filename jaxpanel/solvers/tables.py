@@ -120,14 +120,13 @@ class Dense(NamedTuple):
     """What multiplies each cell's fitted value."""
     by_period: Float[Array, "periods sources cells"]
     """The weight between each place in the table and each cell."""
-    by_source: Float[Array, "sources periods cells"]
     cell_at: Int[np.ndarray, "periods sources"]
 
     @classmethod
     def of(cls, root: Array, shares: AnyArray, cell_at: np.ndarray) -> "Dense":
         by_cell = rows_of(shares.ravel(), _places(cell_at, len(root)))
         weight = jnp.pad(linalg.gram(root.T) * jnp.outer(by_cell, by_cell), (0, 1))
-        return cls(root, jnp.asarray(shares), rows_of(weight, cell_at), rows_of(weight, cell_at.T), cell_at)
+        return cls(root, jnp.asarray(shares), rows_of(weight, cell_at), cell_at)
 
     def whitened(self, table: Array) -> Array:
         return self.root @ rows_of((self.shares * table).ravel(), _places(self.cell_at, len(self.root)))
@@ -139,7 +138,7 @@ class Dense(NamedTuple):
         return _summed(f, jnp.tensordot(f, self.by_period, 1), self.cell_at)
 
     def with_periods(self, f: Array, g: Array) -> tuple[Array, Array]:
-        weighted = jnp.tensordot(g, self.by_source, 1)
+        weighted = (jnp.broadcast_to(g, (len(self.by_period), *g.shape)) @ self.by_period).swapaxes(0, 1)
         with_g, squares = _summed(f, weighted, self.cell_at), _summed(g, weighted, self.cell_at.T)
         return with_g.transpose(1, 3, 0, 2), squares.swapaxes(1, 2)
 

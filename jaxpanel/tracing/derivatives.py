@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
 from jaxpanel._arrays import Nested
-from jaxpanel.tracing.interpreter import inner_traces
+from jaxpanel.compiling.interpreter import inner_traces
 
 Differentiation: TypeAlias = Literal["any", "forward", "reverse"]
 

@@ -15,7 +15,7 @@ from jax.interpreters import partial_eval
 
 from jaxpanel._devices import available_cores
 from jaxpanel._runtime import float64, run, uncollected
-from jaxpanel.tracing.interpreter import inner_traces, is_call, scanned
+from jaxpanel.compiling.interpreter import inner_traces, is_call, scanned
 from jaxpanel.tracing.operations import OPERATIONS
 
 _Routine: TypeAlias = Callable[..., Sequence[Any]]

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxpanel._arrays import Nested
-from jaxpanel.tracing.interpreter import inner_traces, is_key
+from jaxpanel.compiling.interpreter import inner_traces, is_key
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel._arrays import Nested
 from jaxpanel._runtime import float64
+from jaxpanel.compiling.interpreter import shape_of, source_line
 from jaxpanel.errors import FunctionError, warn
 from jaxpanel.tracing.fingerprint import Fingerprinted, constants, digest_of_constants
 from jaxpanel.tracing.indexing import is_write, out_of_range
-from jaxpanel.tracing.interpreter import shape_of, source_line
 from jaxpanel.tracing.keys import key_use
 from jaxpanel.tracing.python_code import names_used
 

@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel._arrays import Nested
 from jaxpanel._runtime import run
+from jaxpanel.compiling.interpreter import equations, interpret, is_key, perform, shape_of
 from jaxpanel.tracing.fingerprint import Fingerprinted
-from jaxpanel.tracing.interpreter import equations, interpret, is_key, perform, shape_of
 
 
 def out_of_range(

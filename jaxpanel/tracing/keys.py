@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxpanel.tracing.interpreter import inner_traces, is_call, is_key, is_random_draw, scanned, shape_of
+from jaxpanel.compiling.interpreter import inner_traces, is_call, is_key, is_random_draw, scanned, shape_of
 
 
 @dataclass

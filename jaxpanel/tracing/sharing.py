@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxpanel._arrays import Nested
+from jaxpanel.compiling.interpreter import Place, interpret, is_key
 from jaxpanel.tracing.fingerprint import Fingerprinted
-from jaxpanel.tracing.interpreter import Place, interpret, is_key
 
 
 def shared(functions: Sequence[Fingerprinted]) -> list[tuple[Fingerprinted, Nested]]:

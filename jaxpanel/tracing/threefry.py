@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxpanel._arrays import Same
-from jaxpanel.tracing.interpreter import equations, inner_traces, interpret, is_call, perform, shape_of
+from jaxpanel.compiling.interpreter import equations, inner_traces, interpret, is_call, perform, shape_of
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

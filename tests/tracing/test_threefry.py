@@ -7,7 +7,7 @@ import pytest
 from jax import lax, random
 
 import jaxpanel as jp
-from jaxpanel.tracing.interpreter import equations
+from jaxpanel.compiling.interpreter import equations
 from jaxpanel.tracing.threefry import unrolled
 
 

@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxpanel._arrays import leading
 
 Place: TypeAlias = tuple[int, ...]
 """Where a constant stands in a trace. Traces of the same operations have the same places."""
@@ -33,6 +36,11 @@ def equations(traced: ClosedJaxpr) -> Iterator[JaxprEqn]:
 def is_call(equation: JaxprEqn) -> bool:
     """Whether an operation only calls its one inner function."""
     return equation.primitive.name in _CALLS
+
+
+def is_control(equation: JaxprEqn) -> bool:
+    """Whether an operation is a loop, or a branch that is taken as the program runs and not by the kind of device."""
+    return equation.primitive.name in ("cond", "while", "scan") and not equation.params.get("branches_platforms")
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:
@@ -90,36 +98,44 @@ def interpret(
 
     for step, equation in enumerate(traced.eqns):
         operands = read(equation.invars, step)
-        results = _enter(equation, operands, functools.partial(call, step))
-        values.update(zip(equation.outvars, operate(equation, operands) if results is None else results, strict=True))
+        if is_call(equation) and not is_random_draw(equation):
+            results = call(step, 0, inner_traces(equation)[0], *operands)
+        elif is_control(equation):
+            results = enter(equation, operands, functools.partial(call, step))
+        else:
+            results = operate(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
     return read(traced.jaxpr.outvars, -2)
 
 
-def _enter(equation: JaxprEqn, operands: list[Any], call: Callable[..., list[Any]]) -> list[Any] | None:
-    """Build a call, a loop or a branch again around its interpreted functions. Return None for anything else."""
+def enter(equation: JaxprEqn, operands: list[Any], call: Callable[..., list[Any]]) -> list[Any]:
+    """Build a loop or a branch again. ``call`` takes an inner function's number, its trace and its arguments."""
     name, options = equation.primitive.name, equation.params
-    if is_call(equation) and not is_random_draw(equation):
-        return call(0, inner_traces(equation)[0], *operands)
     if name == "cond":
-        branches = [functools.partial(call, *numbered) for numbered in enumerate(options["branches"])]
-        return list(lax.switch(operands[0], branches, *operands[1:]))
+        branches = [functools.partial(call, *numbered, *operands[1:]) for numbered in enumerate(options["branches"])]
+        return list(lax.switch(operands[0], branches))
     if name == "while":
         for_test, for_body, state = _cut(operands, options["cond_nconsts"], options["body_nconsts"])
-        return lax.while_loop(
-            lambda state: call(0, options["cond_jaxpr"], *for_test, *state)[0],
-            lambda state: call(1, options["body_jaxpr"], *for_body, *state),
-            state,
-        )
-    if name == "scan":
-        fixed, state, rows = scanned(equation, operands)
 
-        def body(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = call(0, options["jaxpr"], *fixed, *state, *row)
-            return results[: len(state)], results[len(state) :]
+        def test(state: list[Any]) -> Any:
+            return jnp.asarray(call(0, options["cond_jaxpr"], *for_test, *state)[0])
 
-        state, stacked = lax.scan(body, state, rows, options["length"], options["reverse"], options["unroll"])
-        return [*state, *stacked]
-    return None
+        def turn(state: list[Any]) -> list[Any]:
+            after = call(1, options["body_jaxpr"], *for_body, *state)
+            if not options["cond_jaxpr"].out_avals[0].shape:
+                return after
+            running = test(state)  # Under vmap each lane has its own test, and one that has ended keeps its state.
+            return [jnp.where(leading(running, old), new, old) for new, old in zip(after, state, strict=True)]
+
+        return lax.while_loop(lambda state: test(state).any(), turn, state)
+    fixed, state, rows = scanned(equation, operands)
+
+    def body(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = call(0, options["jaxpr"], *fixed, *state, *row)
+        return results[: len(state)], results[len(state) :]
+
+    state, stacked = lax.scan(body, state, rows, options["length"], options["reverse"], options["unroll"])
+    return [*state, *stacked]
 
 
 def scanned(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

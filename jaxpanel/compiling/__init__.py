@@ -1,0 +1,1 @@
+"""Rewrite a trace before XLA compiles it."""
