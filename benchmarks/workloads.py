@@ -20,9 +20,9 @@ def exponential(params, unit):
 
 
 def with_gaps(key):
-    """Draw the design of Robertson and Sarafidis at N = 300, with a tenth of its rows missing."""
+    """Draw the design of Robertson and Sarafidis with a tenth of its rows missing."""
     own, other = jax.random.split(key)
-    columns = jp.designs.RobertsonSarafidis(n_units=300).draw(own)
+    columns = FIRMS.draw(own)
     is_missing = jax.random.uniform(other, columns["y"].shape) < 0.1
     return {name: jnp.where(is_missing, jnp.nan, values) for name, values in columns.items()}
 
