@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import lax
 from jax.core import Tracer
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -23,8 +24,8 @@ from jaxpanel.compiling import small_matrices
 from jaxpanel.compiling.interpreter import enter, inner_traces, is_control, perform, shape_of
 from jaxpanel.compiling.steps import Step, is_opened, listed, needed, take
 
-_FIRST_UNTRIED = (0, 13)
-"""The mark is no public part of XLA, which aborts on what it cannot compile. So later releases of JAX go without."""
+TRIED = ("0.9.2", "0.12.1")
+"""The releases of jaxlib that are packed. The mark is no public part of XLA: 0.11.1 and 0.12.0 fail on a large sum."""
 _PLAIN = frozenset((
     "abs", "add", "add_any", "and", "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "clamp",
     "concatenate", "convert_element_type", "copy", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf_inv",
@@ -46,7 +47,7 @@ _WORTH_COPYING = {"concatenate": 64, "gather": 4096}
 
 def packed(work: Callable[[], Same]) -> Same:
     """Return ``work()``, in few kernels. The result must be compiled as it is, and never mapped or differentiated."""
-    if jax.__version_info__ >= _FIRST_UNTRIED:
+    if jaxlib.__version__ not in TRIED:
         return work()
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(traced))

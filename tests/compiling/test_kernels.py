@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 import scipy.linalg
@@ -67,8 +68,10 @@ def awkward(a, x, nothing):
     large = padded_out(jnp.tile(a, (20, 30)))
     running = lax.scan(lambda total, row: (total + row, total @ row), x, a, reverse=True)
     turned = padded_out(x * 1j).imag + padded_out(nothing).sum() + jnp.diagonal(a) + jnp.linalg.eigvalsh(a)
+    sums = padded_out(large).sum(axis=0), padded_out(large)[:32, :128] @ large[:128, :128]
     drawn = padded_out(jax.random.normal(jax.random.key(1), (7,)))
-    return halved, unneeded, branch, padded_out(large.T @ large)[np.arange(0, 200, 9)], running, turned, drawn, x
+    rows = padded_out(large.T @ large)[np.arange(0, 200, 9)]
+    return halved, unneeded, branch, rows, running, turned, sums, drawn, x
 
 
 def test_a_packed_program_gives_what_the_plain_one_does():
@@ -78,7 +81,7 @@ def test_a_packed_program_gives_what_the_plain_one_does():
         np.testing.assert_allclose(own, other, rtol=1e-12, strict=True)
 
 
-@pytest.mark.skipif(jax.__version_info__ >= kernels._FIRST_UNTRIED, reason="this release of JAX is not packed")
+@pytest.mark.skipif(jaxlib.__version__ not in kernels.TRIED, reason="this release of JAX is not packed")
 def test_a_loop_of_small_factorisations_is_one_kernel():
     def loop(a):
         return lax.fori_loop(0, 5, lambda _, a: a + jnp.linalg.cholesky(a @ a.T), a)
