@@ -8,14 +8,17 @@
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
 from jaxpanel.compiling.interpreter import inner_traces, is_call, is_random_draw, perform, scanned
+from jaxpanel.engine.mapping import map_rows
 from jaxpanel.solvers.lanes import STEP_SCOPE
 
 NAMES = ("steps", "tests", "operations", "unfused", "flops")
@@ -103,3 +106,17 @@ def _enter(equation, operands):
         (state, counts), stacked = lax.scan(body, (state, _tally()), rows, options["length"], options["reverse"])
         return [*state, *stacked], counts
     return None
+
+
+def study_work(job, lanes):
+    """Return the function from the first of some draws to the counts of drawing and solving them, in one call each."""
+    drawing, solving = job.programs(lanes)
+    count_draws, count_solves = (counted(partial(map_rows, call[0]), *call[1:]) for call in (drawing, solving))
+    draw, n_batches = jax.jit(partial(map_rows, drawing[0])), np.int64(lanes.slots // lanes.width)
+
+    def work(first):
+        numbers = drawing[1], first + drawing[2], n_batches
+        counts = count_draws(*numbers), count_solves((draw(*numbers), *solving[1][1:]), solving[2], n_batches)
+        return {name: sum(each[name] for each in counts) for name in NAMES}
+
+    return work

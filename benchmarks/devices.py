@@ -4,35 +4,33 @@ With an NVIDIA GPU, or with --device cpu, it then runs that program, and compare
 """
 
 import argparse
-import functools
 import sys
 
 import jax
 import numpy as np
-from counting import counted
+from counting import study_work
 from harness import header, row, seconds
 from studies import STUDIES, study
 
 import jaxpanel as jp
+from jaxpanel.engine.mapping import Lanes, map_rows
 from jaxpanel.montecarlo.cells import set_up_cells
-from jaxpanel.montecarlo.chunk import run_chunk
 from jaxpanel.solvers.lanes import as_accelerator
 
 
 def serial_work(name, draws):
     """Print what one batch of draws needs, beside the solver steps of the slowest of them alone."""
     design, estimator = STUDIES[name]
-    experiment, arguments, *_ = set_up_cells(design, None, {name: estimator}, {}, seed=0)[0].job
+    job = set_up_cells(design, None, {name: estimator}, {}, seed=0)[0].job
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-        alone = counted(functools.partial(run_chunk, experiment), arguments, np.int64(0), np.int64(1))
-        steps = [alone(arguments, np.int64(draw), np.int64(1))["steps"] for draw in range(draws)]
+        alone = study_work(job, Lanes(1, 1))
+        steps = [alone(draw)["steps"] for draw in range(draws)]
         with as_accelerator(True):
-            program = functools.partial(run_chunk, experiment._replace(batch_size=draws))
-            inputs = arguments, np.int64(0), np.int64(1)
-            module = jax.export.export(jax.jit(program), platforms=["cuda"])(*inputs).mlir_module()
+            export = jax.export.export(jax.jit(map_rows, static_argnums=0), platforms=["cuda"])
+            module = "".join(export(*call).mlir_module() for call in job.programs(Lanes(draws, draws)))
             assert "@lapack" not in module
             assert "callback" not in module
-            batch = counted(program, *inputs)(*inputs)
+            batch = study_work(job, Lanes(draws, draws))(0)
     serial = (f"{batch['steps']:,}", f"{batch['steps'] / max(steps):.2f}", f"{batch['tests']:,}")
     row(name, f"{np.mean(steps):.0f}", max(steps), *serial, f"{batch['unfused']:,} to {batch['operations']:,}")
 

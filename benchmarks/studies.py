@@ -10,14 +10,14 @@ from pathlib import Path
 import jax
 import numpy as np
 from baselines import alternating, direct_scipy, draws, statsmodels_loop, tuned_numpy
-from counting import counted
+from counting import study_work
 from harness import agreement, header, in_process, in_turns, peers_python, row, seconds
 from threadpoolctl import threadpool_limits
 from workloads import LAGGED, STUDIES, study
 
 import jaxpanel as jp
+from jaxpanel.engine.mapping import Lanes
 from jaxpanel.montecarlo.cells import set_up_cells
-from jaxpanel.montecarlo.chunk import run_chunk
 
 LOOPS = [
     ("FIVU", "direct SciPy", direct_scipy.fivu, draws.robertson_sarafidis),
@@ -72,12 +72,11 @@ def drawing(name, replications):
 
 
 def work(name, count=64):
-    """Return the solver steps, the array operations and the arithmetic of a mean draw."""
+    """Return the solver steps, the array operations and the arithmetic of a mean draw, for the largest model."""
     design, estimator = STUDIES[name]
-    experiment, arguments, *_ = set_up_cells(design, None, {name: estimator}, {}, seed=0)[0].job
+    job = set_up_cells(design, None, {name: estimator}, {}, seed=0)[0].job
     with jax.enable_x64(True):
-        inputs = arguments, np.int64(0), np.int64(count)
-        return {key: total / count for key, total in counted(partial(run_chunk, experiment), *inputs)(*inputs).items()}
+        return {key: total / count for key, total in study_work(job, Lanes(1, count))(0).items()}
 
 
 def matrix_rate():

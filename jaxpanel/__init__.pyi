@@ -43,8 +43,6 @@ from .estimators.user.custom import Custom as Custom
 from .estimators.user.user_gmm import GMM as GMM
 from .estimators.user.user_least_squares import LeastSquares as LeastSquares
 from .estimators.user.user_likelihood import MaximumLikelihood as MaximumLikelihood
-from .inference.selection import InformationCriterion as InformationCriterion
-from .inference.selection import SequentialTest as SequentialTest
 from .montecarlo.design import Design as Design
 from .montecarlo.folder import load_study as load_study
 from .montecarlo.run import monte_carlo as monte_carlo
@@ -54,6 +52,8 @@ from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.result import Result as Result
 from .results.result import load_result as load_result
+from .selection.rules import InformationCriterion as InformationCriterion
+from .selection.rules import SequentialTest as SequentialTest
 from .solvers.damped import GaussNewton as GaussNewton
 from .solvers.damped import Newton as Newton
 from .solvers.lbfgs import LBFGS as LBFGS

@@ -10,6 +10,9 @@ nauges_thomas projection_gmm quasi_difference random_effects system_gmm three_sl
 user_likelihood"""
 _MOVED = {
     "jaxpanel.data.expressions": "jaxpanel.formulas.expressions",
+    "jaxpanel.engine.starts": "jaxpanel.selection.starts",
+    "jaxpanel.inference.concerns": "jaxpanel.inference.scaled_set",
+    "jaxpanel.inference.selection": "jaxpanel.selection.rules",
     "jaxpanel.results.dropped": "jaxpanel.data.dropped",
     "jaxpanel.results.grids": "jaxpanel.results.confidence_set",
     "jaxpanel.results.hypothesis": "jaxpanel.inference.hypothesis",

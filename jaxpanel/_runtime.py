@@ -90,19 +90,24 @@ def compiled(function: Callable[..., Any], mode: Mode | None) -> Any:
 
 
 _signatures: set[int] = set()
+_compiling: dict[int, threading.Lock] = {}
 
 
 def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: Mode | None = None) -> Any:
     """Call ``function`` compiled, in double precision and on this thread's device, and return NumPy arrays."""
     shapes = list(map(np.shape, jax.tree.leaves(arguments)))
     mode = (mode or ("quick" if sum(map(math.prod, shapes)) <= _SMALL else "default")) if is_cpu() else None
-    with float64(), explaining_exhaustion(LESS_OF_A_FIT), contextlib.ExitStack() as stack:
-        if (signature := hash((function, mode, static, *shapes))) not in _signatures:
-            make_room(0.7)
+    with float64(), explaining_exhaustion(LESS_OF_A_FIT):
+        with contextlib.ExitStack() as first_call:
+            if (signature := hash((function, mode, static, current_device(), *shapes))) not in _signatures:
+                first_call.enter_context(_compiling.setdefault(signature, threading.Lock()))  # The others wait for one.
+                make_room(0.7)
+                first_call.enter_context(uncollected)
+            results = compiled(function, mode)(static, *arguments)
             _signatures.add(signature)
-            stack.enter_context(uncollected)
+            _compiling.pop(signature, None)
         # Reading the result of a call that failed aborts the interpreter. Waiting for it raises the error.
-        return jax.tree.map(np.asarray, jax.block_until_ready(compiled(function, mode)(static, *arguments)))
+        return jax.tree.map(np.asarray, jax.block_until_ready(results))
 
 
 def widest_batch(function: Callable[..., Any], arguments: Any, budget: int | None = None, sharing: int = 1) -> int:
@@ -110,8 +115,8 @@ def widest_batch(function: Callable[..., Any], arguments: Any, budget: int | Non
     if budget is None:
         budget = (current_device().memory_stats() or {}).get("bytes_limit", min(most_bytes(), 2**32)) // 2
     with float64():
-        program = compiled(function, "study" if is_cpu() else None).lower(*arguments).compile()
-    lanes = budget // sharing // (_HEADROOM * max(program.memory_analysis().temp_size_in_bytes, 1))
+        needs = compiled(function, "study" if is_cpu() else None).lower(*arguments).compile().memory_analysis()
+    lanes = budget // sharing // (_HEADROOM * (needs.temp_size_in_bytes + needs.output_size_in_bytes))
     return int(2 ** int(math.log2(max(lanes, 1))))  # A power of two lets cells of nearly one size share a program.
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import AnyArray
+from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel.engine.sample import FirstStage
 
 
@@ -30,11 +30,11 @@ class Inputs(NamedTuple):
     offset: Float[AnyArray, " moments"] | None = None
     """What to take from each unit's moments."""
     neighbours: Float[AnyArray, "2 slopes"] | None = None
-    """The slopes of the rungs below and above, as further starts; NaN where unknown."""
+    """The slopes of two related fits, as further starts; NaN where unknown."""
     thorough: Bool[AnyArray, ""] | None = None
-    """False while a ladder is climbed, when a brief search and the misfit are enough."""
-    in_study: bool | None = None
-    """A study records only whether there is a concern, so its examination of an estimate ends at the first."""
+    """False where a brief search and the misfit are enough."""
+    runs_often: bool | None = None
+    """Set within a trace, where the program is to run on many samples and so is worth more compiling."""
 
     @property
     def is_thorough(self) -> Array:
@@ -56,28 +56,6 @@ class Minima(NamedTuple):
     status: Int[AnyArray, " starts"]
     representative: Int[AnyArray, " starts"]
     """Starts that reached the same minimum all hold the number of one of them; -1 if a start found none."""
-
-
-class Evidence(NamedTuple):
-    """What a factor model's concerns are judged by."""
-
-    misfit: Float[AnyArray, ""]
-    """The scaled J, or a likelihood's scaled ratio against an unrestricted covariance."""
-    rivals: Float[AnyArray, "rivals parameters"]
-    """The lowest few other minima that lie outside the intervals."""
-    rival_misfits: Float[AnyArray, " rivals"]
-    """NaN for a row that holds none."""
-    bias: Float[AnyArray, " slopes"]
-    rise: Float[AnyArray, " slopes"]
-    """How far the criterion rises as each coefficient moves away, as a share of what its standard error implies."""
-    scaled_rise: Float[AnyArray, " slopes"]
-    """The same for the scaled J."""
-    inflation: Float[AnyArray, ""]
-    """How far heavy tails and clusters inflate a likelihood's ratios; one for GMM."""
-    std_error: Float[AnyArray, " slopes"]
-    """The standard errors by which all this was gathered. A bootstrap does not replace them."""
-    strength: Float[AnyArray, ""] | None = None
-    """That of the first stage, if it has one."""
 
 
 class Byproducts(NamedTuple):
@@ -111,7 +89,8 @@ class Estimate(NamedTuple):
     optimum: Optimum
     minima: Minima
     byproducts: Byproducts
-    evidence: Evidence | None = None
+    evidence: Nested = None
+    """What the program's examiner gathered, if it has one."""
     mean_moments: Float[AnyArray, " moments"] | None = None
     serial: Float[AnyArray, " orders"] | None = None
     """The serial correlation statistics. Only a study fills this field and the bootstrap's two below."""
@@ -134,6 +113,7 @@ class Status(enum.IntEnum):
     RUNNING = 9
     BOOTSTRAP_FAILED = 10
     FUNCTION_FAILED = 11
+    REFUSED = 12
 
     @property
     def message(self) -> str:
@@ -169,4 +149,5 @@ _MESSAGES = {
         "the function raised an error, or gave an estimate that is not finite; to see why, fit the estimator to "
         "design.sample(seed, replication)"
     ),
+    Status.REFUSED: "the estimator refuses this draw; to see why, fit it to design.sample(seed, replication)",
 }

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, leading, rows_of
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.model import Effects, Params, flatten
+from jaxpanel.engine.model import Effects, Params
 from jaxpanel.engine.objective import IdleCost
 from jaxpanel.engine.slots import slots_of
 from jaxpanel.formulas.products import CrossProducts
@@ -30,7 +30,10 @@ _LARGEST_TABLE = 2**24
 
 @dataclass(frozen=True)
 class FreeLoadings(InstrumentedMoments):
-    """For moments ``errors(beta) - share * pair(g, f)``, where g is the model's last block, or ``zz`` times it."""
+    """For moments ``errors(beta) - share * pair(g, f)``, whose model has the blocks beta, f and g in that order.
+
+    If it ``is_projected``, g is ``zz`` times the last block.
+    """
 
     is_projected: bool = False
 
@@ -64,7 +67,7 @@ class FreeLoadings(InstrumentedMoments):
         return dataclasses.replace(self, model=dataclasses.replace(self.model, structure=structure))
 
     def fast_form(self, whitener: Root, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
-        structure, (*_, loadings) = self.structure, self.shapes
+        structure = self.structure
         cells, size = structure.cells, structure.n_sources * structure.n_equations
         is_too_large = not isinstance(whitener, Blocks) and size * cells.n_moments > _LARGEST_TABLE
         if cells.pooling is not None or is_too_large or not self.model.effects.n_factors:
@@ -78,7 +81,7 @@ class FreeLoadings(InstrumentedMoments):
         def pose(held: Held | None) -> Bilinear:
             def join(beta: Array, f: Array, g: Array) -> Array:
                 beta = beta if held is None else jnp.where(held.marks, held.values, beta)
-                return flatten({"beta": beta, "f": f, loadings: restore(g)}, self.shapes)
+                return jnp.concatenate([beta, f, restore(g).ravel()])
 
             own = data
             if held is not None:
@@ -147,8 +150,8 @@ class FreeLoadings(InstrumentedMoments):
 
     def factors(self, params: Params) -> tuple[Array, Array]:
         """Return the last block of the parameters, and F with its constant column."""
-        *_, loadings = self.shapes
-        return params[loadings], self.model.effects.with_constant(params["f"])
+        _, factors, loadings = self.shapes
+        return params[loadings], self.model.effects.with_constant(params[factors])
 
     def as_table(self, by_moment: AnyArray) -> Float[Array, "sources equations ..."]:
         """Lay the leading axis out by source and equation, with zeros where there is no moment."""

@@ -1,7 +1,7 @@
 """Apply a traced function to many items, in one compiled loop whatever their number."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,14 +57,6 @@ def map_where(function: Callable[..., Same], rows: tuple[Nested, ...], wanted: A
     )
 
 
-def if_wanted(wanted: AnyArray | bool, work: Callable[..., Same]) -> Same:
-    """Return ``work()``, or zeros like it."""
-    if wanted is True:
-        return work()
-    work = jax.jit(work, inline=True)  # traced once, for its shapes and for the branch
-    return lax.cond(wanted, work, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(work)))
-
-
 def map_batches(function: Callable[[Array], Same], width: int, count: Array, slots: int) -> Same:
     """Stack ``function(i)`` for ``count`` batches of ``width``, in an output with room for ``slots`` batches."""
 
@@ -75,6 +67,50 @@ def map_batches(function: Callable[[Array], Same], width: int, count: Array, slo
             return jax.vmap(function)(index * width + jnp.arange(width))
 
     return jax.tree.map(lambda leaf: leaf.reshape(slots * width, *leaf.shape[2:]), _map_first(batch, count, slots))
+
+
+class Lanes(NamedTuple):
+    """The fixed sizes of a compiled map."""
+
+    width: int
+    """How many rows run side by side."""
+    slots: int
+    """The most rows in one call."""
+
+
+class Mapped(NamedTuple):
+    """The static part of a compiled map, whose function of a row is ``prepare(static, *arguments)``."""
+
+    prepare: Callable[..., Callable[[Nested], Nested]]
+    static: Hashable
+    width: int
+
+
+def map_rows(mapped: Mapped, arguments: Nested, rows: Nested, n_batches: Array) -> Nested:
+    """Apply the function to so many batches of rows. A study, the bootstrap and a confidence set all compile this."""
+    function, slots = mapped.prepare(mapped.static, *arguments), len(jax.tree.leaves(rows)[0])
+
+    def of_row(index: Array) -> Nested:
+        return function(jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), rows))
+
+    return map_batches(of_row, mapped.width, n_batches, slots // mapped.width)
+
+
+def run_rows(
+    prepare: Callable[..., Callable[[Nested], Nested]],
+    static: Hashable,
+    arguments: Nested,
+    rows: Nested,
+    lanes: Lanes,
+    mode: Mode | None,
+    whole: bool = False,
+) -> Nested:
+    """Make one call of ``map_rows``, and return NumPy arrays. If they are ``whole``, they keep the unused slots."""
+    count = len(jax.tree.leaves(rows)[0])
+    filled = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(lanes.slots), count - 1)], rows)
+    n_batches = np.int64(-(-count // lanes.width))
+    found = run(map_rows, Mapped(prepare, static, lanes.width), arguments, filled, n_batches, mode=mode)
+    return found if whole else jax.tree.map(lambda leaf: leaf[:count].copy(), found)
 
 
 def run_each(
@@ -91,31 +127,19 @@ def run_each(
     is told how many more rows are finished.
     """
 
-    def call(rows: AnyArray, width: int) -> tuple[Any, ...]:
-        padded = np.pad(rows, [(0, max(_SLOTS, width) - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode="edge")
-        return (prepare, static, width), arguments, padded, np.int64(-(-len(rows) // width))
+    width = 1
 
     def chunk(rows: AnyArray) -> Same:
-        found = run(_chunk, *call(rows, width), mode=mode)
+        found: Same = run_rows(prepare, static, arguments, rows, Lanes(width, max(_SLOTS, width)), mode)
         done(len(rows))
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], found)
+        return found
 
     if runs_abreast() and len(items) > 1:
-        width = min(widest_batch(_chunk, call(items[:1], 1)), max(2 ** (len(items) - 1).bit_length(), _SLOTS))
+        fitting = widest_batch(map_rows, (Mapped(prepare, static, 1), arguments, items[:1], np.int64(1)))
+        width = min(fitting, max(2 ** (len(items) - 1).bit_length(), _SLOTS))
         size = max(_SLOTS, width)
         parts = [chunk(items[at : at + size]) for at in range(0, len(items), size)]
     else:
-        width, size = 1, min(-(-len(items) // available_cores()), _SLOTS)
-        run(_chunk, *call(items[:1], 1)[:-1], np.int64(0), mode=mode)  # This compiles before several threads need it.
+        size = min(-(-len(items) // available_cores()), _SLOTS)
         parts = in_threads(chunk, (items[at : at + size] for at in range(0, len(items), size)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-def _chunk(static: tuple[Any, Hashable, int], arguments: Nested, items: Array, count: Array) -> Nested:
-    prepare, own, width = static
-
-    def work() -> Nested:
-        function = prepare(own, *arguments)
-        return map_batches(lambda index: function(items[index]), width, count, len(items) // width)
-
-    return if_wanted(count > 0, work)

@@ -89,8 +89,10 @@ class Objective:
 
         def directions(x: Array) -> Array:
             zeros = {name: jnp.zeros(shape) for name, shape in searched.items()}
-            # Factors that are solved for, and not searched for, need no normalisation.
-            steps = [] if "f" in self.shapes.keys() - searched else self.model.normalisation(unflatten(x, searched))
+            unsearched = {name: jnp.zeros(shape) for name, shape in self.shapes.items() if name not in searched}
+            # A block that is solved for, and not searched for, needs no normalisation.
+            steps = self.model.normalisation(unsearched | unflatten(x, searched))
+            steps = [step for step in steps if step.keys() <= searched.keys()]
             return jnp.stack([flatten(zeros | step, searched) for step in steps]) if steps else jnp.zeros((0, len(x)))
 
         return Normalised(problem, directions)

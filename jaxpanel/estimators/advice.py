@@ -13,8 +13,8 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Column, columns_of
 from jaxpanel.formulas.grids import grid_of
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.setup import Setup
 from jaxpanel.results.report import SingularWeight
+from jaxpanel.selection.setup import Setup
 
 NEED_EFFICIENCY = ("windmeijer", "classical", "newey-windmeijer")
 """The covariances that presume an efficient weight."""

@@ -24,7 +24,7 @@ from jaxpanel.formulas.precision import to_given
 from jaxpanel.formulas.prediction import formula_facts
 from jaxpanel.formulas.syntax import parse_formula
 from jaxpanel.programs.program import Program
-from jaxpanel.programs.setup import Candidate, Description, Details
+from jaxpanel.selection.setup import Candidate, Description, Details
 
 
 def check_formula(_: str, formula: object) -> str:

@@ -20,18 +20,19 @@ from jaxpanel.data.clusters import cluster_codes, cluster_grid, sampling_weights
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel, as_panel, has_row, is_weighted, narrowed, selected_cells, unit_weights
 from jaxpanel.engine.sample import Surveyed
-from jaxpanel.errors import EstimationError, OptionError, warn
+from jaxpanel.errors import EstimationError, OptionError, holding_warnings, warn
 from jaxpanel.estimators.advice import FEWER_MOMENTS, Refusal, first_remedy, without_weight
 from jaxpanel.estimators.traceable import Traceable
+from jaxpanel.formulas.binding import Variable, bind_formula
 from jaxpanel.formulas.row_filter import selected
 from jaxpanel.inference.covariances import Covariance
-from jaxpanel.programs.plan import run_plan
 from jaxpanel.programs.recipes import FailingOnGaps, WithSurvey
 from jaxpanel.programs.resampling import Resampling
-from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.results.refitting import solved_problem
 from jaxpanel.results.report import SingularWeight, report
 from jaxpanel.results.result import Result
+from jaxpanel.selection.choosing import fit_and_choose
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers.multistart import Solver
 
 AnyCovariance: TypeAlias = Literal["auto", "classical", "robust", "doubly-corrected", "bootstrap"]
@@ -123,9 +124,9 @@ class Estimator(abc.ABC):
         with one_blas_thread, on_device(device), explaining_exhaustion(LESS_OF_A_FIT):
             panel = panel_for(self, data, unit, time, where)
             setup = prepare(self, panel)
-            outcome = run_plan(setup.plan, setup.inputs, [candidate.data for candidate in setup.candidates])
+            choice = fit_and_choose(setup)
             with _advised(self, panel):
-                result = report(type(self).__name__, panel, setup, outcome)
+                result = report(type(self).__name__, panel, setup, choice)
         return _with_options(result, self, where)
 
     def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
@@ -284,3 +285,12 @@ def _require_enough_to_resample(candidates: Sequence[Candidate]) -> None:
                 f"A resample holds about {distinct:,.0f} of the {count:,} {noun}, too few to weight "
                 f'{candidate.n_moments:,} moments. Use fewer moments, or cov="doubly-corrected".'
             )
+
+
+def formula_variables(estimator: Estimator, panel: Panel) -> list[Variable]:
+    """Return the outcome and the regressors of an estimator's formula, if it has one."""
+    if not hasattr(estimator, "formula"):
+        return []
+    with holding_warnings():  # The set-up has given them.
+        outcome, regressors = bind_formula(estimator.formula, panel)
+    return [outcome, *regressors]

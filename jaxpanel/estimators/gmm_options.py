@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpanel import _options
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, warn
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 
 GMMOptions: TypeAlias = "FactorGMM | DynamicGMM | StrictGMM | GMM"
 FirstStep: TypeAlias = Literal["instruments", "identity"] | ArrayLike
-CROWDED = 0.75
-"""The share of the number of units from which the number of moments draws a warning."""
 
 
 def weight_matrix(name: str, value: object) -> tuple[tuple[float, ...], ...]:
@@ -83,7 +82,7 @@ def check_moment_count(options: GMMOptions, n_moments: int, n_units: int) -> Non
     """Refuse more moments than an efficient weight allows, and warn of nearly that many."""
     if n_moments > n_units - options.centered and options.weighting != "one-step":
         raise SingularWeight(n_moments, f"{n_units:,} units", f"at most {n_units - options.centered:,}")
-    if n_moments > CROWDED * n_units:
+    if n_moments > TUNED.crowded * n_units:
         warn(
             f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "
             "weaken the J test; use fewer (max_lags, or collapse where the estimator has it)."

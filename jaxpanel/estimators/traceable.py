@@ -21,9 +21,9 @@ from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.plan import estimate_once, own_arrays
 from jaxpanel.programs.recipes import innermost
 from jaxpanel.programs.solved import SolvedProblem
+from jaxpanel.programs.solving import estimate_once, own_arrays
 
 _NUISANCE = "_nuisance"
 

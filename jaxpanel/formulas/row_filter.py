@@ -15,8 +15,8 @@ from jaxpanel.data.panel import Panel, encoded, has_row, on_grid, row_labels, se
 from jaxpanel.errors import DataError, FormulaError, JaxpanelError, OptionError, suggestion
 from jaxpanel.formulas.binding import bind_number
 from jaxpanel.formulas.brackets import MAX_LENGTH, QUOTED
+from jaxpanel.formulas.dialects import with_lags_as_calls
 from jaxpanel.formulas.grids import grid_of
-from jaxpanel.formulas.habits import with_lags_as_calls
 from jaxpanel.formulas.syntax import Quoting
 
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {

@@ -20,7 +20,7 @@ from jaxpanel.formulas.brackets import (
     outside_brackets,
     split,
 )
-from jaxpanel.formulas.habits import Vocabulary, standardised
+from jaxpanel.formulas.dialects import Vocabulary, standardised
 
 _DEEPEST = 100
 _TOO_DEEP = f"The formula nests more than {_DEEPEST} operations, which is the limit. Compute that term as a column."

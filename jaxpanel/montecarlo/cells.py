@@ -16,14 +16,12 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.errors import JaxpanelError, OptionError, warn
 from jaxpanel.estimators.estimator import Estimator, panel_for, prepare
 from jaxpanel.estimators.user.custom import Custom, PythonEstimator, TracedEstimator, own_estimator
-from jaxpanel.montecarlo.chunk import Arguments, Experiment
-from jaxpanel.montecarlo.design import BuiltInDesign, Design, Drawing, drawings_of
+from jaxpanel.montecarlo.design import BuiltInDesign, Design, Drawing, drawings_of, panel_of
+from jaxpanel.montecarlo.entrant import Entrant
 from jaxpanel.montecarlo.job import Job
 from jaxpanel.montecarlo.study import COLUMNS
 from jaxpanel.montecarlo.truth import check_truth
 from jaxpanel.montecarlo.uncompiled import Tests, Uncompiled
-from jaxpanel.programs.plan import Plan, PlanInputs
-from jaxpanel.programs.setup import Setup
 from jaxpanel.solvers.lanes import as_accelerator
 from jaxpanel.tracing.python_code import digest_of_code
 
@@ -88,21 +86,25 @@ def _set_up_cell(
     tests: Tests,
     seed: int,
 ) -> GridCell:
-    """The cell's first draw fixes the layout, since ranks cannot be traced."""
-    pilot, entrants = drawing.sampler.panel(drawing.numbers, seed, 0), []
+    """The cell's first draw names the coefficients."""
+    columns, is_built_in = drawing.sampler.drawn(drawing.numbers, seed, 0), isinstance(design, BuiltInDesign)
+    pilot, entrants = panel_of(columns), []
     for name, estimator in estimators.items():
         try:
-            entrants.append(_entrant(name, estimator, pilot))
+            entrants.append(_entered(name, estimator, pilot, keeps_cov=bool(tests), may_vary=not is_built_in))
         except JaxpanelError as error:
             where = f" in the cell {point}" if point else ""
             raise type(error)(f"Estimator {name!r}, on the design's first draw{where}: {error}") from error
     names = tuple(entrant.facts["parameters"] for entrant in entrants)
-    if not isinstance(design, BuiltInDesign):
+    if not is_built_in:
         check_truth(design.truth, point, [name for own in names for name in own])
     functions = {place: entrant.function for place, entrant in enumerate(entrants) if entrant.function}
     job = Job(
-        Experiment(drawing.sampler, tuple(entrant.plan for entrant in entrants), batch_size=1, keeps_cov=bool(tests)),
-        Arguments(drawing.numbers, tuple(entrant.inputs for entrant in entrants), np.array(seed, np.int64)),
+        drawing.sampler,
+        drawing.numbers,
+        np.array(seed, np.int64),
+        {name: array.shape for name, array in columns.items()},
+        tuple(entrant.compiled for entrant in entrants),
         Uncompiled(estimators if tests else {}, names, functions, tests, point, design.truth),
         as_accelerator.value,
     )
@@ -120,38 +122,31 @@ def _set_up_cell(
     return GridCell(design, job, facts)
 
 
-class _Entrant(NamedTuple):
-    """One estimator of a cell."""
+class _Entered(NamedTuple):
+    """One estimator of a cell, as it runs and as a folder describes it."""
 
     facts: dict[str, Any]
     digest: str
-    plan: Plan | TracedEstimator | None = None
-    inputs: PlanInputs | None = None
+    compiled: Entrant | TracedEstimator | None = None
     function: PythonEstimator | None = None
 
 
-def _entrant(name: str, estimator: Estimator, pilot: Panel) -> _Entrant:
+def _entered(name: str, estimator: Estimator, pilot: Panel, keeps_cov: bool, may_vary: bool) -> _Entered:
     if isinstance(estimator, Custom):
         own = own_estimator(estimator, pilot)
-        facts: dict[str, Any] = {
-            "name": name,
-            "parameters": list(own.names),
-            "n_factors": [None],
-            "unit_effects": [None],
-            "j_df": [0],
-        }
-        facts |= {"is_custom": True}
+        facts = {"name": name, "parameters": list(own.names), "is_custom": True}
         if isinstance(own, TracedEstimator):
-            return _Entrant(facts, own.call.digest, plan=own)
-        return _Entrant(facts, digest_of_code(own.function), function=dataclasses.replace(own, first=None))
+            return _Entered(facts, own.call.digest, compiled=own)
+        return _Entered(facts, digest_of_code(own.function), function=dataclasses.replace(own, first=None))
     setup = prepare(estimator, panel_for(estimator, pilot))
     for message in setup.candidates[0].warnings:
         if all(message in candidate.warnings for candidate in setup.candidates):
             warn(message)
     if len({candidate.names for candidate in setup.candidates}) > 1:
         raise OptionError(f"The coefficients of {name!r} depend on the number of factors. Set factors to a number.")
-    plan = setup.plan.suited_to([candidate.data for candidate in setup.candidates])
-    return _Entrant(_facts(name, setup), setup.candidates[0].program.objective.digest, plan, setup.inputs)
+    facts = {"name": name, "parameters": list(setup.candidates[0].names)}
+    digest = setup.candidates[0].program.objective.digest
+    return _Entered(facts, digest, Entrant.of(estimator, setup, pilot, keeps_cov, may_vary))
 
 
 def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:
@@ -171,15 +166,3 @@ def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:
     if not isinstance(design, Design):
         raise OptionError(f"The design function must return a jp.Design, not a {type(design).__name__}.")
     return design
-
-
-def _facts(name: str, setup: Setup) -> dict[str, Any]:
-    return {
-        "name": name,
-        "parameters": list(setup.candidates[0].names),
-        "n_factors": [candidate.n_factors for candidate in setup.candidates],
-        "unit_effects": [
-            None if candidate.n_factors is None else candidate.unit_effects for candidate in setup.candidates
-        ],
-        "j_df": [0 if setup.is_likelihood else int(candidate.df) for candidate in setup.candidates],
-    }

@@ -1,158 +1,167 @@
-"""The compiled program of a study: draw, estimate and infer, for a chunk of replications."""
+"""Estimate on a chunk of drawn panels. The host chooses what to solve next, for all of them at a time."""
 
-import functools
-import operator
-from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
 
-from jaxpanel._arrays import AnyArray, Nested, namespace
-from jaxpanel.engine.estimate import Estimate, Status
-from jaxpanel.engine.mapping import if_wanted, map_batches, map_where
-from jaxpanel.estimators.user.custom import TracedEstimator
-from jaxpanel.inference.concerns import Critical, weigh
-from jaxpanel.montecarlo.design import Sampler
-from jaxpanel.programs.plan import Plan, PlanInputs, Traced, trace_plan
-from jaxpanel.programs.program import Solved
-from jaxpanel.solvers import linalg
+from jaxpanel._arrays import Nested
+from jaxpanel._runtime import Mode
+from jaxpanel.engine.estimate import Inputs, Status
+from jaxpanel.engine.mapping import Lanes, run_rows
+from jaxpanel.formulas.expressions import Grids
+from jaxpanel.montecarlo import tasks
+from jaxpanel.montecarlo.record import Record, joined
+from jaxpanel.montecarlo.tasks import Finish, Row, Task
+from jaxpanel.programs.idle import usually
+from jaxpanel.selection.choosing import choose_models, servers_of
+from jaxpanel.selection.concerns import Critical
+from jaxpanel.selection.ladder import Standing, Visits
+from jaxpanel.selection.setup import Setup
 
-_CHUNK = 64
-"""The most replications in one call, unless a single batch is wider."""
 
+class Call(NamedTuple):
+    """One candidate's task, with its numbers."""
 
-class Experiment(NamedTuple):
-    """All that a study's compiled program depends on."""
-
-    sampler: Sampler
-    plans: tuple[Plan | TracedEstimator | None, ...]
-    """One for each estimator; None for one that is not compiled."""
-    batch_size: int
-    keeps_cov: bool = False
-    """Whether tests will need each estimate's whole covariance."""
+    task: Task
+    inputs: Inputs
+    critical: Critical
 
     @property
-    def general(self) -> "Experiment":
-        """The experiment for a draw that lacks cells which the first draw had. This one leaves it unfinished."""
-        return self._replace(plans=tuple((isinstance(plan, Plan) and plan.general) or plan for plan in self.plans))
-
-    @property
-    def most_batches(self) -> int:
-        """How many batches one call can hold."""
-        return max(_CHUNK // self.batch_size, 1)
+    def key(self) -> Hashable:
+        """What is equal between two calls that give the same on the same draw."""
+        leaves, structure = jax.tree.flatten((self.inputs, self.critical))
+        return self.task, structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
 
 
-class Arguments(NamedTuple):
-    """A study's numbers. Changing them compiles nothing."""
+class Calls(NamedTuple):
+    """How a study solves each candidate of a set-up."""
 
-    design: Nested
-    plans: tuple[PlanInputs | None, ...]
-    seed: AnyArray
-
-
-class Record(NamedTuple):
-    """What a study keeps of one estimator. A folder stores these fields by name; those with a default may be absent."""
-
-    beta: Float[AnyArray, "*replications slopes"]
-    std_error: Float[AnyArray, "*replications slopes"]
-    criterion: Float[AnyArray, "*replications"]
-    misfit: Float[AnyArray, "*replications"]
-    status: Int[AnyArray, "*replications"]
-    candidate: Int[AnyArray, "*replications"]
-    concern: Bool[AnyArray, "*replications"] | None = None
-    serial: Float[AnyArray, "*replications orders"] | None = None
-    margins: Float[AnyArray, "*replications levels slopes"] | None = None
-    j_pval: Float[AnyArray, "*replications"] | None = None
-    cov: Float[AnyArray, "*replications slopes slopes"] | None = None
-    """For the tests alone; it is not stored."""
+    setup: Setup
+    """It holds no data."""
+    to_choose: list[Call]
+    to_keep: list[Call]
+    """What gives a chosen candidate's record. On a ladder, that is usually the same call."""
+    mode: Mode = "study"
 
     @classmethod
-    def of_own(cls, beta: AnyArray, std_error: AnyArray) -> "Record":
-        """Record what a user's own estimator returned."""
-        xp = namespace(beta)
-        failed = ~xp.isfinite(beta).all(axis=-1) | (std_error < 0).any(axis=-1)
-        status, blank = xp.where(failed, Status.FUNCTION_FAILED.value, 0).astype("int32"), xp.full(failed.shape, xp.nan)
-        return cls(beta, std_error, blank, blank, status, xp.zeros_like(status))
-
-
-class Chunk(NamedTuple):
-    """What a study keeps of some consecutive replications."""
-
-    records: tuple[Record, ...]
-    tests: Float[np.ndarray, "replications tests 2"] | None = None
-    """The statistic and the p-value of each test."""
+    def of(cls, setup: Setup, keeps_cov: bool) -> "Calls":
+        setup, to_choose, to_keep = setup.suited().without_data(), [], []
+        for index, (candidate, (server, inputs)) in enumerate(zip(setup.candidates, _servers(setup), strict=True)):
+            own, task = candidate.program, Task(candidate.recipe, server, keeps_cov=keeps_cov)
+            task = task._replace(n_slopes=setup.n_slopes if setup.is_ladder else None)
+            has_more = setup.bootstrap is not None or setup.differences is not None or own.to_given is not None
+            call = Call(task, inputs, Critical(*(values[index, ...] for values in setup.critical)))
+            to_choose.append(call._replace(task=task._replace(records=setup.is_ladder)))
+            finish = Finish(own, setup.bootstrap, setup.differences) if has_more else None
+            to_keep.append(call._replace(task=task._replace(finish=finish)))
+        return cls(setup, to_choose, to_keep)
 
     @property
-    def size(self) -> int:
-        return len(self.records[0].status)
+    def key(self) -> Hashable:
+        """What is equal between two set-ups whose draws can be solved together."""
+        setup = self.setup
+        described = tuple((c.names, c.df, c.n_factors, c.unit_effects) for c in setup.candidates)
+        return described, None if setup.rule is None else setup.thresholds.tobytes(), *(c.key for c in self.to_keep)
 
 
-def replicate(experiment: Experiment, arguments: Arguments, replication: Array) -> tuple[Record | None, ...]:
-    """Draw one panel, and run every compiled estimator on it."""
-    # A seed is never negative. The branch keeps XLA from drawing the numbers afresh within each thing that reads them.
-    grids = if_wanted(
-        arguments.seed >= 0, lambda: experiment.sampler.grids(arguments.design, arguments.seed, replication)
-    )
-    solved: dict[Hashable, Solved] = {}
-    choices, critical, found = {}, {}, dict[int, Record]()
-    for place, (plan, inputs) in enumerate(zip(experiment.plans, arguments.plans, strict=True)):
-        if isinstance(plan, TracedEstimator):
-            found[place] = Record.of_own(*plan.within_trace(grids))
-        elif plan is not None and inputs is not None:
-            choices[place] = trace_plan(plan, inputs, grids, solved)
-            for index, key in enumerate(choices[place].keys):
-                critical[key] = jax.tree.map(operator.itemgetter(index), inputs.critical)
-    wanted, records = {key: _is_chosen(key, choices.values()) for key in critical}, dict[Hashable, Record]()
-    describe = functools.partial(_record, keeps_cov=experiment.keeps_cov)
-    for key in critical:
-        if (family := solved[key].family) is None:
-            records[key] = if_wanted(wanted[key], lambda key=key: describe(solved[key].finish(), critical[key]))
-        elif key not in records:
-            members = [other for other in critical if solved[other].family is family]
-            limits, marks = jax.tree.map(
-                lambda *leaves: jnp.stack(leaves), *((critical[m], wanted[m]) for m in members)
+def _servers(setup: Setup) -> list[tuple[Any, Inputs]]:
+    """Let candidates share a program as far as their idle factors cost little. A third factor is seldom tried."""
+    cost, every = setup.candidates[-1].program.objective.idle_cost, (len(setup.candidates),)
+    sizes = {"full": (1,), "unusual": (1, 3), "none": every}[cost] if setup.is_ladder else every * (cost == "none")
+    servers = []
+    for _, group in itertools.groupby(zip(servers_of(setup, sizes), setup.heights, strict=True), lambda own: own[0][0]):
+        members, heights = zip(*group, strict=True)
+        is_shared, usual = setup.is_ladder and members[0][1].in_use is not None, max(int(heights[0]) // 2, 1)
+        servers += [(usually(server, usual) if is_shared else server, inputs) for server, inputs in members]
+    return servers
+
+
+@dataclass
+class Panels:
+    """A chunk's drawn columns, and what has been solved on them. Estimators share their common solves."""
+
+    columns: Grids
+    """Each has a leading axis of draws."""
+    lanes: Lanes
+    _solved: dict[Hashable, dict[int, tuple[Nested, int]]] = field(default_factory=dict)
+    """For each call and draw: the stack that holds its result, and the place in it."""
+
+    def record(self, calls: Calls, draws: np.ndarray, names: tuple[str, ...]) -> Record:
+        """Choose a candidate for each of some draws, and return their records under the study's coefficients."""
+        setup, is_final = calls.setup, all(call.task.finish is None for call in calls.to_keep)
+        last = dict[int, list[tuple[Row, Record]]]()
+
+        def solve(visits: Visits) -> Standing:
+            parts = []
+            for index, places in (groups := _grouped(visits.candidates)).items():
+                rows = _taken(Row(draws[visits.draws], visits.neighbours, visits.thorough), places)
+                standing, record = self._solve(calls.to_choose[index], rows, calls.mode)
+                parts.append(standing)
+                last.setdefault(index, []).append((rows, record))
+            return _taken(_stacked(parts), np.argsort(np.concatenate(list(groups.values()))))
+
+        def kept(index: int, own: np.ndarray) -> Record:
+            rows = Row(own)
+            if setup.is_ladder:
+                rows, record = _stacked(last[index][::-1])
+                rows, record = _taken((rows, record), (rows.draw[None, :] == own[:, None]).argmax(axis=1))
+            return record if setup.is_ladder and is_final else self._solve(calls.to_keep[index], rows, calls.mode)[1]
+
+        chosen, undecided, climb = choose_models(setup, len(draws), solve)
+        parts = [_described(kept(at, draws[own]), setup, at, names) for at, own in _grouped(chosen).items()]
+        record = joined(parts, np.argsort(np.argsort(chosen, kind="stable")))
+        record.status[undecided & (record.status == Status.CONVERGED)] = Status.SINGULAR_WEIGHT  # type: ignore[index]
+        return record if climb is None else record._replace(concern=record.concern | climb.is_in_doubt())
+
+    def _solve(self, call: Call, rows: Row, mode: Mode) -> tuple[Standing, Record]:
+        def run(rows: Row) -> Nested:
+            return self.run(tasks.solver, call.task, (call.inputs, call.critical), rows, mode)
+
+        if rows.neighbours is not None:
+            return run(rows)  # type: ignore[no-any-return]
+        if (program := call.task.program.pilot) is not None:
+            pilot = Task(call.task.recipe, program)
+            rows = rows._replace(
+                anchor=self._once(pilot, rows, lambda new: self.run(tasks.pilot, pilot, (), new, mode))
             )
-            rows = (jnp.arange(len(members)), limits)
-            stack = map_where(lambda at, own, family=family: describe(family(at), own), rows, marks)
-            records |= {m: jax.tree.map(operator.itemgetter(at), stack) for at, m in enumerate(members)}
-    found |= {place: _chosen(choice, [records[key] for key in choice.keys]) for place, choice in choices.items()}
-    return tuple(map(found.get, range(len(experiment.plans))))
+        return self._once(call.key, rows, run)  # type: ignore[no-any-return]
+
+    def _once(self, key: Hashable, rows: Row, run: Callable[[Row], Nested]) -> Nested:
+        """Run the rows that have not been run under this key, and return the results of all."""
+        known, draws = self._solved.setdefault(key, {}), np.asarray(rows.draw).tolist()
+        if new := [at for at, draw in enumerate(draws) if draw not in known]:
+            found = run(_taken(rows, np.array(new)))
+            known |= {draws[at]: (found, place) for place, at in enumerate(new)}
+            if len(new) == len(draws):
+                return found
+        runs = itertools.groupby(map(known.__getitem__, draws), lambda entry: id(entry[0]))
+        stretches = [list(entries) for _, entries in runs]
+        return _stacked([_taken(own[0][0], np.array([place for _, place in own])) for own in stretches])
+
+    def run(self, prepare: Callable[..., Any], static: Hashable, numbers: Nested, rows: Row, mode: Mode) -> Nested:
+        """Apply one of the ``tasks`` to some rows."""
+        return run_rows(prepare, static, (self.columns, *numbers), rows, self.lanes, mode)
 
 
-def _chosen(choice: Traced, records: list[Record]) -> Record:
-    """Return the record of the candidate that a rule chose, with what the choice itself adds to it."""
-    record: Record = jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice.chosen], *records)
-    status = jnp.where(choice.undecided & (record.status == 0), jnp.int32(Status.SINGULAR_WEIGHT), record.status)
-    status = jnp.where(choice.unsuited, jnp.int32(Status.RUNNING), status)
-    concern = None if record.concern is None else record.concern | choice.in_doubt
-    return record._replace(candidate=jnp.int32(choice.chosen), status=status, concern=concern)
+def _described(record: Record, setup: Setup, index: int, names: tuple[str, ...]) -> Record:
+    candidate, ones = setup.candidates[index], np.ones(len(record.status))
+    record = record.under(names, candidate.names)._replace(j_df=ones * (0 if setup.is_likelihood else candidate.df))
+    if candidate.n_factors is None:
+        return record
+    return record._replace(n_factors=ones * candidate.n_factors, unit_effects=ones * candidate.unit_effects)
 
 
-def _is_chosen(key: Hashable, choices: Iterable[Traced]) -> Array | bool:
-    """Whether some estimator chose a candidate."""
-    marks = [
-        len(choice.keys) == 1 or choice.chosen == choice.keys.index(key) for choice in choices if key in choice.keys
-    ]
-    return True if any(mark is True for mark in marks) else jnp.stack(marks).any()
+def _grouped(labels: np.ndarray) -> dict[int, np.ndarray]:
+    return {int(label): np.flatnonzero(labels == label) for label in np.unique(labels)}
 
 
-def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:
-    std_error = jnp.sqrt(linalg.diagonal(e.cov))
-    concern = None if e.evidence is None else weigh(e.evidence, critical).any
-    extras = (concern, e.serial, e.margins, e.j_pval, e.cov if keeps_cov else None)
-    return Record(e.beta, std_error, e.criterion, e.misfit, e.status, jnp.int32(0), *extras)
+def _taken(stack: Nested, places: np.ndarray) -> Nested:
+    return jax.tree.map(lambda leaf: leaf[places], stack)
 
 
-def run_chunk(
-    experiment: Experiment, arguments: Arguments, first: Array, n_batches: Array
-) -> tuple[Record | None, ...]:
-    """Run ``n_batches`` batches from replication ``first`` on. The rest of the fixed-size output is zero."""
-
-    def one(offset: Array) -> tuple[Record | None, ...]:
-        return replicate(experiment, arguments, first + offset)
-
-    return map_batches(one, experiment.batch_size, n_batches, experiment.most_batches)
+def _stacked(stacks: list[Nested]) -> Nested:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *stacks)

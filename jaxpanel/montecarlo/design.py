@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import _options
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import Alike, AnyArray, Nested, namespace
 from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._runtime import float64, run
 from jaxpanel.compiling.interpreter import equations, shape_of
@@ -47,23 +47,28 @@ class Sampler(NamedTuple):
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
         return unrolled(lambda: _checked(self.draw.function(numbers, key)))
 
-    def grids(self, numbers: Nested, seed: AnyArray, replication: Array) -> dict[str, Array]:
-        """Draw one replication as (units, periods) arrays, with the columns ``unit`` and ``time`` of a Panel."""
-        columns = self.columns(numbers, seed, replication)
-        n_units = len(next(iter(columns.values())))
-        shape = next((array.shape for array in columns.values() if array.ndim == 2), (n_units, 1))
-        keys = {"unit": jnp.arange(n_units, dtype=float), "time": jnp.arange(shape[1], dtype=float)[None, :]}
-        return {
-            name: jnp.broadcast_to(array.reshape(len(array), -1), shape) for name, array in (keys | columns).items()
-        }
-
-    def panel(self, numbers: Nested, seed: AnyArray | int, replication: int) -> Panel:
+    def drawn(self, numbers: Nested, seed: AnyArray | int, replication: int) -> dict[str, np.ndarray]:
         """Draw one replication for the host."""
         with explaining_exhaustion(_SMALLER):
-            grids, columns = run(_sample, self, numbers, np.int64(seed), np.int64(replication))
-        return panel_of_arrays(
-            {name: grids[name] for name in columns}, cross_section=all(a.ndim == 1 for a in columns.values())
-        )
+            return dict(run(Sampler.columns, self, numbers, np.int64(seed), np.int64(replication)))
+
+    def panel(self, numbers: Nested, seed: AnyArray | int, replication: int) -> Panel:
+        """Do the same, as a panel."""
+        return panel_of(self.drawn(numbers, seed, replication))
+
+
+def grids_of(columns: Mapping[str, Alike]) -> dict[str, Alike]:
+    """Return a draw's columns as (units, periods) arrays, with the columns ``unit`` and ``time`` of a Panel."""
+    xp, n_units = namespace(like := next(iter(columns.values()))), len(like)
+    shape = next((array.shape for array in columns.values() if array.ndim == 2), (n_units, 1))
+    keys = {"unit": xp.arange(n_units, dtype=float), "time": xp.arange(shape[1], dtype=float)[None, :]}
+    return {name: xp.broadcast_to(array.reshape(len(array), -1), shape) for name, array in {**keys, **columns}.items()}
+
+
+def panel_of(columns: Mapping[str, np.ndarray]) -> Panel:
+    """Return a draw's columns as a panel."""
+    grids, is_cross_section = grids_of(columns), all(array.ndim == 1 for array in columns.values())
+    return panel_of_arrays({name: grids[name] for name in columns}, is_cross_section)
 
 
 class Design:
@@ -163,10 +168,6 @@ class BuiltInDesign(Design, _options.Options):
         require_room(_LEAST_COLUMNS * n_units * n_periods, cause, _SMALLER)
         function, sizes, numbers = self._recipe()
         return Sampler(Fingerprinted(functools.partial(function, sizes), f"{function.__module__}{sizes}")), numbers
-
-
-def _sample(sampler: Sampler, numbers: Nested, seed: AnyArray, replication: Array) -> Nested:
-    return sampler.grids(numbers, seed, replication), sampler.columns(numbers, seed, replication)
 
 
 def _scalar(value: Any) -> object:

@@ -21,10 +21,11 @@ from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.estimators.factor.factor_setup import FactorGMM
 from jaxpanel.estimators.factor.linear_quasi_difference import LinearQuasiDifference
 from jaxpanel.estimators.factor.transformed_ml import TransformedML
-from jaxpanel.montecarlo.chunk import Chunk, Record
+from jaxpanel.montecarlo.record import Chunk, Record
 from jaxpanel.montecarlo.study import Study, build_study
 
-FORMAT, VERSION = "jaxpanel study", 3
+FORMAT, VERSION = "jaxpanel study", 4
+_OF_CANDIDATES = ("n_factors", "unit_effects", "j_df")
 _MANIFEST = "study.json"
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 
@@ -115,21 +116,25 @@ class StudyFolder:
 
     def read(self, cell: int) -> dict[int, Chunk]:
         """Return a cell's chunks, by their first replication."""
-        chunks: dict[int, Chunk] = {}
+        chunks, cells = dict[int, Chunk](), (self.manifest() or {}).get("cells", [])
         for file in sorted((self.path / f"cell-{cell:03d}").glob("*.npz")):
             if name := _CHUNK_NAME.fullmatch(file.name):
                 try:
                     with np.load(file, allow_pickle=False) as arrays:
                         count = sum(key.endswith(".status") for key in arrays.files)
-                        records = tuple(_record(arrays, f"{index}.") for index in range(count))
+                        records = tuple(_record(arrays, index, cells[cell]) for index in range(count))
                         chunks[int(name[1])] = Chunk(records, arrays.get("tests"))
-                except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+                except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
                     raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
         return chunks
 
 
-def _record(arrays: Mapping[str, np.ndarray], prefix: str) -> Record:
-    return Record(**{key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)})
+def _record(arrays: Mapping[str, np.ndarray], index: int, cell: Mapping[str, Any]) -> Record:
+    fields = {key.removeprefix(f"{index}."): arrays[key] for key in arrays if key.startswith(f"{index}.")}
+    if (chosen := fields.pop("candidate", None)) is not None:  # Before format 4, the manifest described the candidates.
+        facts = cell["estimators"][index]
+        fields |= {name: np.array(facts[name], dtype=float)[chosen] for name in _OF_CANDIDATES if name in facts}
+    return Record(**fields)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:

@@ -1,35 +1,72 @@
 """Run the chunks of one cell on one device."""
 
 import contextlib
-import functools
-import math
 import threading
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpanel._arrays import leading
+from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._devices import on_device
-from jaxpanel._runtime import run, widest_batch
-from jaxpanel.engine.estimate import Status
-from jaxpanel.montecarlo.chunk import Arguments, Chunk, Experiment, Record, run_chunk
+from jaxpanel._runtime import widest_batch
+from jaxpanel.engine.mapping import Lanes, Mapped, map_rows, run_rows
+from jaxpanel.estimators.user.custom import TracedEstimator
+from jaxpanel.montecarlo import tasks
+from jaxpanel.montecarlo.chunk import Panels
+from jaxpanel.montecarlo.design import Sampler
+from jaxpanel.montecarlo.entrant import Entrant
+from jaxpanel.montecarlo.record import Chunk, Record
+from jaxpanel.montecarlo.tasks import Row
 from jaxpanel.montecarlo.uncompiled import Uncompiled
 from jaxpanel.solvers.lanes import as_accelerator
 
 _TILE = 4
 """A CPU works through a wide batch this many replications at a time, so that their matrices stay in its cache."""
+_MOST_DRAWS, _MOST_NUMBERS = 64, 2**22
+"""A chunk holds no more panels, and no more numbers in them, unless a single batch does."""
 
 
 class Job(NamedTuple):
     """All that a worker needs to run any chunk of one cell."""
 
-    experiment: Experiment
-    arguments: Arguments
+    sampler: Sampler
+    numbers: Nested
+    """The design's. Changing them compiles nothing."""
+    seed: AnyArray
+    shapes: dict[str, tuple[int, ...]]
+    """Those of the drawn columns."""
+    entrants: tuple[Entrant | TracedEstimator | None, ...]
+    """One for each estimator; None for one that is not compiled."""
     uncompiled: Uncompiled
     as_accelerator: bool = False
     """Whether a CPU is to run the program that an accelerator would."""
+    batch_size: int = 1
+
+    @property
+    def most_batches(self) -> int:
+        """How many batches one chunk can hold."""
+        fitting = _MOST_NUMBERS // sum(int(np.prod(shape)) for shape in self.shapes.values())
+        return max(min(_MOST_DRAWS, fitting) // self.batch_size, 1)
+
+    @property
+    def lanes(self) -> Lanes:
+        return Lanes(self.batch_size, self.batch_size * self.most_batches)
+
+    def programs(self, lanes: Lanes) -> Iterator[tuple[Any, ...]]:
+        """Yield the arguments of ``map_rows`` for drawing, and for each estimator's largest candidate."""
+        columns = {name: jax.ShapeDtypeStruct((lanes.slots, *shape), float) for name, shape in self.shapes.items()}
+        draws = np.arange(lanes.slots)
+        yield Mapped(tasks.drawer, self.sampler, lanes.width), (self.numbers, self.seed), draws, np.int64(1)
+        for entrant in self.entrants:
+            if isinstance(entrant, TracedEstimator):
+                yield Mapped(tasks.own_function, entrant, lanes.width), (columns,), Row(draws), np.int64(1)
+            elif entrant is not None:
+                (task, *numbers), rows = entrant.first.to_keep[-1], Row(draws)
+                if task.n_slopes is not None:
+                    rows = Row(draws, np.zeros((lanes.slots, 2, task.n_slopes)), np.ones(lanes.slots, dtype=bool))
+                yield Mapped(tasks.solver, task, lanes.width), (columns, *numbers), rows, np.int64(1)
 
 
 class Batching(NamedTuple):
@@ -45,56 +82,45 @@ class Batching(NamedTuple):
 
     def applied(self, job: Job, device: Any) -> Job:
         """Set the batch size: as given, one on a CPU, and otherwise the widest that the memory budget allows."""
-        experiment, width = job.experiment, min(self.batch_size or 1, self.replications)
-        is_cpu = device.platform == "cpu" and not job.as_accelerator
-        if self.batch_size is None and (self.memory_budget is not None or not is_cpu) and any(experiment.plans):
+        width, is_cpu = (
+            min(self.batch_size or 1, self.replications),
+            device.platform == "cpu" and not job.as_accelerator,
+        )
+        if self.batch_size is None and (self.memory_budget is not None or not is_cpu) and any(job.entrants):
             with on_device(device):
-                arguments = (experiment, job.arguments, np.int64(0), np.int64(0))
                 at_once = self.sharing if device.platform == "cpu" else 1
-                width = min(widest_batch(run_chunk, arguments, self.memory_budget, at_once), self.most)
-        return job._replace(experiment=experiment._replace(batch_size=min(width, _TILE) if is_cpu else width))
+                widths = (
+                    widest_batch(map_rows, call, self.memory_budget, at_once) for call in job.programs(Lanes(1, 1))
+                )
+                width = min(*widths, self.most)
+        return job._replace(batch_size=min(width, _TILE) if is_cpu else width)
 
 
 def run_on(device: Any, job: Job, first: int, count: int) -> Chunk:
     """Run one chunk on one device."""
-    draw = functools.partial(job.experiment.sampler.panel, job.arguments.design, job.arguments.seed)
     with on_device(device), as_accelerator(True) if job.as_accelerator else contextlib.nullcontext():
-        records = _run_compiled(device, job, first, count)
-        if any(record is not None and (record.status == Status.RUNNING).any() for record in records):
-            again = _run_compiled(device, job._replace(experiment=job.experiment.general), first, count)
-            records = tuple(map(_finished, records, again))
-        return job.uncompiled.complete(records, draw, range(first, first + count))
+        # A batch is sized for the whole of an accelerator.
+        with contextlib.nullcontext() if device.platform == "cpu" else _locks.setdefault(device, threading.Lock()):
+            records = _compiled_records(job, first, count)
+        return job.uncompiled.complete(
+            records, lambda number: job.sampler.panel(job.numbers, job.seed, number), range(first, first + count)
+        )
 
 
-def _finished(record: Record | None, again: Record | None) -> Record | None:
-    """Take the unfinished replications from another run."""
-    if record is None:
-        return None
-    unfinished = np.asarray(record.status == Status.RUNNING)
-    return cast(Record, jax.tree.map(lambda old, new: np.where(leading(unfinished, old), new, old), record, again))
+def _compiled_records(job: Job, first: int, count: int) -> list[Record | None]:
+    records: list[Record | None] = [None] * len(job.entrants)
+    if not any(job.entrants):
+        return records
+    drawn = np.arange(first, first + count)
+    columns = run_rows(tasks.drawer, job.sampler, (job.numbers, job.seed), drawn, job.lanes, "study", whole=True)
+    panels = Panels(columns, job.lanes)
+    # Neighbouring chunks begin with different estimators, so that their threads compile side by side.
+    for place in np.roll(np.arange(len(records)), -(first // count)):
+        if isinstance(entrant := job.entrants[place], TracedEstimator):
+            records[place] = panels.run(tasks.own_function, entrant, (), Row(np.arange(count)), "study")
+        elif entrant is not None:
+            records[place] = entrant.record(panels, count)
+    return records
 
 
-def _run_compiled(device: Any, job: Job, first: int, count: int) -> Sequence[Record | None]:
-    if not any(job.experiment.plans):
-        return [None] * len(job.experiment.plans)
-
-    def batches(number: int) -> Any:
-        return run(run_chunk, job.experiment, job.arguments, np.int64(first), np.int64(number), mode="study")
-
-    # One thread compiles the program, with an empty chunk, and the others wait.
-    with _lock(program := hash((device, job.experiment))):
-        if program not in _compiled:
-            batches(0)
-            _compiled.add(program)
-    # A batch is sized for the whole of an accelerator.
-    with contextlib.nullcontext() if device.platform == "cpu" else _lock(device):
-        records = batches(math.ceil(count / job.experiment.batch_size))
-    return tuple(jax.tree.map(lambda leaf: leaf[:count].copy(), records))
-
-
-_locks: dict[Hashable, threading.Lock] = {}
-_compiled: set[int] = set()
-
-
-def _lock(key: Hashable) -> threading.Lock:
-    return _locks.setdefault(key, threading.Lock())
+_locks: dict[Any, threading.Lock] = {}

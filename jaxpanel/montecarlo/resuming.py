@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.chunk import Chunk
 from jaxpanel.montecarlo.job import Job
+from jaxpanel.montecarlo.record import Chunk
 from jaxpanel.montecarlo.workers import Finished, Span
 
 

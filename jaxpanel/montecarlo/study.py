@@ -4,17 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from jaxpanel import _options
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Status
 from jaxpanel.errors import ConvergenceWarning, DataError, OptionError, warn
-from jaxpanel.inference.concerns import LEVEL
 from jaxpanel.montecarlo import measures
-from jaxpanel.montecarlo.chunk import Chunk, Record
+from jaxpanel.montecarlo.record import Chunk, Record, joined
 from jaxpanel.montecarlo.study_table import StudyTable, study_table
 
 _ESTIMATES = ["replication", "estimator", "parameter", "estimate", "std_error", "n_factors", "converged"]
@@ -252,7 +251,13 @@ def build_study(
         )
     good = estimates[estimates["converged"]]
     own = {facts["name"] for facts in cells[0]["estimators"] if facts.get("is_custom")}
-    for (name, parameter), errors in good.groupby(["estimator", "parameter"], sort=False)["std_error"]:
+    is_absent = good["estimate"].isna()
+    for (name, parameter), absent in good[is_absent].groupby(["estimator", "parameter"], sort=False):
+        warn(
+            f"Estimator {name!r} has no coefficient {parameter} in {len(absent):,} of {found:,} replications, whose "
+            "data lack that level or make it redundant. Its summary describes the others."
+        )
+    for (name, parameter), errors in good[~is_absent].groupby(["estimator", "parameter"], sort=False)["std_error"]:
         if (rows := errors[errors.isna()]).empty or (name in own and len(rows) == len(errors)):
             continue
         warn(
@@ -279,10 +284,11 @@ def _tabulate(
     numbers, order = numbers[numbers < replications], order[numbers < replications]
     estimates, diagnostics = [], []
     for index, facts in enumerate(cell["estimators"]):
-        record = jax.tree.map(
-            lambda *parts: np.concatenate(parts)[order], *_alike([c.records[index] for c in chunks.values()])
+        record, names = joined([chunk.records[index] for chunk in chunks.values()], order), facts["parameters"]
+        n_factors, unit_effects, df = (
+            np.full(len(numbers), np.nan) if values is None else values
+            for values in (record.n_factors, record.unit_effects, record.j_df)
         )
-        names, df = facts["parameters"], np.array(facts["j_df"])[record.candidate]
         j_stat = np.where(df > 0, record.misfit, np.nan)
         j_pval = chdtrc(np.maximum(df, 1), j_stat) if record.j_pval is None else record.j_pval
         columns = {
@@ -290,16 +296,14 @@ def _tabulate(
             "estimator": facts["name"],
             "converged": record.status == Status.CONVERGED,
             "status": pd.Categorical.from_codes(record.status, [status.message for status in Status]),
-            "n_factors": pd.array(facts["n_factors"], dtype="Int64")[record.candidate],
+            "n_factors": pd.array(n_factors, dtype="Int64"),
             "criterion": record.criterion,
             "j_stat": j_stat,
             "j_pval": np.where(df > 0, j_pval, np.nan),
         }
-        # A folder from before format 3 does not say which effects a factor model has.
-        unit_effects = np.array(facts.get("unit_effects", [np.nan] * len(facts["j_df"])), dtype=float)
         added = {
-            "unit_effects": pd.array(unit_effects[record.candidate], dtype="boolean"),
-            "flagged": _flagged(record, columns["j_pval"], is_factor_model=facts["n_factors"][0] is not None),
+            "unit_effects": pd.array(unit_effects, dtype="boolean"),
+            "flagged": _flagged(record, columns["j_pval"], is_factor_model=~np.isnan(n_factors)),
         }
         # A grid may use these names, and then keeps them.
         columns |= {name: values for name, values in added.items() if name not in cell["point"]}
@@ -327,22 +331,12 @@ def _tabulate(
     return first, second, third
 
 
-def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: bool) -> Any:
+def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: np.ndarray) -> Any:
     """Mark the replications that failed or raised a concern. A folder from before format 3 may lack the concerns."""
-    concern = (np.nan if is_factor_model else 0.0) if record.concern is None else record.concern
-    return _marks(np.where((record.status != Status.CONVERGED) | (j_pvalues < LEVEL), 1.0, concern))
+    concern = np.where(is_factor_model, np.nan if record.concern is None else record.concern, 0.0)
+    return _marks(np.where((record.status != Status.CONVERGED) | (j_pvalues < TUNED.level), 1.0, concern))
 
 
 def _marks(values: np.ndarray) -> Any:
     """Return ones and zeros as booleans, in pandas's nullable type if some are NaN."""
     return pd.array(values, dtype="boolean") if np.isnan(values).any() else values.astype(bool)
-
-
-def _alike(records: list[Record]) -> list[Record]:
-    """Give every record the fields that any has, as NaN. A folder of an old format that was extended has both kinds."""
-    shapes = {name: x.shape[1:] for record in records for name, x in record._asdict().items() if x is not None}
-    absent = [[name for name in shapes if getattr(record, name) is None] for record in records]
-    return [
-        record._replace(**{name: np.full((len(record.status), *shapes[name]), np.nan) for name in names})
-        for record, names in zip(records, absent, strict=True)
-    ]

@@ -23,7 +23,7 @@ from jaxpanel.errors import (
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.estimators.user.custom import PythonEstimator
 from jaxpanel.inference.hypothesis import HypothesisTest
-from jaxpanel.montecarlo.chunk import Chunk, Record
+from jaxpanel.montecarlo.record import Chunk, Record
 from jaxpanel.results.coefficients import of_errors
 from jaxpanel.results.result import Result
 from jaxpanel.tracing.guards import failure

@@ -17,8 +17,8 @@ from jaxpanel import _options
 from jaxpanel._devices import available_cores, find_devices
 from jaxpanel._runtime import one_blas_thread
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.chunk import Chunk
 from jaxpanel.montecarlo.job import Batching, Job, run_on
+from jaxpanel.montecarlo.record import Chunk
 
 Span: TypeAlias = tuple[int, int]
 """Replications from the first up to, and not including, the second."""
@@ -112,7 +112,7 @@ class Workers:
         for index, (job, spans) in enumerate(cells):
             if spans:
                 job = batching.applied(job, self.devices[0])
-                yield index, (job.experiment.batch_size, job.experiment.most_batches, functools.partial(submit, job))
+                yield index, (job.batch_size, job.most_batches, functools.partial(submit, job))
 
     def _remote(
         self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, executor: Executor
@@ -125,10 +125,11 @@ class Workers:
 
         due = {index: job for index, (job, spans) in enumerate(cells) if spans}
         payloads = {index: cloudpickle.dumps((job, batching, self.platform)) for index, job in due.items()}
-        firsts = {job.experiment: index for index, job in reversed(due.items())}
-        sizes = {experiment: executor.submit(_size_remotely, payloads[at]) for experiment, at in firsts.items()}
+        # Cells that differ only in their numbers have the same batch size.
+        firsts = {job.sampler: index for index, job in reversed(due.items())}
+        sizes = {sampler: executor.submit(_size_remotely, payloads[at]) for sampler, at in firsts.items()}
         for index, job in due.items():
-            width, longest = sizes[job.experiment].result()
+            width, longest = sizes[job.sampler].result()
             yield index, (width, longest, functools.partial(submit, payloads[index]))
 
 
@@ -191,15 +192,15 @@ def _unpacked(payload: bytes) -> tuple[Job, tuple[Any, ...]]:
 def _size_remotely(payload: bytes) -> tuple[int, int]:
     """On a worker, return how many replications give each of its devices a batch, and the most batches in a chunk."""
     job, devices = _unpacked(payload)
-    return job.experiment.batch_size * len(devices), job.experiment.most_batches
+    return job.batch_size * len(devices), job.most_batches
 
 
 def _run_remotely(payload: bytes, first: int, count: int) -> Chunk:
     """On a worker, share a chunk among its devices. It may have been sized for a worker with more memory."""
     with one_blas_thread:
         job, devices = _unpacked(payload)
-        width, stop = job.experiment.batch_size, first + count
-        size = width * min(math.ceil(count / width / len(devices)), job.experiment.most_batches)
+        width, stop = job.batch_size, first + count
+        size = width * min(math.ceil(count / width / len(devices)), job.most_batches)
         parts = [
             (device, job, at, min(size, stop - at))
             for device, at in zip(itertools.cycle(devices), range(first, stop, size))

@@ -3,9 +3,7 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpanel._arrays import ByUnit
 from jaxpanel.formulas.rows import SLICE, Deferred
@@ -31,8 +29,3 @@ def is_complete(arrays: ByUnit) -> bool:
         return all(is_complete(arrays.build(part)) for part in parts)
     leaves = jax.tree.leaves(arrays, is_leaf=lambda leaf: isinstance(leaf, Deferred))
     return all(is_complete(leaf) if isinstance(leaf, Deferred) else not np.isnan(leaf).any() for leaf in leaves)
-
-
-def has_gaps(arrays: ByUnit) -> Array:
-    """Whether some cell of a study's draw is missing."""
-    return jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(arrays)]).any()

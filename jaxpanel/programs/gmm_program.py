@@ -18,13 +18,11 @@ from jaxpanel.engine.given_weight import Pattern, pattern_of
 from jaxpanel.engine.model import Params, size_of, unflatten
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.starts import given_start
 from jaxpanel.engine.weighting import Steps, Weighting, minimise_in_steps
 from jaxpanel.inference.covariances import GMM_COVARIANCES, GMMFit, small_sample_factor
-from jaxpanel.inference.evidence import of_moments
-from jaxpanel.inference.judging import judge
 from jaxpanel.inference.linearised import least_criterion, linearise
-from jaxpanel.programs.program import Program, Solved
+from jaxpanel.inference.scaled_j import judge
+from jaxpanel.programs.program import Program
 from jaxpanel.solvers.roots import Root, dense
 
 
@@ -51,24 +49,20 @@ class GMMProgram(Program):
         pattern = None if inputs.whitener is None else pattern_of(np.asarray(inputs.whitener), self.objective)
         return dataclasses.replace(self, first_pattern=pattern)
 
-    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+    def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
         objective = self.objective
         moments = Moments.of(objective, raw, self.centered, inputs.offset)
-        sample = moments.sample
         initial = self.first_root(moments, inputs)
         starts, schedule = self._starts(moments.statistics, inputs)
         given = None
-        if self.examined and inputs.starts is not None and inputs.resume is None and starts.size:
-            given = given_start(moments, inputs.starts[0], starts[0], self.minimiser(inputs))
+        if self.examiner and inputs.starts is not None and inputs.resume is None and starts.size:
+            given = self.examiner.beside(moments, inputs.starts[0], starts[0], self.minimiser(inputs))
         minimise, is_anchored = self.minimiser(inputs), inputs.anchor is not None
-        runs_often = bool(inputs.in_study) or inputs.offset is not None
+        runs_often = bool(inputs.runs_often) or inputs.offset is not None
         steps = minimise_in_steps(
             moments, self.weighting, initial, starts, minimise, is_anchored, schedule, given, runs_often=runs_often
         )
-        finish = functools.partial(self._infer, raw, moments, steps, initial, inputs)
-        if self.weighting == "one-step" or moments.is_inefficient:  # Its J comes from the inference.
-            return Solved.of(finish())
-        return Solved(sample.size * steps.best.value, sample.size * steps.best.value, finish)
+        return self._infer(raw, moments, steps, initial, inputs)
 
     @property
     def is_closed_form(self) -> bool:
@@ -109,9 +103,8 @@ class GMMProgram(Program):
 
         minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None
         is_scaled = self.scaled_j or (moments.is_inefficient and moments.assumed is not None)
-        if self.examined and inputs.resume is None:
-            by_instruments = one_step and inputs.whitener is None
-            evidence = of_moments(moments, self.loose, last, cov, minima, inputs, by_instruments, is_scaled)
+        if self.examiner and inputs.resume is None:
+            evidence = self.examiner.of_moments(fit, cov, minima, inputs, is_scaled)
         value = misfit = at_estimate = steps.best.value
         efficient_root, tested = steps.whitener, None
         if is_scaled:

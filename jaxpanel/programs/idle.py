@@ -26,15 +26,20 @@ def serving(program: Program, programs: Sequence[Program], sizes: Sequence[int])
     return _with(program, Effects(n_factors, any(each.unit_effects for each in effects)))
 
 
+def usually(program: Program, n_factors: int) -> Program:
+    """Tell a program that stands for several how many factors are most often in use."""
+    return _with(program, dataclasses.replace(_effects(program), usual=n_factors))
+
+
 def switched(inputs: Inputs, program: Program) -> Inputs:
     """Return the inputs with which a larger program stands for this one."""
     effects = _effects(program)
     return inputs._replace(in_use=(np.array(effects.n_factors), np.array(float(effects.unit_effects))))
 
 
-def idling(program: Program, in_use: tuple[AnyArray, AnyArray], usual: int | None = None) -> Program:
+def idling(program: Program, in_use: tuple[AnyArray, AnyArray]) -> Program:
     """Within a trace, return the program in which only the effects in use count."""
-    return _with(program, Effects(_effects(program).n_factors, _effects(program).unit_effects, *in_use, usual))
+    return _with(program, dataclasses.replace(_effects(program), in_use=in_use[0], constant_in_use=in_use[1]))
 
 
 def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:
@@ -47,11 +52,10 @@ def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:
     for name, shape in own.objective.shapes.items():
         ranges = tuple(slice(end - size, end) for end, size in zip(with_constant[name], shape, strict=True))
         kept.append(np.ravel(places[name][ranges]))
-    index, byproducts = np.concatenate(kept), estimate.byproducts
-    if byproducts is not None:  # A study's ladder keeps none.
-        byproducts = byproducts._replace(information=byproducts.information[np.ix_(index, index)])
-        if isinstance(own, LikelihoodProgram):  # Its moments are its scores.
-            byproducts = byproducts._replace(sensitivity=byproducts.sensitivity[:, index])
+    index = np.concatenate(kept)
+    byproducts = estimate.byproducts._replace(information=estimate.byproducts.information[np.ix_(index, index)])
+    if isinstance(own, LikelihoodProgram):  # Its moments are its scores.
+        byproducts = byproducts._replace(sensitivity=byproducts.sensitivity[:, index])
     return estimate._replace(
         optimum=Optimum(*(theta[index] for theta in estimate.optimum)),
         minima=estimate.minima._replace(theta=estimate.minima.theta[:, index]),

@@ -12,7 +12,6 @@ from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.objective import ResidualObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
-from jaxpanel.programs.program import Solved
 from jaxpanel.solvers.problems import Expansion
 
 
@@ -26,8 +25,8 @@ class LeastSquaresProgram(LikelihoodProgram):
         # The usual covariances take J'J for the Hessian, as is right if the residuals have mean zero given the data.
         return here if self.cov == "doubly-corrected" else here._replace(hessian=here.outer)
 
-    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
-        estimate: Estimate = super().solve(raw, inputs).finish()
+    def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
+        estimate = super().solve(raw, inputs)
         likelihood, theta = Likelihood.of(self.objective, raw), jnp.asarray(estimate.optimum.theta)
 
         def present(unit: Nested) -> Array:
@@ -40,4 +39,4 @@ class LeastSquaresProgram(LikelihoodProgram):
         if self.cov == "classical":  # So far it is the inverse of 2 J'J.
             df = weights @ jnp.isfinite(residuals).sum(axis=1) - self.interior(theta, inputs).sum()
             estimate = estimate._replace(cov=estimate.cov * jnp.where(df > 0, 2 * estimate.criterion / df, jnp.nan))
-        return Solved.of(estimate._replace(byproducts=estimate.byproducts._replace(residuals=residuals)))
+        return estimate._replace(byproducts=estimate.byproducts._replace(residuals=residuals))

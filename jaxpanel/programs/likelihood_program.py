@@ -12,8 +12,7 @@ from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.inference.covariances import inverse_hessian, likelihood_covariance
-from jaxpanel.inference.evidence import of_likelihood
-from jaxpanel.programs.program import Program, Solved
+from jaxpanel.programs.program import Program
 from jaxpanel.solvers.implicit import as_root, find_gauge
 from jaxpanel.solvers.multistart import Schedule, lowest, search, take
 from jaxpanel.solvers.problems import Expansion
@@ -25,7 +24,7 @@ class LikelihoodProgram(Program):
 
     objective: LikelihoodObjective
 
-    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
+    def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
         objective, k = self.objective, self.objective.n_reported
         likelihood = Likelihood.of(objective, raw)
         sample = likelihood.sample
@@ -46,13 +45,11 @@ class LikelihoodProgram(Program):
         minima = self._minima(solutions, lowest(solutions), sample.size)
         misfit = sample.size * objective.discrepancy(unflatten(best.params, objective.shapes), likelihood.statistics)
         evidence = None
-        if self.examined and inputs.resume is None:
-            evidence = of_likelihood(likelihood, best.params, response, cov, minima, misfit, inputs.is_thorough)
+        if self.examiner and inputs.resume is None:
+            evidence = self.examiner.of_likelihood(likelihood, best.params, response, cov, minima, misfit, inputs)
         optimum, byproducts = Optimum(best.params, best.params), Byproducts(response, here.hessian)
-        return Solved.of(
-            Estimate(
-                best.params[:k], cov, status, sample.size * best.value, misfit, optimum, minima, byproducts, evidence
-            )
+        return Estimate(
+            best.params[:k], cov, status, sample.size * best.value, misfit, optimum, minima, byproducts, evidence
         )
 
     def _curvature(self, here: Expansion) -> Expansion:

@@ -2,9 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +12,48 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Estimate, Inputs, Minima, Optimum, Status
 from jaxpanel.engine.model import flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.starts import WideSearch, trial_slopes
-from jaxpanel.inference.covariances import Covariance
+from jaxpanel.engine.trial_slopes import trial_slopes
+from jaxpanel.engine.weighting import Given
+from jaxpanel.inference.covariances import Covariance, GMMFit
 from jaxpanel.solvers.damped import GaussNewton, Newton
 from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.multistart import Minimiser, Schedule, Solver, minimiser_of, representatives
-from jaxpanel.solvers.persistence import persevere
 from jaxpanel.solvers.problems import Solution
+from jaxpanel.solvers.retries import persevere
 
 
-class Solved(NamedTuple):
-    """An estimation up to the point at which a rule can judge it."""
+class Search(Protocol):
+    """Starts beyond a model's own."""
 
-    criterion: Float[AnyArray, ""]
-    misfit: Float[AnyArray, ""]
-    finish: Callable[[], Estimate]
-    family: Callable[[Array], Estimate] | None = None
-    """If it was solved in one loop with others: finishes any of them, by its number."""
+    def starts(self, objective: Objective, statistics: Nested, inputs: Inputs) -> tuple[Array, Schedule]:
+        """Return a row of the searched parameters for each start, and how to run them."""
 
-    @classmethod
-    def of(cls, estimate: Estimate) -> "Solved":
-        """Wrap an estimation that is finished already."""
-        return cls(estimate.criterion, estimate.misfit, lambda: estimate)
+
+class Examiner(Protocol):
+    """Looks at a criterion beside a start or an estimate. What it finds becomes the estimate's ``evidence``."""
+
+    def beside(self, moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given:
+        """Complete the slopes that a user gave as a start."""
+
+    def of_moments(self, fit: GMMFit, cov: Array, minima: Minima, inputs: Inputs, needs_misfit: bool) -> Nested:
+        """Examine a GMM estimate. If it ``needs_misfit``, the result's ``misfit`` is the scaled J."""
+
+    def of_likelihood(
+        self,
+        likelihood: Likelihood,
+        theta: Array,
+        response: Array,
+        cov: Array,
+        minima: Minima,
+        ratio: Array,
+        inputs: Inputs,
+    ) -> Nested:
+        """Examine a likelihood's estimate."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +68,9 @@ class Program(abc.ABC):
     """Reported coefficients that the data are known not to determine. They get no standard error."""
     pilot: "Program | None" = None
     """A program that runs first, on its own arrays, and whose estimate anchors this one."""
-    search: WideSearch | None = None
+    search: Search | None = None
     """Without one, the starts are the model's first ``n_starts``."""
-    examined: bool = False
-    """Whether the estimate comes with the evidence for a factor model's concerns."""
+    examiner: Examiner | None = None
     can_idle: bool = False
     """Whether it can stand for those with fewer effects. Each block of parameters must then list what belongs to the
     unit effects first, and what belongs to each factor last and in order."""
@@ -66,8 +80,8 @@ class Program(abc.ABC):
     """If regressors were recentred, the matrix that turns their coefficients into those of the given ones."""
 
     @abc.abstractmethod
-    def solve(self, raw: Sample, inputs: Inputs) -> Solved:
-        """Estimate, putting off the inference if possible. This is pure, and traceable under jit and vmap."""
+    def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
+        """Estimate and infer. This is pure, and traceable under jit and vmap."""
 
     @abc.abstractmethod
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
@@ -125,9 +139,7 @@ class Program(abc.ABC):
             earlier = self.objective.resumed(unflatten(jnp.asarray(inputs.resume), self.objective.shapes))
             return flatten(earlier, searched)[None, :], None
         if self.search is not None:
-            return self.search.starts(
-                self.objective, searched, statistics, inputs.anchor, inputs.neighbours, inputs.is_thorough
-            )
+            return self.search.starts(self.objective, statistics, inputs)
         betas = self.trial_slopes(statistics, inputs)
         if inputs.anchor is not None:
             betas = jnp.vstack([inputs.anchor, betas[:-1]])

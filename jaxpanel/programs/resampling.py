@@ -62,7 +62,7 @@ def _refitter(program: Program, arrays: ByUnit, inputs: Inputs, seed: AnyArray |
 
     def refit(draw: Array) -> Draws:
         weights = resample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), draw))
-        found = program.reported(program.solve(raw.with_copies(weights), inputs).finish())
+        found = program.reported(program.solve(raw.with_copies(weights), inputs))
         return Draws(found.beta, jnp.sqrt(linalg.diagonal(found.cov)), found.misfit, found.status)
 
     return refit

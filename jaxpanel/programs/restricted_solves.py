@@ -18,9 +18,9 @@ from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.restriction import RestrictedMinimum, RestrictedModel, Restriction, Weight
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.engine.weighting import Weighting, minimise_in_steps
-from jaxpanel.inference.evidence import inflation
-from jaxpanel.inference.judging import judge
 from jaxpanel.inference.restriction_tests import kleibergen
+from jaxpanel.inference.scaled_j import judge
+from jaxpanel.inference.scaled_ratio import inflation
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
 from jaxpanel.programs.program import Program

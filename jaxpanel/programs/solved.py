@@ -21,15 +21,15 @@ from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, suggestion
-from jaxpanel.inference.concerns import Roots
+from jaxpanel.inference.scaled_set import Roots
 from jaxpanel.programs.complete import quickest
 from jaxpanel.programs.condensed import Condensed, condense
 from jaxpanel.programs.continuation import followed, from_neighbours
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.plan import estimate_once
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe
 from jaxpanel.programs.restricted_solves import restricted_solver
+from jaxpanel.programs.solving import estimate_once
 
 NUDGE, _NUDGES = 0.01, 100
 _MANY_TERMS = 2**17

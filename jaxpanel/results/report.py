@@ -12,30 +12,31 @@ from jaxpanel.engine.model import entry_names
 from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
 from jaxpanel.formulas.binding import CONSTANT
-from jaxpanel.inference.concerns import Roots
 from jaxpanel.inference.delta import covariance_root, joint_test
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
+from jaxpanel.inference.scaled_set import Roots
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.plan import Outcome, own_arrays
 from jaxpanel.programs.resampling import run_bootstrap
-from jaxpanel.programs.setup import Candidate, Setup
 from jaxpanel.programs.solved import SolvedProblem
+from jaxpanel.programs.solving import own_arrays
 from jaxpanel.results.bootstrap import bootstrap_note, collect
-from jaxpanel.results.choice import describe_selection
-from jaxpanel.results.concern_texts import concerns
 from jaxpanel.results.result import Result
+from jaxpanel.selection.choice_table import describe_selection
+from jaxpanel.selection.choosing import ChosenFit
+from jaxpanel.selection.concern_texts import concerns
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
 
 _FEW_CLUSTERS = 20
 
 
-def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
+def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     """Describe the chosen candidate."""
-    candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
+    candidate, estimate = setup.candidates[choice.chosen], choice.estimates[choice.chosen]
     program, status, index = candidate.program, Status(int(estimate.status)), pd.Index(candidate.names)
     _raise_if_unusable(name, candidate, estimate, status)
-    selection, on_selection = describe_selection(setup, outcome) if setup.rule is not None else (None, [])
+    selection, on_selection = describe_selection(setup, choice) if setup.rule is not None else (None, [])
     for message in candidate.warnings:
         warn(message)
     if status != Status.CONVERGED:
@@ -43,7 +44,7 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     is_recentred = program.to_given is not None and setup.bootstrap is None
     root = covariance_root(program.basis, estimate.cov) if is_recentred else None
     details, estimate = candidate.description.details(estimate), program.reported(estimate)
-    minima, problem = _minima(candidate, estimate), _problem(panel, setup, outcome, outcome.chosen)
+    minima, problem = _minima(candidate, estimate), _problem(panel, setup, choice, choice.chosen)
     gmm = program if isinstance(program, GMMProgram) else None
     is_scaled = gmm is not None and (
         gmm.scaled_j or (problem.is_weighted and getattr(gmm.objective, "homoskedastic", False))
@@ -64,15 +65,15 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
         if j_stat.reason is None:
             tests["j_chi_squared"] = j_stat
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
-    tied = () if outcome.climb is None else outcome.climb.contenders(setup.inputs.limits)
-    problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, outcome, rung) for rung in tied))
+    tied = () if choice.climb is None else choice.climb.contenders()
+    problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, choice, rung) for rung in tied))
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
     params = pd.Series(np.array(estimate.beta), index=index, name="parameter")
     if details.formula is not None:
         tests["model"] = joint_test(
             "Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name], root
         )
-    found = (*concerns(setup, outcome, j_stat), *details.concerns)
+    found = (*concerns(setup, choice, j_stat), *details.concerns)
     if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
         found += (
             f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "
@@ -105,14 +106,14 @@ def report(name: str, panel: Panel, setup: Setup, outcome: Outcome) -> Result:
     )
 
 
-def _problem(panel: Panel, setup: Setup, outcome: Outcome, index: int) -> SolvedProblem:
-    candidate, estimate = setup.candidates[index], outcome.estimates[index]
+def _problem(panel: Panel, setup: Setup, choice: ChosenFit, index: int) -> SolvedProblem:
+    candidate, estimate = setup.candidates[index], choice.estimates[index]
     residuals = estimate.byproducts.residuals
     return SolvedProblem(
         program=candidate.program,
         recipe=candidate.recipe,
         arrays=own_arrays(candidate.program, candidate.data),
-        inputs=outcome.inputs[index],
+        inputs=choice.inputs[index],
         optimum=estimate.optimum,
         rival=_rivals(estimate),
         criterion=float(estimate.criterion),

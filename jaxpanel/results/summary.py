@@ -8,6 +8,7 @@ from jaxpanel.errors import listing
 from jaxpanel.results import formats, text
 from jaxpanel.results.coefficients import coefficient_rows
 from jaxpanel.results.formats import Entry, Table
+from jaxpanel.selection.setup import effects_in_words
 
 if TYPE_CHECKING:
     from jaxpanel.results.result import Result
@@ -55,7 +56,8 @@ def _heading(result: "Result") -> list[str]:
     title = f"{result.estimator} ({result.method})" + (f": {result.formula}" if result.formula else "")
     lines = [title, "   ".join(facts), *sample_lines(result.sample)]
     if result.formula and result.unit_effects is not None:
-        effects = text.effects_in_words(result.n_factors, result.unit_effects, result.time_effects, result.estimator)
+        is_random = result.estimator in text.WITH_RANDOM_EFFECTS
+        effects = effects_in_words(result.n_factors, result.unit_effects, result.time_effects, is_random)
         lines.append(f"Model: {effects}")
     return lines + [f"NOT CONVERGED: {result.status}."] * (not result.converged)
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxpanel import _options
 from jaxpanel._options import checked
+from jaxpanel._tuning import TUNED
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.lanes import while_running
 from jaxpanel.solvers.multistart import Solver
@@ -30,11 +31,6 @@ _VANISHING = 1e-150
 """A curvature that falls below this marks a parameter on its way to infinity."""
 _CORNER = 1e308
 """Completes a matrix that is bordered by a gradient, so that it is positive definite if the matrix is."""
-_NEAR = 0.02
-_HOPELESS = ((8, 4.0), (20, 0.5), (50, 0.0))
-"""After so many steps, a solve is dropped if it will stay above the best so far by this share of the criterion."""
-_OUTLOOK = 30
-"""How many more steps like the next one a solve is credited with."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,16 +247,16 @@ def _is_convex(here: Expansion) -> Array:
 
 def _is_hopeless(known: Earlier, here: Expansion, fall: Array, steps: Array) -> Array:
     """Whether a solve is crawling far above the best minimum. One that is about to converge is a rival, and goes on."""
-    gap, size = here.value - _OUTLOOK * fall - known.to_beat, jnp.minimum(here.size, jnp.abs(known.to_beat))
-    behind = jnp.stack([(steps >= after) & (gap > share * size) for after, share in _HOPELESS]).any()
-    return behind & ((fall > 1e-7 * here.size) | (steps >= 2 * _HOPELESS[-1][0]))
+    gap, size = here.value - TUNED.outlook * fall - known.to_beat, jnp.minimum(here.size, jnp.abs(known.to_beat))
+    behind = jnp.stack([(steps >= after) & (gap > share * size) for after, share in TUNED.hopeless]).any()
+    return behind & ((fall > 1e-7 * here.size) | (steps >= 2 * TUNED.hopeless[-1][0]))
 
 
 def _arrivals(known: Solution, here: Expansion, fall: Array, watched: int) -> Array:
     """Mark the minima that the next step would all but reach: they are near, and lower by the predicted fall."""
     gaps, points = here.value - known.value, known.params[:, :watched]
-    near = jnp.all(jnp.abs(points - here.params[None, :watched]) <= _NEAR * jnp.abs(points), axis=1)
-    predicted = (jnp.abs(gaps - fall) <= 0.1 * gaps) & (gaps <= _NEAR * here.size)
+    near = jnp.all(jnp.abs(points - here.params[None, :watched]) <= TUNED.arrival * jnp.abs(points), axis=1)
+    predicted = (jnp.abs(gaps - fall) <= 0.1 * gaps) & (gaps <= TUNED.arrival * here.size)
     return (known.status == _code(Stop.CONVERGED)) & near & predicted
 
 

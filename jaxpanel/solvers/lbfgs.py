@@ -13,8 +13,8 @@ from jaxpanel._options import checked
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import Bounds, descend
 from jaxpanel.solvers.multistart import Solver
-from jaxpanel.solvers.persistence import persevere
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
+from jaxpanel.solvers.retries import persevere
 
 _FINISHING_STEPS = 20
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxpanel import _options
 from jaxpanel._arrays import leading
 from jaxpanel._options import checked
+from jaxpanel._tuning import TUNED
 from jaxpanel.solvers.lanes import batching, has_spare_lanes, lane_by_lane
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 
@@ -170,7 +171,7 @@ def _is_needed(known: Solution, reserves: Array) -> Array:
     first, tolerance = jnp.where(reserves == 0, values, jnp.inf), _tolerance(known)
     gaps, size = first - first.min(), known.size[first.argmin()]
     agreeing = (gaps <= tolerance) & (known.status == jnp.int32(Stop.CONVERGED))
-    disagree = (agreeing.sum() < 3) | ((gaps > tolerance) & (gaps < size)).any()
+    disagree = (agreeing.sum() < TUNED.agreeing_starts) | ((gaps > tolerance) & (gaps < size)).any()
     went_lower = ((reserves == 1) & (values < first.min() - tolerance)).any()
     return jnp.where(reserves == 0, True, jnp.where(reserves == 1, disagree, went_lower))
 

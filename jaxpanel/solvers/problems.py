@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpanel._tuning import TUNED
 from jaxpanel.solvers import linalg
 
 ROUNDING = 1e-26
@@ -18,8 +19,6 @@ RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
 _STIFFNESS = 100.0
-_STEPS_TO_TARGET = 300
-"""A solve gives a target up once it would need this many more steps like its next."""
 
 
 class Stop(enum.IntEnum):
@@ -244,7 +243,7 @@ class Towards(_Adjusted):
     def expand(self, x: Array) -> Expansion:
         here = self.problem.expand(x)
         gap = here.value - self.target
-        idle = jnp.where(gap < 0, jnp.inf if self.ends_there else 0.0, gap / _STEPS_TO_TARGET)
+        idle = jnp.where(gap < 0, jnp.inf if self.ends_there else 0.0, gap / TUNED.steps_to_target)
         return here._replace(floor=jnp.fmax(here.floor, idle))
 
 

@@ -12,7 +12,7 @@ from jaxpanel.engine.model import size_of, unflatten
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import panel_for, prepare
 from jaxpanel.programs.complete import presuming_complete
-from jaxpanel.programs.idle import idling
+from jaxpanel.programs.idle import idling, usually
 from jaxpanel.solvers.bilinear import Bilinear
 from jaxpanel.solvers.multistart import Held
 from jaxpanel.solvers.roots import dense
@@ -25,7 +25,7 @@ HELD = Held(np.array([True, False]), np.array([0.3, 9.0]))
 def both_expansions(static, data, in_use, held):
     program, weight = static
     program = presuming_complete(program) if weight == "shared" else program
-    program = program if in_use is None else idling(program, in_use, 1)
+    program = program if in_use is None else idling(usually(program, 1), in_use)
     objective, random = program.objective, np.random.default_rng(0)
     size, x = objective.structure.cells.n_moments, random.normal(size=size_of(objective.searched))
     moments = Moments.of(objective, sample_of(data), False, 0.01 * random.normal(size=size))

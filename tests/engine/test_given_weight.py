@@ -24,7 +24,7 @@ def test_a_users_moments_under_scattered_blocks():
         return unit["z"] * (unit["y"] - jnp.exp(params["b"]) * unit["x"])
 
     model = jp.GMM(moments, start={"b": 0.0}, weighting="one-step", first_step=weight, cov="robust")
-    (program,) = prepare(model, panel_for(model, frame, unit="unit", time="time")).plan.programs
+    program = prepare(model, panel_for(model, frame, unit="unit", time="time")).suited().candidates[0].program
     assert program.first_pattern.shape == (44, 4)
     result, instrument = model.fit(frame, unit="unit", time="time"), z @ weight @ z.T @ x
     slope = instrument @ y / (instrument @ x)
@@ -34,7 +34,7 @@ def test_a_users_moments_under_scattered_blocks():
 
 def test_the_identity_has_a_block_for_each_equation():
     model = jp.FIVU("y ~ x", factors=1, first_step="identity")
-    (program,) = prepare(model, panel_for(model, firms(), **KEYS)).plan.programs
+    program = prepare(model, panel_for(model, firms(), **KEYS)).suited().candidates[0].program
     assert program.first_pattern.shape == (
         program.objective.structure.n_equations,
         program.objective.structure.n_sources,

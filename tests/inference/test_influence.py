@@ -12,7 +12,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel._runtime import run
 from jaxpanel.estimators.estimator import prepare
-from jaxpanel.programs.plan import estimate_once
+from jaxpanel.programs.solving import estimate_once
 from jaxpanel.results.refitting import solved_problem
 
 PANEL = jp.designs.Hayakawa(n_units=250).sample(seed=1)

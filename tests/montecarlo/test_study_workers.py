@@ -102,7 +102,7 @@ def test_the_batch_follows_the_memory_budget_with_no_other_limit():
     with as_accelerator(True):
         job = set_up_cells(DESIGN, None, {"within": MODEL}, {}, seed=0)[0].job
     batches = [Batching(None, budget, 1, 10**6, 10**6).applied(job, jax.devices()[0]) for budget in (1, 2**20, 2**30)]
-    widths = [job.experiment.batch_size for job in batches]
+    widths = [job.batch_size for job in batches]
     assert (widths[0], widths[2]) == (1, 1024 * widths[1])
     pd.testing.assert_frame_equal(estimates(100, memory_budget=2**20), estimates(100))
 

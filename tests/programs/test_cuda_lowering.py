@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.engine.mapping import Lanes, map_rows
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import set_up_cells
-from jaxpanel.montecarlo.chunk import run_chunk
 from jaxpanel.solvers.lanes import as_accelerator
 
 DYNAMIC, STATIC = jp.designs.Hayakawa(n_units=250), jp.designs.ImAhnSchmidtWooldridge()
@@ -45,10 +45,10 @@ ESTIMATORS = [
 
 
 def export_for_cuda(design, estimator):
-    cell = set_up_cells(design, None, {"estimator": estimator}, {}, seed=0)[0].job
+    job = set_up_cells(design, None, {"estimator": estimator}, {}, seed=0)[0].job
     with jax.enable_x64(True), as_accelerator(True):
-        export = jax.export.export(jax.jit(run_chunk, static_argnums=0), platforms=["cuda"])
-        return export(cell.experiment._replace(batch_size=32), cell.arguments, np.int64(0), np.int64(1))
+        export = jax.export.export(jax.jit(map_rows, static_argnums=0), platforms=["cuda"])
+        return "".join(export(*call).mlir_module() for call in job.programs(Lanes(32, 64)))
 
 
 def test_the_list_is_complete():
@@ -64,7 +64,7 @@ QUICK = (jp.FIVU, jp.SystemGMM, jp.Within, jp.CCE, jp.LeastSquares, jp.Custom)
     [pytest.param(d, e, id=type(e).__name__, marks=[pytest.mark.slow] * (type(e) not in QUICK)) for d, e in ESTIMATORS],
 )
 def test_lowers_without_the_host(design, estimator):
-    module = export_for_cuda(design, estimator).mlir_module()
+    module = export_for_cuda(design, estimator)
     assert "callback" not in module
     assert "@lapack" not in module
 

@@ -12,7 +12,7 @@ from jaxpanel.estimators.gmm_options import check_gmm
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.regressors import full_rank, level_equations
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from jaxpanel.formulas.regressors import is_dummy
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
 from jaxpanel.inference.overidentification import sargan_test, subset_tests
 from jaxpanel.inference.serial import serial_tests
-from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
 
 

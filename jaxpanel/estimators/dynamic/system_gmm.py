@@ -15,7 +15,7 @@ from jaxpanel.formulas.instruments import Instrument, Placing
 from jaxpanel.formulas.layout import Moment
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.regressors import full_rank, is_dummy, level_equations
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 
 
 @dataclass(frozen=True)

@@ -6,21 +6,16 @@ from typing import cast
 
 import numpy as np
 
+from jaxpanel._tuning import TUNED
 from jaxpanel.errors import EstimationError
-from jaxpanel.estimators.gmm_options import CROWDED
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import SLICE, Rows
-from jaxpanel.inference.selection import Ladder, Rule
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.setup import Candidate, Setup
-from jaxpanel.results.choice import undecidable
 from jaxpanel.results.report import SingularWeight
+from jaxpanel.selection.choice_table import undecidable
+from jaxpanel.selection.rules import Ladder, Rule
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
-
-UNITS_PER_MOMENT = 3
-"""The fewest units, or clusters, for each moment that an efficient weight is estimated from."""
-_UNITS_PER_INSTRUMENT = 2
-"""The same within one period."""
 
 
 def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
@@ -30,11 +25,11 @@ def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
     def count(marks: np.ndarray) -> int:
         return int(marks.sum()) if clusters is None else len(np.unique(clusters[marks]))
 
-    if UNITS_PER_MOMENT * cells.n_moments > (total := count(equations.used)):
+    if TUNED.units_per_moment * cells.n_moments > (total := count(equations.used)):
         return f"{total:,} {noun} are too few for {cells.n_moments:,} moments"
     if cells.pooling is None:
         for row, n_moments in enumerate(np.bincount(cells.equation)):
-            if _UNITS_PER_INSTRUMENT * n_moments > (present := count(equations.present[:, row])):
+            if TUNED.units_per_instrument * n_moments > (present := count(equations.present[:, row])):
                 period = equations.panel.periods[equations.dates[row]]
                 return f"the {present:,} {noun} of {period} are too few for its {n_moments:,} moments"
     if not _can_be_weighted(equations):
@@ -91,7 +86,7 @@ def with_given_weighting(setup: Setup, one_step: bool, centered: bool) -> Setup:
 
 def _with_warnings(candidate: Candidate, by_hansen_j: bool) -> Candidate:
     n_moments, n_units = candidate.n_moments or 0, candidate.n_units
-    if n_moments > CROWDED * n_units:
+    if n_moments > TUNED.crowded * n_units:
         candidate = candidate.warning(
             f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and weaken "
             'the J test. Use fewer instruments, or weighting="auto", whose J keeps its power.'

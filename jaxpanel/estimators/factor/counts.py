@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxpanel import _options
+from jaxpanel._tuning import TUNED
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import Effects
-from jaxpanel.engine.starts import PLAIN_STARTS, WideSearch
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal
 from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
 from jaxpanel.formulas.grids import is_common, is_time_invariant
-from jaxpanel.inference.selection import RULES, Ladder, Rule
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.rules import RULES, Ladder, Rule
+from jaxpanel.selection.setup import Candidate, Setup
+from jaxpanel.selection.starts import WideSearch
 
 if TYPE_CHECKING:
     from jaxpanel import TransformedML
@@ -170,7 +171,7 @@ def search_of(options: FactorOptions, levels: Equations) -> tuple[int, WideSearc
     if options.start is not None or options.n_starts is not None:
         return options.n_starts or 1, None
     terms, lag = [x.expression for x in levels.regressors], lagged(levels.outcome.expression, 1)
-    return PLAIN_STARTS, WideSearch(terms.index(lag) if lag in terms else None)
+    return TUNED.plain_starts, WideSearch(terms.index(lag) if lag in terms else None)
 
 
 def _absorbed_by_unit_effects(equations: Equations) -> str | None:

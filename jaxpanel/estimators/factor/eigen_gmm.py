@@ -43,8 +43,8 @@ from jaxpanel.estimators.factor.workload import fewer_instruments
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.formulas.rows import residuals
-from jaxpanel.inference.selection import RULES
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.rules import RULES
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.low_rank import LowRank
 from jaxpanel.solvers.multistart import Pose

@@ -47,7 +47,7 @@ from jaxpanel.formulas.instruments import reads
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.rows import Rows
 from jaxpanel.formulas.syntax import parse_terms
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 
 _REMEDY = (

@@ -34,8 +34,9 @@ from jaxpanel.formulas.grids import is_time_invariant
 from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, warn_of_invalid
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.inference.delta import constant_effect_test
-from jaxpanel.inference.selection import Rule
-from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.selection.evidence import FactorExaminer
+from jaxpanel.selection.rules import Rule
+from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 
 RuleName: TypeAlias = Literal["auto", "aic", "bic", "bic-rs", "bic1", "bic2", "j1", "j2", "sequential"]
@@ -168,7 +169,7 @@ def factor_candidate(
     return candidate_for(
         options,
         equations,
-        gmm_program(options, objective, n_starts=n_starts, search=search, examined=True, **of_program),
+        gmm_program(options, objective, n_starts=n_starts, search=search, examiner=FactorExaminer(), **of_program),
         FactorDescription(options, levels, equations, objective.model, ranks, path),
         inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, n_moments)),
         n_identified=ranks.without(),

@@ -18,7 +18,7 @@ from jaxpanel.formulas.expressions import Expression, date_of, lagged
 from jaxpanel.formulas.grids import grid_of, is_time_invariant
 from jaxpanel.formulas.layout import Source
 from jaxpanel.formulas.products import CrossProducts, Products
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 
 

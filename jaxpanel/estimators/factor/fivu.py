@@ -18,7 +18,7 @@ from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_mo
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import CrossProducts, Products
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from jaxpanel.estimators.factor.windows import Window, contrasts, implied_factor
 from jaxpanel.estimators.gmm_options import check_closed_form
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
-from jaxpanel.inference.selection import Ladder
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.rules import Ladder
+from jaxpanel.selection.setup import Candidate, Setup
 
 # A linear model cannot search for the factor that best fits the noise, so a spare one lowers its J less.
 _COUNTING = Counting(ladder=Ladder(share=2 / 3))

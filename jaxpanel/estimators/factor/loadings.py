@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.model import Effects
 from jaxpanel.errors import listing
 from jaxpanel.estimators.description import details_of
 from jaxpanel.estimators.effects import in_levels, of_factors
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.programs.setup import Details
-
-_RUNAWAY = 100.0
-"""A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
+from jaxpanel.selection.setup import Details
 
 
 def factors_and_loadings(
@@ -91,7 +89,7 @@ def factor_details(
 def _absorbed(equations: Equations, beta: np.ndarray) -> tuple[str, ...]:
     """Name the regressors whose terms have grown without bound, which only the factors can offset."""
     sizes = np.sqrt(np.diag(equations.gram))
-    names = [equations.names[index] for index in np.flatnonzero(np.abs(beta) * sizes[1:] > _RUNAWAY * sizes[0])]
+    names = [equations.names[index] for index in np.flatnonzero(np.abs(beta) * sizes[1:] > TUNED.runaway * sizes[0])]
     if not names:
         return ()
     return (

@@ -20,7 +20,7 @@ from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, f
 from jaxpanel.estimators.factor.windows import anchored, contrasts, implied_factors, windowed, with_losses
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 
 
 @dataclass(frozen=True)

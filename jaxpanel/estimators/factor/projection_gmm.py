@@ -20,7 +20,7 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.formulas.layout import TooManyMoments
 from jaxpanel.formulas.products import CrossProducts, Products
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import linalg
 
 

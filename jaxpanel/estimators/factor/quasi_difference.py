@@ -35,7 +35,7 @@ from jaxpanel.estimators.factor.windows import (
 )
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,10 @@ from jaxpanel.formulas.instruments import assign_roles
 from jaxpanel.formulas.layout import Source
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.formulas.rows import Rows, residuals
-from jaxpanel.inference.selection import RULES, InformationCriterion, Rule
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
-from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.selection.evidence import FactorExaminer
+from jaxpanel.selection.rules import RULES, InformationCriterion, Rule
+from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import linalg, rank
 from jaxpanel.solvers.damped import Newton
 
@@ -213,7 +214,13 @@ class TransformedML(Estimator):
                 self,
                 equations,
                 LikelihoodProgram(
-                    objective, analytic_cov(self), solver, n_starts, search=search, examined=True, can_idle=True
+                    objective,
+                    analytic_cov(self),
+                    solver,
+                    n_starts,
+                    search=search,
+                    examiner=FactorExaminer(),
+                    can_idle=True,
                 ),
                 _TransformedDescription(self, levels, equations, model),
                 inputs=Inputs(counts.given_starts(self, equations.names)),

@@ -14,12 +14,12 @@ from jaxtyping import Float
 from scipy.linalg import null_space
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel._tuning import TUNED
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects
 from jaxpanel.engine.probes import generic_ranks, identifies_slopes
-from jaxpanel.engine.starts import PLAIN_STARTS
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor.counts import Counting, search_of
 from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, all_candidates
@@ -30,14 +30,12 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.recipes import Piloted
-from jaxpanel.programs.setup import Candidate, Setup
+from jaxpanel.selection.setup import Candidate, Setup
 
 if TYPE_CHECKING:
     from jaxpanel import LinearQuasiDifference, QuasiDifference
 
 Window: TypeAlias = Literal["last", "next"]
-_MANY = 0.25
-"""The share of the units whose loss draws a warning."""
 
 
 def contrasts(effects: Effects) -> Float[np.ndarray, "combined window"]:
@@ -85,7 +83,7 @@ def window_setup(
 ) -> Setup:
     """Set the candidates up with the window that the user chose, or else with the one that suits the panel."""
     is_open, has_last = options.window is None, levels.present[:, -2:].all(axis=1)
-    switched = is_open and options.factors == "auto" and has_last.mean() < 1 - _MANY
+    switched = is_open and options.factors == "auto" and has_last.mean() < 1 - TUNED.most_units_lost
     setup = all_candidates(
         options, levels, functools.partial(build, "next" if switched else options.window or "last"), counting
     )
@@ -102,7 +100,7 @@ def with_losses(setup: Setup, panel: Panel, try_next: bool = False) -> Setup:
     loss = f"of {panel.n_units:,} units lack a period that each quasi-difference needs, and are left out"
     candidates = (
         c.warning(f"{lost:,} {loss}; see result.dropped. {remedy}")
-        if (lost := panel.n_units - c.n_units) > _MANY * panel.n_units
+        if (lost := panel.n_units - c.n_units) > TUNED.most_units_lost * panel.n_units
         else c
         for c in setup.candidates
     )
@@ -129,7 +127,7 @@ def anchored(
     if not identifies_slopes(generic_ranks(objective, pilot.standardised_products), objective):
         return candidate
     own, search = cast(GMMProgram, candidate.program), search_of(options, pilot)[1]
-    first = GMMProgram(objective, solver=own.solver, n_starts=PLAIN_STARTS, search=search)
+    first = GMMProgram(objective, solver=own.solver, n_starts=TUNED.plain_starts, search=search)
     recipe, data = Piloted(candidate.recipe, pilot.recipe), (candidate.data, pilot.host.data)
     return dataclasses.replace(candidate, recipe=recipe, data=data, program=dataclasses.replace(own, pilot=first))
 

@@ -29,7 +29,7 @@ from jaxpanel.formulas.grids import is_common
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import Rows, gram
 from jaxpanel.formulas.unit_means import deviations, dummy_products
-from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
 
 _NEGLIGIBLE = 1e-10

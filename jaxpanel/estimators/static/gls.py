@@ -25,7 +25,7 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import gram, residuals
 from jaxpanel.formulas.unit_means import deviations
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 from jaxpanel.solvers import linalg
 
 

@@ -17,7 +17,7 @@ from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, 
 from jaxpanel.formulas.rows import residuals
 from jaxpanel.formulas.strict_sets import StrictSet
 from jaxpanel.formulas.unit_means import deviations, unit_means
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 from jaxpanel.solvers import rank
 
 

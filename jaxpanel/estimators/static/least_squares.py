@@ -24,7 +24,7 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import gram, residuals
 from jaxpanel.formulas.unit_means import free_periods, unit_means, within
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 
 
 @documented("solver")

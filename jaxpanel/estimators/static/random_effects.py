@@ -20,7 +20,7 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.regressors import snapped
 from jaxpanel.formulas.unit_means import deviations, unit_means
 from jaxpanel.inference.hausman import hausman_tests
-from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import linalg, rank
 
 

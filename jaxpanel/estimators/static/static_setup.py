@@ -42,7 +42,7 @@ from jaxpanel.formulas.rows import Rows, gram, residuals
 from jaxpanel.formulas.strict_sets import SetName, StrictSet
 from jaxpanel.inference.covariances import Covariance
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
 
 Transformed: TypeAlias = Callable[[Equations], Float[AnyArray, "units periods variables"]]

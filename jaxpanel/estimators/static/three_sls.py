@@ -28,7 +28,7 @@ from jaxpanel.estimators.static.static_setup import StaticFit, StrictEstimator, 
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import residuals
 from jaxpanel.formulas.strict_sets import SetName, StrictSet
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 from jaxpanel.solvers import linalg
 
 

@@ -19,7 +19,7 @@ from jaxpanel.formulas.precision import rounding_noise
 from jaxpanel.formulas.regressors import snapped
 from jaxpanel.formulas.rows import gram
 from jaxpanel.inference.first_stage import WEAK, first_stage
-from jaxpanel.programs.setup import Details
+from jaxpanel.selection.setup import Details
 from jaxpanel.solvers import rank
 
 

@@ -27,7 +27,7 @@ from jaxpanel.estimators.user.first_weight import MomentRanks
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
 from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
 from jaxpanel.programs.gmm_program import GMMProgram
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 from jaxpanel.solvers import rank
 from jaxpanel.solvers.multistart import Solver
 

@@ -21,7 +21,7 @@ from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
 from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
 from jaxpanel.programs.least_squares_program import LeastSquaresProgram
-from jaxpanel.programs.setup import Details, Setup
+from jaxpanel.selection.setup import Details, Setup
 
 
 @dataclass(frozen=True)

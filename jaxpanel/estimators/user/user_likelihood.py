@@ -17,7 +17,7 @@ from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user.user_function import Unit, UserObjective
 from jaxpanel.estimators.user.user_setup import UserEstimator, bind, solver_of
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
-from jaxpanel.programs.setup import Setup
+from jaxpanel.selection.setup import Setup
 
 
 @dataclass(frozen=True)

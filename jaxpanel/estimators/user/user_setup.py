@@ -25,9 +25,9 @@ from jaxpanel.estimators.estimator import Estimator, has_unrestricted_weight
 from jaxpanel.estimators.user import soundness
 from jaxpanel.estimators.user.parameters import Parameters, by_name
 from jaxpanel.estimators.user.user_function import ColumnRecipe, Masking, Unit, UserFunction, trace_function
-from jaxpanel.programs.plan import estimate_once
 from jaxpanel.programs.program import Program
-from jaxpanel.programs.setup import Candidate, Details, Setup
+from jaxpanel.programs.solving import estimate_once
+from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 from jaxpanel.solvers.damped import Newton
 from jaxpanel.solvers.multistart import Solver

@@ -8,7 +8,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel._runtime import run
 from jaxpanel.estimators.estimator import prepare
-from jaxpanel.programs.plan import estimate_once
+from jaxpanel.programs.solving import estimate_once
 
 N, T = 1000, 6
 FACTORS = np.array([[1.0, 0.2, 1.6, -0.6, 1.2, -1.0], [-0.8, 1.3, 0.9, 0.4, -1.2, -0.5]])

@@ -11,12 +11,12 @@ from jaxpanel.engine.model import size_of, unflatten
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import prepare
 from jaxpanel.formulas.rows import residuals
-from jaxpanel.programs.idle import idling
+from jaxpanel.programs.idle import idling, usually
 from jaxpanel.tracing.evaluation import evaluate
 
 
 def both_expansions(program, data, theta, in_use):
-    program = program if in_use is None else idling(program, in_use, 1)
+    program = program if in_use is None else idling(usually(program, 1), in_use)
     likelihood, model = Likelihood.of(program.objective, sample_of(data)), program.objective.model
 
     def plain(theta):

@@ -1,6 +1,5 @@
 """The starts of a factor model's search. docs/default-fit.md describes it."""
 
-import math
 from dataclasses import dataclass
 from typing import cast
 
@@ -9,20 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._arrays import Nested
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.criteria import Moments
+from jaxpanel.engine.estimate import Inputs
 from jaxpanel.engine.model import MomentModel, Shapes, flatten, size_of
 from jaxpanel.engine.objective import Objective
+from jaxpanel.engine.trial_slopes import by_period, trial_slopes
 from jaxpanel.engine.weighting import Given
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Minimiser, Pose, Schedule, lowest, solve_from, take
-
-PLAIN_STARTS = 5
-"""How many of the model's own starts come first. ``n_starts=5`` runs these alone."""
-_RANDOM = (2, 8, 12)
-"""How many random starts always run, how many more if the first ones disagree, and again if those go lower. With
-several factors the minima can have narrow basins, so then a disagreement calls for them all."""
 
 
 @dataclass(frozen=True)
@@ -32,30 +28,27 @@ class WideSearch:
     lag: int | None
     """The position of the outcome's first lag among the coefficients."""
 
-    def starts(
-        self,
-        objective: Objective,
-        searched: Shapes,
-        statistics: Nested,
-        anchor: AnyArray | None,
-        neighbours: AnyArray | None,
-        thorough: Array,
-    ) -> tuple[Array, Schedule]:
+    def starts(self, objective: Objective, statistics: Nested, inputs: Inputs) -> tuple[Array, Schedule]:
         """Return a row of the searched parameters for each start, and how to run them.
 
-        ``neighbours`` has a row of slopes from the rung below and one from the rung above, NaN if unknown. Unless the
-        search is ``thorough``, it has no random or scattered starts, and may drop any but the first.
+        Unless the search is thorough, it has no random or scattered starts, and may drop any but the first.
         """
-        k, n_random, shape = objective.n_reported, sum(_RANDOM), _factor_shape(objective)
+        searched, anchor, neighbours, thorough = (
+            objective.searched,
+            inputs.anchor,
+            inputs.neighbours,
+            inputs.is_thorough,
+        )
+        k, n_random, shape = objective.n_reported, sum(TUNED.random_starts), _factor_shape(objective)
         products = objective.for_starts(statistics)
-        plain, random = jnp.split(trial_slopes(products, PLAIN_STARTS + n_random), [PLAIN_STARTS])
+        plain, random = jnp.split(trial_slopes(products, TUNED.plain_starts + n_random), [TUNED.plain_starts])
         if anchor is not None:
             plain = jnp.vstack([anchor, plain[:-1]])
         unit_effects, lag_of_one = _special_slopes(products, self.lag)
         neighbours = jnp.full((2, k), jnp.nan) if neighbours is None else neighbours
         is_lag, twins = np.arange(k) == self.lag, _twin_factors(*shape)[: None if "f" in searched else 1]
         kinds = [  # slopes, factors, and which slopes are held at first
-            (plain, _suggested(PLAIN_STARTS, *shape), False),
+            (plain, _suggested(TUNED.plain_starts, *shape), False),
             (unit_effects[None, :], _constant_factor(*shape), False),
             (jnp.tile(lag_of_one, (len(twins), 1)), twins, is_lag),
             (neighbours, _suggested(2, *shape), True),
@@ -63,38 +56,23 @@ class WideSearch:
         ]
         slopes, factors = jnp.vstack([kind[0] for kind in kinds]), np.concatenate([kind[1] for kind in kinds])
         marks = np.vstack([np.broadcast_to(held, rows.shape) for rows, _, held in kinds])
-        reserve = np.repeat([0, 1, 2], [len(slopes) - sum(_RANDOM[1:]), *_RANDOM[1:]])
+        reserve = np.repeat([0, 1, 2], [len(slopes) - sum(TUNED.random_starts[1:]), *TUNED.random_starts[1:]])
 
         is_brief = np.arange(len(slopes)) < len(slopes) - n_random
-        is_brief[3:PLAIN_STARTS] = False
+        is_brief[TUNED.brief_starts : TUNED.plain_starts] = False
         active, slopes = jnp.isfinite(slopes).all(axis=1) & (thorough | is_brief), jnp.nan_to_num(slopes)
         schedule = Schedule(
             active=active.at[0].set(True),
-            patient=thorough & (jnp.arange(len(slopes)) < PLAIN_STARTS),
+            patient=thorough & (jnp.arange(len(slopes)) < TUNED.plain_starts),
             reserve=jnp.minimum(reserve, jnp.where(cast(MomentModel, objective.model).effects.n_in_use > 1, 1, 2)),
             held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
         )
         return _all_parameters(objective, searched, statistics, slopes, factors), schedule
 
 
-def trial_slopes(statistics: CrossProducts, count: int) -> Array:
-    """Return least squares, the best regressor alone, zero, and then a fixed scatter of slopes.
-
-    All follow the units of the data.
-    """
-    second_moments = jnp.einsum("tatb->ab", _by_period(statistics))
-    squares = linalg.diagonal(second_moments)
-    least_squares = linalg.solve(linalg.cholesky(second_moments[1:, 1:]), second_moments[1:, 0])
-    unit = jnp.sqrt(squares[0] / squares[1:]) * jnp.where(least_squares < 0, -1.0, 1.0)
-    alone = second_moments[1:, 0] / squares[1:]
-    best = jnp.where(jnp.arange(len(unit)) == jnp.argmax(alone**2 * squares[1:]), alone, 0.0)
-    scatter = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(unit))) * unit[None, :]
-    return jnp.vstack([least_squares, best, jnp.zeros_like(unit), scatter])[:count]
-
-
 def _special_slopes(statistics: CrossProducts, lag: int | None) -> Array:
     """Return the within estimate, and least squares with the coefficient ``lag`` held at one (NaN if there is none)."""
-    products = _by_period(statistics)
+    products = by_period(statistics)
     pooled = jnp.einsum("tatb->ab", products)
     # Products that come as one period's have lost their unit effects already.
     within = pooled if len(products) == 1 else pooled - products.sum(axis=(0, 2)) / len(products)
@@ -107,19 +85,14 @@ def _special_slopes(statistics: CrossProducts, lag: int | None) -> Array:
     return jnp.stack([unit_effects, free + shift * (1 - free[lag]) / shift[lag]])
 
 
-def _by_period(statistics: CrossProducts) -> Array:
-    """Return the variables' cross-products with the axes (period, variable, period, variable)."""
-    width = statistics.vv.shape[-1]
-    length = math.isqrt(statistics.vv.size) // width
-    return jnp.reshape(statistics.vv, (length, width, length, width))
-
-
 def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given:
     """Add to a user's slopes the factors that fit best with them. From other factors, a solve can run far away."""
     objective, shape = moments.objective, _factor_shape(moments.objective)
     if "f" not in objective.searched:
         return Given(beta, lambda _: plain)
-    factors = np.concatenate([_twin_factors(*shape), _constant_factor(*shape), _random_factors(_RANDOM[1], *shape)])
+    factors = np.concatenate(
+        [_twin_factors(*shape), _constant_factor(*shape), _random_factors(TUNED.random_starts[1], *shape)]
+    )
     starts = _all_parameters(
         objective, objective.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors
     )
@@ -166,7 +139,7 @@ def _twin_factors(length: int, n_factors: int) -> np.ndarray:
     With a lag of one, the moments of a stationary autoregression are a geometric series, which such a factor fits.
     """
     factors = _suggested(3, length, n_factors)
-    factors[1:, :, :1] = np.power.outer([0.4, -0.4], np.arange(length))[:, :, None]
+    factors[1:, :, :1] = np.power.outer([TUNED.twin_decay, -TUNED.twin_decay], np.arange(length))[:, :, None]
     return factors
 
 

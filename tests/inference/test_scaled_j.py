@@ -7,7 +7,7 @@ import jaxpanel as jp
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.estimator import panel_for, prepare
-from jaxpanel.inference.judging import plain_judge, table_judge
+from jaxpanel.inference.scaled_j import plain_judge, table_judge
 from jaxpanel.programs.complete import presuming_complete
 from jaxpanel.programs.idle import idling
 from jaxpanel.tracing.evaluation import evaluate

@@ -7,24 +7,24 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxpanel._arrays import AnyArray
-from jaxpanel.engine.estimate import Evidence, Status
+from jaxpanel._tuning import TUNED
+from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.errors import listing
-from jaxpanel.inference.concerns import LEAST_STRENGTH, LEVEL, PROBE, Critical, Flags, weigh
 from jaxpanel.inference.hypothesis import HypothesisTest
-from jaxpanel.programs.plan import Outcome
-from jaxpanel.programs.setup import Candidate, Setup
-from jaxpanel.results.text import effects_in_words
+from jaxpanel.selection.choosing import ChosenFit
+from jaxpanel.selection.concerns import Critical, Evidence, Flags, weigh
+from jaxpanel.selection.setup import Candidate, Setup
 
 
-def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest) -> tuple[str, ...]:
+def concerns(setup: Setup, choice: ChosenFit, j_stat: HypothesisTest) -> tuple[str, ...]:
     """Return the reasons not to trust the chosen candidate's intervals. A study flags the fits that have one."""
-    candidate, estimate = setup.candidates[outcome.chosen], outcome.estimates[outcome.chosen]
+    candidate, estimate = setup.candidates[choice.chosen], choice.estimates[choice.chosen]
     found = []
     if (status := Status(int(estimate.status))) != Status.CONVERGED:
         found.append(f"The fit did not converge: {status.message}.")
-    if j_stat.pval < LEVEL:
-        found.append(f"J rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, outcome)}")
+    if j_stat.pval < TUNED.level:
+        found.append(f"J rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, choice)}")
         objective = candidate.program.objective
         if isinstance(objective, InstrumentedMoments) and objective.homoskedastic and estimate.evidence is not None:
             pval = chdtrc(candidate.df, estimate.evidence.misfit)
@@ -32,21 +32,23 @@ def concerns(setup: Setup, outcome: Outcome, j_stat: HypothesisTest) -> tuple[st
     if (evidence := estimate.evidence) is None:
         return tuple(found)
     flags, std_error = weigh(evidence, Critical.of(np.array(candidate.df))), np.asarray(evidence.std_error)
-    if flags.rejected and not j_stat.pval < LEVEL:
+    if flags.rejected and not j_stat.pval < TUNED.level:
         test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
-        found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, outcome)}")
+        found.append(f"The data reject the model at 1% ({test}). {_if_rejected(setup, choice)}")
     if flags.weak:
-        strength = f"its weakest signal is {evidence.strength:.1f} times its noise, and {LEAST_STRENGTH:g} is needed"
+        strength = (
+            f"its weakest signal is {evidence.strength:.1f} times its noise, and {TUNED.least_strength:g} is needed"
+        )
         found.append(f"The first stage is weak: {strength}. {candidate.remedy}")
     found += _rivals(candidate, evidence, flags, estimate.beta, std_error)
-    found += _near_ties(setup, outcome) or _simpler(setup, outcome)
+    found += _near_ties(setup, choice) or _simpler(setup, choice)
     found += _flat(candidate, evidence, flags)
     found += _biased(candidate, evidence, flags, std_error)
     return tuple(found)
 
 
-def _if_rejected(setup: Setup, outcome: Outcome) -> str:
-    candidate = setup.candidates[outcome.chosen]
+def _if_rejected(setup: Setup, choice: ChosenFit) -> str:
+    candidate = setup.candidates[choice.chosen]
     if candidate.remedy:
         return candidate.remedy
     if candidate.n_factors is None:
@@ -54,14 +56,14 @@ def _if_rejected(setup: Setup, outcome: Outcome) -> str:
     if candidate.n_moments is None:
         return "The errors may be serially correlated or change in variance. Compare with FIVU, which assumes less."
     causes = "a regressor may be predetermined or endogenous, or the model may need another lag."
-    if outcome.climb is None:
+    if choice.climb is None:
         return f'Let factors="auto" choose the effects. If that is rejected too, {causes}'
-    critical = setup.inputs.critical.model
-    for rung, estimate in outcome.estimates.items():
-        passes = np.maximum(estimate.misfit, outcome.climb.misfit[rung]) <= critical[rung]
-        if rung > outcome.chosen and passes and estimate.status == Status.CONVERGED:
+    critical = setup.critical.model
+    for rung, estimate in choice.estimates.items():
+        passes = np.maximum(estimate.misfit, choice.climb.misfit[rung]) <= critical[rung]
+        if rung > choice.chosen and passes and estimate.status == Status.CONVERGED:
             return f"Compare with {_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
-    if outcome.chosen == len(setup.candidates) - 1:
+    if choice.chosen == len(setup.candidates) - 1:
         return f"No rung with more effects was tried. Raise max_factors, if you set it. Otherwise, {causes}"
     return f"The higher rungs of result.selection do not clearly mend that: {causes}"
 
@@ -82,35 +84,35 @@ def _rivals(candidate: Candidate, evidence: Evidence, flags: Flags, beta: AnyArr
     ]
 
 
-def _near_ties(setup: Setup, outcome: Outcome) -> list[str]:
-    if (climb := outcome.climb) is None or not (ties := climb.near_ties(setup.inputs.limits)).any():
+def _near_ties(setup: Setup, choice: ChosenFit) -> list[str]:
+    if (climb := choice.climb) is None or not (ties := climb.near_ties()).any():
         return []
-    rung = int(np.where(ties.any(axis=1), climb.score - setup.inputs.thresholds, np.inf).argmin())
-    chosen, other, index = setup.candidates[outcome.chosen], setup.candidates[rung], int(ties[rung].argmax())
-    own, its = (effects_in_words(each.n_factors, each.unit_effects) for each in (chosen, other))
+    rung = int(np.where(ties.any(axis=1), climb.score - setup.thresholds, np.inf).argmin())
+    chosen, other, index = setup.candidates[choice.chosen], setup.candidates[rung], int(ties[rung].argmax())
+    own, its = (each.effects for each in (chosen, other))
     return [
         f"The choice of {own} is nearly tied with that of {its}, which gives {chosen.names[index]} = "
-        f"{climb.slopes[rung, index]:.3g}; see result.selection. {_allow_for(setup, outcome, rung, index)}"
+        f"{climb.slopes[rung, index]:.3g}; see result.selection. {_allow_for(setup, choice, rung, index)}"
     ]
 
 
-def _simpler(setup: Setup, outcome: Outcome) -> list[str]:
-    if (climb := outcome.climb) is None or not (marks := climb.simpler(setup.inputs.limits)).any():
+def _simpler(setup: Setup, choice: ChosenFit) -> list[str]:
+    if (climb := choice.climb) is None or not (marks := climb.simpler()).any():
         return []
     rung, index = np.argwhere(marks)[0]
-    chosen, other = setup.candidates[outcome.chosen], setup.candidates[rung]
+    chosen, other = setup.candidates[choice.chosen], setup.candidates[rung]
     return [
-        f"The data do not reject the simpler model with {effects_in_words(other.n_factors, other.unit_effects)}, which "
+        f"The data do not reject the simpler model with {other.effects}, which "
         f"gives {chosen.names[index]} = {climb.slopes[rung, index]:.3g} with a standard error of "
         f"{climb.std_errors[rung, index]:.2g}. So the interval rests on a factor that may be weak. "
-        + _allow_for(setup, outcome, rung, index)
+        + _allow_for(setup, choice, rung, index)
     ]
 
 
-def _allow_for(setup: Setup, outcome: Outcome, rung: int, index: int) -> str:
+def _allow_for(setup: Setup, choice: ChosenFit, rung: int, index: int) -> str:
     """Say how to report a slope on which another rung disagrees."""
-    name = setup.candidates[outcome.chosen].names[index]
-    if outcome.estimates[rung].status == Status.CONVERGED:
+    name = setup.candidates[choice.chosen].names[index]
+    if choice.estimates[rung].status == Status.CONVERGED:
         return f"Show that fit too ({_options(setup.candidates[rung])}), or report {_set(name)}, which allows for both."
     return (
         f"That fit did not converge, so the data may not pin {name} down. Report {_set(name)}, which allows for both."
@@ -127,8 +129,8 @@ def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[str]:
         facts = f"The scaled J is far from quadratic in {names}, as when instruments are weak or a few units dominate"
     risen = f"risen by only {share:.0%} of what the standard error implies" if share >= 0.005 else "not risen at all"
     return [
-        f"{facts}: {PROBE:g} standard errors from the estimate of {name}, it has {risen}. So the interval may be too "
-        f"short. Report {_set(name)}."
+        f"{facts}: {TUNED.probe:g} standard errors from the estimate of {name}, it has {risen}. So the interval "
+        f"may be too short. Report {_set(name)}."
     ]
 
 

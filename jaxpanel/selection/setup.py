@@ -1,9 +1,10 @@
 """What an estimator hands to the engine once it has checked its model against a panel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,13 @@ from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.sample import Surveyed
 from jaxpanel.formulas.prediction import FormulaFacts
 from jaxpanel.formulas.rows import Recipe
-from jaxpanel.inference.concerns import Critical
 from jaxpanel.inference.hypothesis import HypothesisTest
-from jaxpanel.inference.selection import Ladder, Rule, SequentialTest, thresholds_of
-from jaxpanel.programs.ladder import Rungs
-from jaxpanel.programs.plan import Plan, PlanInputs
+from jaxpanel.programs.complete import is_complete, presuming_complete
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe, Piloted, WithSurvey
 from jaxpanel.programs.resampling import Resampling
+from jaxpanel.selection.concerns import Critical
+from jaxpanel.selection.rules import Ladder, Rule, SequentialTest, thresholds_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,6 +123,11 @@ class Candidate:
         return int(self.used.sum())
 
     @property
+    def effects(self) -> str:
+        """Its unit effects and factors, in words."""
+        return effects_in_words(self.n_factors, self.unit_effects)
+
+    @property
     def independent_parts(self) -> str:
         """The number of units, or of clusters, in words."""
         return f"{self.n_units:,} units" if self.n_clusters is None else f"{self.n_clusters:,} clusters"
@@ -152,32 +157,63 @@ class Setup:
         return self.candidates[0].n_moments is None
 
     @property
+    def is_ladder(self) -> bool:
+        return isinstance(self.rule, Ladder)
+
+    @property
+    def is_sequential(self) -> bool:
+        return isinstance(self.rule, SequentialTest)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether a misfit is the likelihood ratio against the last candidate."""
+        return self.is_likelihood and not self.is_sequential
+
+    @property
     def df(self) -> np.ndarray:
         """The degrees of freedom of each candidate's misfit."""
         most = self.candidates[-1].n_identified
-        return np.array([most - c.n_identified if self.plan.relative else c.df for c in self.candidates])
+        return np.array([most - c.n_identified if self.is_relative else c.df for c in self.candidates])
 
-    @property
-    def plan(self) -> Plan:
-        return Plan(
-            recipes=tuple(candidate.recipe for candidate in self.candidates),
-            programs=tuple(candidate.program.suited_to(candidate.inputs) for candidate in self.candidates),
-            sequential=isinstance(self.rule, SequentialTest),
-            relative=self.is_likelihood and not isinstance(self.rule, SequentialTest),
-            bootstrap=self.bootstrap,
-            differences=self.differences,
-            rungs=self._rungs,
-        )
+    @functools.cached_property
+    def thresholds(self) -> np.ndarray:
+        """The rule's penalty, or its critical value, for each candidate."""
+        assert self.rule is not None
+        return thresholds_of(self.rule, self.df, self.candidates[0].n_units, self.n_periods).astype(float)
 
-    @property
-    def _rungs(self) -> Rungs | None:
-        heights = tuple(2 * (c.n_factors or 0) + c.unit_effects for c in self.candidates)
-        return Rungs(heights, self.n_slopes, self.is_likelihood) if isinstance(self.rule, Ladder) else None
+    @functools.cached_property
+    def critical(self) -> Critical:
+        return Critical.of(np.array([candidate.df for candidate in self.candidates]))
 
-    @property
-    def inputs(self) -> PlanInputs:
-        thresholds = np.zeros(1)
-        if self.rule is not None:
-            thresholds = thresholds_of(self.rule, self.df, self.candidates[0].n_units, self.n_periods)
-        critical = Critical.of(np.array([candidate.df for candidate in self.candidates]))
-        return PlanInputs(tuple(candidate.inputs for candidate in self.candidates), thresholds.astype(float), critical)
+    @functools.cached_property
+    def heights(self) -> np.ndarray:
+        """Twice each candidate's number of factors, plus one if it has unit effects."""
+        return np.array([2 * (c.n_factors or 0) + c.unit_effects for c in self.candidates])
+
+    def misfits(self, criteria: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Return what a rule judges by, given the candidates' criteria and their own misfits along the last axis."""
+        return np.asarray(2 * (criteria - criteria[..., -1:]) if self.is_relative else own)
+
+    def without_data(self) -> "Setup":
+        """Return what a study keeps: all but the arrays and the descriptions of one panel."""
+        nothing: Any = None
+        bare = (dataclasses.replace(c, data=nothing, description=nothing) for c in self.candidates)
+        return dataclasses.replace(self, candidates=tuple(bare))
+
+    def suited(self) -> "Setup":
+        """Return the set-up with the quickest programs for its inputs and its arrays."""
+        programs = [candidate.program.suited_to(candidate.inputs) for candidate in self.candidates]
+        quicker, arrays = list(map(presuming_complete, programs)), {c.recipe: c.data for c in self.candidates}
+        programs = quicker if quicker != programs and all(map(is_complete, arrays.values())) else programs
+        pairs = zip(self.candidates, programs, strict=True)
+        return dataclasses.replace(self, candidates=tuple(dataclasses.replace(c, program=p) for c, p in pairs))
+
+
+def effects_in_words(
+    n_factors: int | None, unit_effects: bool | None, time_effects: bool = False, is_random: bool = False
+) -> str:
+    """Return a phrase such as "unit effects, period effects and 1 factor"."""
+    parts = [f"{'random ' * is_random}unit effects"] if unit_effects else []
+    parts += ["period effects"] * time_effects
+    parts += [f"{n_factors} factor{'s' * (n_factors > 1)}"] if n_factors else []
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "no effects"

@@ -1,33 +1,61 @@
-"""Gather what a factor model's concerns are judged by. ``inference.concerns`` judges it."""
+"""Gather what a factor model's concerns are judged by. ``selection.concerns`` judges it."""
 
 import functools
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.criteria import Likelihood, Moments
-from jaxpanel.engine.estimate import Evidence, Inputs, Minima
+from jaxpanel.engine.estimate import Inputs, Minima
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
-from jaxpanel.inference.concerns import LEAST_RISE, PROBE, is_biased, is_evident, is_flat, is_outside
-from jaxpanel.inference.judging import Judged, judge
+from jaxpanel.inference.covariances import GMMFit
 from jaxpanel.inference.linearised import Linearised, least_criterion
-from jaxpanel.inference.many_moments import own_unit_bias
+from jaxpanel.inference.scaled_j import Judged, judge
+from jaxpanel.inference.scaled_ratio import inflation
+from jaxpanel.selection.bias import own_unit_bias
+from jaxpanel.selection.concerns import Evidence, is_biased, is_evident, is_flat, is_outside
+from jaxpanel.selection.starts import given_start
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.damped import descend
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.problems import Towards
 
-RIVALS = 3
-"""How many other minima are examined."""
-_PROBE_STEPS, _PROBE_TOLERANCE = 30, 1e-4
-"""A probe that stops short overstates the rise, and so raises no false concern."""
+
+@dataclass(frozen=True)
+class FactorExaminer:
+    """What a factor model's program does beyond solving."""
+
+    exhaustive: bool = True
+    """A study records only whether there is a concern, so its examination of an estimate ends at the first."""
+
+    beside = staticmethod(given_start)
+
+    def of_moments(self, fit: GMMFit, cov: Array, minima: Minima, inputs: Inputs, needs_misfit: bool) -> Evidence:
+        by_instruments = fit.one_step and inputs.whitener is None
+        return _of_moments(
+            fit.moments, fit.loose, fit.last, cov, minima, inputs, by_instruments, needs_misfit, self.exhaustive
+        )
+
+    def of_likelihood(
+        self,
+        likelihood: Likelihood,
+        theta: Array,
+        response: Array,
+        cov: Array,
+        minima: Minima,
+        ratio: Array,
+        inputs: Inputs,
+    ) -> Evidence:
+        return _of_likelihood(likelihood, theta, response, cov, minima, ratio, inputs.is_thorough)
 
 
-def of_moments(
+def _of_moments(
     moments: Moments,
     loose: np.ndarray,
     fit: Linearised,
@@ -36,13 +64,14 @@ def of_moments(
     inputs: Inputs,
     by_instruments: bool,
     needs_misfit: bool,
+    exhaustive: bool,
 ) -> Evidence:
     """Examine a GMM estimate, by the cheapest means first. What is not examined raises no concern.
 
     ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
-    goes_on, exhaustive, directions = inputs.is_thorough, not inputs.in_study, fit.paths(k)
+    goes_on, directions = inputs.is_thorough, fit.paths(k)
     bias_if = functools.partial(own_unit_bias, moments, fit, directions, by_instruments)
     # Bias is the likeliest concern under the first weight, which is taken where moments are many.
     bias = bias_if(goes_on) if by_instruments else jnp.zeros(k)
@@ -52,7 +81,7 @@ def of_moments(
     # CUE does not minimise the criterion under its last weight, so the quadratic's minimum may lie beside the estimate.
     quadratic = (shifts + (fit.of_slopes(k) @ fit.residual)[None, :]) ** 2 / linalg.diagonal(directions[:, :k])[None, :]
     least, pose = least_criterion(fit), moments.forms(fit.whitener)
-    targets = least + LEAST_RISE * quadratic
+    targets = least + TUNED.least_rise * quadratic
     probes, values = _probe(
         objective, objective.searched, pose, fit.theta, directions, shifts, wanted, targets, exhaustive
     )
@@ -75,7 +104,7 @@ def of_moments(
         return Evidence(misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error, strength)
 
     def due(judged: Judged) -> Array:
-        """Skip a probe whose scaled J would say nothing, and in a study whatever follows a concern."""
+        """Skip a probe whose scaled J would say nothing, and unless ``exhaustive`` whatever follows a concern."""
         marks = jnp.append(jnp.ones(first_probe, dtype=bool), _scaled_quadratic(judged, shifts) > 0)
         return marks if exhaustive else marks & ~is_evident(summary(judged)) | (np.arange(len(marks)) == 0)
 
@@ -84,7 +113,7 @@ def of_moments(
     return summary(map_where(judge(moments, loose), (points, free), lambda judged: wanted & due(judged)))
 
 
-def of_likelihood(
+def _of_likelihood(
     likelihood: Likelihood, theta: Array, response: Array, cov: Array, minima: Minima, ratio: Array, thorough: Array
 ) -> Evidence:
     """Examine a normal likelihood's estimate.
@@ -99,7 +128,7 @@ def of_likelihood(
     shifts, wanted = _shifts(std_error, thorough)
     quadratic, pose = shifts**2 / linalg.diagonal(response[:, :k])[None, :] / 2, lambda _: likelihood.problem()
     _, values = _probe(
-        objective, objective.shapes, pose, theta, response, shifts, wanted, LEAST_RISE * quadratic - top, True
+        objective, objective.shapes, pose, theta, response, shifts, wanted, TUNED.least_rise * quadratic - top, True
     )
     rise = (values + top) / quadratic
     rival_misfits = jnp.where(is_rival, (ratio + falls) / scale, jnp.nan)
@@ -111,13 +140,13 @@ def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array
     """Return the lowest few minima with a slope outside its interval, and mark the rows that hold one."""
     is_rival = is_outside(minima.theta[:, : len(beta)], beta, std_error)
     is_rival &= minima.representative == jnp.arange(len(is_rival))
-    order = jnp.argsort(jnp.where(is_rival, minima.criterion, jnp.inf))[:RIVALS]
+    order = jnp.argsort(jnp.where(is_rival, minima.criterion, jnp.inf))[: TUNED.rivals]
     return minima.theta[order], is_rival[order]
 
 
 def _shifts(std_error: Array, thorough: Array) -> tuple[Array, Array]:
     """Return how far each coefficient is moved down and up, and mark those probes that are to run."""
-    return PROBE * jnp.stack([-std_error, std_error]), jnp.tile(thorough & jnp.isfinite(std_error), 2)
+    return TUNED.probe * jnp.stack([-std_error, std_error]), jnp.tile(thorough & jnp.isfinite(std_error), 2)
 
 
 def _scaled_quadratic(judged: Judged, shifts: Array) -> Array:
@@ -127,7 +156,7 @@ def _scaled_quadratic(judged: Judged, shifts: Array) -> Array:
     shortfall says nothing, and the result is NaN.
     """
     quadratic = judged.curvature[:1] * (shifts + judged.above_minimum[:1]) ** 2
-    return jnp.where(quadratic > PROBE**2 / 4, jnp.minimum(quadratic, PROBE**2), jnp.nan)
+    return jnp.where(quadratic > TUNED.probe**2 / 4, jnp.minimum(quadratic, TUNED.probe**2), jnp.nan)
 
 
 def _probe(
@@ -162,27 +191,15 @@ def _probe(
             fixed = jnp.pad(marks, (0, len(x) - k))
             bounds = jnp.where(fixed, x, -jnp.inf), jnp.where(fixed, x, jnp.inf)
         found = descend(
-            Towards(problem, target, not exhaustive), x, jnp.bool_(True), _PROBE_STEPS, _PROBE_TOLERANCE, bounds=bounds
+            Towards(problem, target, not exhaustive),
+            x,
+            jnp.bool_(True),
+            TUNED.probe_steps,
+            TUNED.probe_tolerance,
+            bounds=bounds,
         )
         return found.params, found.value
 
     rows = starts, np.tile(np.eye(k, dtype=bool), (2, 1)), targets
     points, values = map_where(solve, rows, lambda found: wanted & (exhaustive | ~(found[1] < targets).any()))
     return points, values.reshape(2, k)
-
-
-def inflation(likelihood: Likelihood, theta: Array) -> Array:
-    """Return how far heavy tails and clusters inflate a normal likelihood's ratios, and at least one.
-
-    The tails count by the multivariate kurtosis, and the clusters by the mean design effect of the scores.
-    """
-    sample, length = likelihood.sample, likelihood.objective.magnitude
-    assert length is not None
-    mean = likelihood.mean(theta)
-    variance = sample.mean(lambda unit: (likelihood.of_unit(theta, unit) - mean) ** 2)
-    scale = (4 * variance + length**2) / (length * (length + 2))
-    if sample.clusters is not None or sample.sampling is not None:
-        score = functools.partial(jax.grad(likelihood.of_unit), theta)
-        alone, together = sample.mean(lambda unit: score(unit) ** 2), sample.mean_over_clusters(score, jnp.square)
-        scale *= jnp.mean(together / linalg.positive(alone), where=alone > 0)
-    return jnp.maximum(scale, 1.0)

@@ -1,6 +1,7 @@
-"""The scaled J at any parameters, by which rungs, rival roots and the points of a scaled set are judged.
+"""A J statistic that holds when the moments are many, or outnumber the units: it never inverts their covariance.
 
-Notation follows ``inference.many_moments``.
+Rungs, rival roots and the points of a scaled set are judged by it. Notation follows ``inference.linearised``, and P is
+the projection off B G.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,10 @@ from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import unflatten
+from jaxpanel.engine.sample import Columns, Sample
 from jaxpanel.engine.slots import slots_of
 from jaxpanel.formulas.rows import Rows, residuals
 from jaxpanel.inference.linearised import orthogonalised, whitened_jacobian
-from jaxpanel.inference.many_moments import scaled_j
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Blocks, rank_of
 
@@ -37,6 +38,22 @@ class Judged(NamedTuple):
 
 Judge: TypeAlias = Callable[[Array, Array], Judged]
 """Takes the parameters, and marks of those that are free."""
+
+
+def scaled_j(sample: Sample, columns: Columns, mean: Array, df: Array) -> tuple[Array, Array]:
+    """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
+
+    The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
+    their ``P B g_i``. The products of each with itself give its mean, as in Satorra and Bentler (1994), and the
+    squares of the other products give its variance. Unlike the efficient J, it can exceed N. ``columns`` gives
+    each unit's ``P B (g_i - g)``, ``mean`` is ``P B g``, and ``df`` is the rank of P B.
+    """
+    n, spread = sample.size, sample.spread(columns)
+    centring = sample.n_clusters / (sample.n_clusters - 1)
+    excess = n * jnp.sum(mean**2) - centring * spread.trace
+    half_variance = centring**2 * (spread.squares - spread.fourth / n)
+    scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
+    return jnp.maximum(df + excess * scale, 0.0), n * scale
 
 
 def judge(moments: Moments, loose: np.ndarray) -> Judge:

@@ -1,7 +1,4 @@
-"""A J statistic and an estimate of bias that hold when the moments are many, or outnumber the units.
-
-Neither inverts the moments' covariance. Notation follows ``inference.linearised``, and P is the projection off B G.
-"""
+"""The bias that many moments bring. Notation follows ``inference.linearised``."""
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +7,10 @@ from jax import Array, lax
 from jaxpanel._arrays import ByUnit
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.sample import NARROW, Columns, Sample, for_one_unit
+from jaxpanel.engine.sample import NARROW, for_one_unit
 from jaxpanel.inference.linearised import Linearised
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.roots import Blocks
-
-
-def scaled_j(sample: Sample, columns: Columns, mean: Array, df: Array) -> tuple[Array, Array]:
-    """Return a J with a chi-squared's mean and variance under any weight, and its slope in the criterion.
-
-    The least value of the linearised criterion is a sum, over all pairs of units or clusters, of the products of
-    their ``P B g_i``. The products of each with itself give its mean, as in Satorra and Bentler (1994), and the
-    squares of the other products give its variance. Unlike the efficient J, it can exceed N. ``columns`` gives
-    each unit's ``P B (g_i - g)``, ``mean`` is ``P B g``, and ``df`` is the rank of P B.
-    """
-    n, spread = sample.size, sample.spread(columns)
-    centring = sample.n_clusters / (sample.n_clusters - 1)
-    excess = n * jnp.sum(mean**2) - centring * spread.trace
-    half_variance = centring**2 * (spread.squares - spread.fourth / n)
-    scale = jnp.where(df > 0, jnp.sqrt(df / half_variance), 0.0)
-    return jnp.maximum(df + excess * scale, 0.0), n * scale
 
 
 def own_unit_bias(moments: Moments, fit: Linearised, paths: Array, by_instruments: bool, wanted: Array) -> Array:

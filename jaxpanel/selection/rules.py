@@ -1,7 +1,6 @@
 """Rules that choose the number of factors.
 
-Each candidate has a misfit, which is J or a likelihood ratio, with its degrees of freedom. A rule turns the
-degrees of freedom into thresholds on the host, so the choice itself is simple enough to trace.
+Each candidate has a misfit, which is J or a likelihood ratio. A rule turns its degrees of freedom into a threshold.
 """
 
 import math
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxpanel import _options
-from jaxpanel._arrays import AnyArray, namespace
+from jaxpanel._tuning import TUNED
 
 BySize: TypeAlias = float | Callable[[int, int], float]
 
@@ -63,7 +62,7 @@ class Ladder:
     """``factors="auto"``: an information criterion over rungs of ever more effects, climbed as far as is useful."""
 
     share: float = 1.0
-    """Of the usual penalty."""
+    """The share of the usual penalty that this estimator's factors bear."""
 
 
 def _robertson_sarafidis(n_units: int, n_periods: int) -> float:
@@ -91,18 +90,15 @@ def thresholds_of(rule: Rule | Ladder, df: np.ndarray, n_units: int, n_periods: 
     if isinstance(rule, SequentialTest):
         level = _options.number("level", _evaluate(rule.level, n_units, n_periods), above=0, below=1)
         return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
-    # A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to twice
-    # the degrees of freedom that it takes. The penalty must stay above that in small samples.
-    return rule.share * max(_robertson_sarafidis(n_units, n_periods), 2.2) * df
+    return rule.share * max(_robertson_sarafidis(n_units, n_periods), TUNED.least_penalty) * df
 
 
-def choose(misfit: AnyArray, thresholds: AnyArray, sequential: bool) -> AnyArray:
-    """Return the index of the chosen candidate. One whose misfit is NaN loses to any other."""
-    xp = namespace(misfit)
-    excess = xp.where(xp.isnan(misfit), np.inf, misfit - thresholds)
+def choose(misfit: np.ndarray, thresholds: np.ndarray, sequential: bool) -> np.ndarray:
+    """Return the index of the chosen candidate along the last axis. One whose misfit is NaN loses to any other."""
+    excess = np.where(np.isnan(misfit), np.inf, misfit - thresholds)
     if not sequential:
-        return xp.argmin(excess)
-    return xp.argmax(xp.concatenate([excess[:-1] <= 0, xp.ones(1, dtype=bool)]))
+        return np.asarray(excess.argmin(axis=-1))
+    return np.asarray(((excess <= 0) | (np.arange(len(thresholds)) == len(thresholds) - 1)).argmax(axis=-1))
 
 
 def _evaluate(schedule: BySize, n_units: int, n_periods: int) -> float:

@@ -1,0 +1,92 @@
+"""Every constant that was tuned and that can change an estimate, a choice or a concern.
+
+Those of the ladder and the concerns were set on the designs in configs/defaults, and docs/default-fit.md gives the
+error rates that follow. A constant that only guards against rounding, or only affects speed, stays beside its code.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The constants, in the order in which a default fit meets them."""
+
+    # The weighting
+
+    units_per_moment: int = 3
+    """With fewer units or clusters for each moment, an efficient weight is too noisy to be worth a second step."""
+    units_per_instrument: int = 2
+    """A thin period spoils that weight too, so each needs this many units for each of its instruments."""
+    crowded: float = 0.75
+    """Once the moments number this share of the units, Hansen's J has little power, and the fit warns."""
+    most_units_lost: float = 0.25
+    """A quasi-difference warns, or takes another window, once it would lose more than this share of the units."""
+
+    # The search
+
+    plain_starts: int = 5
+    """So many of the model's own starts come first. ``n_starts=5`` runs these alone."""
+    brief_starts: int = 3
+    """A rung that is only being judged gets so many of them, since the scattered ones seldom change a choice."""
+    random_starts: tuple[int, int, int] = (2, 8, 12)
+    """So many random starts always run, so many more if those disagree, and again if one of these goes lower. With
+    several factors the minima can have narrow basins, so then a disagreement calls for them all."""
+    agreeing_starts: int = 3
+    """A minimum that fewer starts reached may have been luck, so the search goes on."""
+    twin_decay: float = 0.4
+    """With a lag of one, a factor that dies away at about this rate fits an autoregression's moments: a rival root."""
+    arrival: float = 0.02
+    """A start stops within this relative distance of a known minimum, since its last steps would only repeat it."""
+    hopeless: tuple[tuple[int, float], ...] = ((8, 4.0), (20, 0.5), (50, 0.0))
+    """After so many steps, a start is dropped if it will stay above the best by this share of the criterion."""
+    outlook: int = 30
+    """Before it is dropped, a start is credited with so many more steps like its next, since some speed up late."""
+
+    # The ladder
+
+    least_penalty: float = 2.2
+    """A factor that is not there still fits the leading singular vector of the noise, and so lowers J by up to twice
+    the degrees of freedom that it takes. The penalty must stay above that in small samples."""
+    decisive: float = 2.0
+    """A rung that would win at this multiple of the penalty is kept, even if it contradicts a simpler one."""
+    most_inflation: float = 2.0
+    """A likelihood's ratios are scaled down by no more, since too few factors cost more than too many."""
+
+    # The concerns
+
+    level: float = 0.05
+    """J rejects a model at the usual level."""
+    second_level: float = 0.01
+    """The scaled J is a second test of the same model, so it gets a stricter one."""
+    interval: float = 1.96
+    """A slope differs from another if it is outside the 95% interval, which spans this many errors to each side."""
+    rivals: int = 3
+    """So many other minima are examined, the lowest first. Each costs a pass over the data."""
+    widening: float = 2.5
+    """A rise in the scaled J is not chi-squared, so the scaled set widens its critical value by this factor."""
+    tie: float = 0.3
+    """The penalty is a convention, so two rungs are tied if changing it by this share would reverse their order."""
+    reach: float = 1.6
+    """More effects should cost precision. A factor is suspect if a simpler rung's interval reaches this many of the
+    chosen one's half-widths from the estimate."""
+    probe: float = 6.0
+    """The criterion is compared with a quadratic so many errors away, well outside the interval that relies on it."""
+    least_rise: float = 0.6
+    """There the fit's own criterion must have risen by this share of the quadratic's rise."""
+    least_scaled_rise: float = 0.45
+    """The scaled J must have risen by this share. It is lower because that statistic is the noisier."""
+    probe_steps: int = 30
+    """A probe takes no more steps. One that stops short overstates the rise, and so raises no false concern."""
+    probe_tolerance: float = 1e-4
+    """A probe is only compared with a threshold, so it needs few digits."""
+    steps_to_target: int = 300
+    """A probe gives up once it would need so many more steps like its next. At 30, a tenth of the flags are lost."""
+    most_bias: float = 0.4
+    """A bias of more standard errors lowers the coverage of a 95% interval by two points or more."""
+    least_strength: float = 10.0
+    """A first stage needs this strength, by the rule of thumb for an F statistic."""
+    runaway: float = 100.0
+    """A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
+
+
+TUNED = Tuning()

@@ -1,0 +1,39 @@
+"""The p-values of the scaled set. docs/default-fit.md describes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxpanel._arrays import AnyArray
+from jaxpanel._tuning import TUNED
+
+
+class Roots(NamedTuple):
+    """An estimate and the rivals that were examined, for the scaled set."""
+
+    slopes: np.ndarray
+    """A row for each, the estimate first."""
+    misfits: np.ndarray
+    std_errors: np.ndarray
+    """Those of the estimate."""
+    df: int
+
+    def pvalues(self, index: int, values: np.ndarray, misfits: AnyArray, at_root: float) -> np.ndarray:
+        """Return the p-value of each value of a coefficient, given the least misfit with it held there.
+
+        ``at_root`` is the least of those at the roots' own values. It can exceed the roots' misfits, since a root
+        minimises another criterion. So a value also stands within the usual interval of a root that is not rejected.
+        """
+        distances = (values[None, :] - self.slopes[:, index, None]) / self.std_errors[index]
+        near_a_root = np.minimum(self._of(self.misfits, self.misfits[0])[:, None], chdtrc(1, distances**2)).max(axis=0)
+        return np.asarray(np.fmax(self._of(misfits, np.fmax(at_root, self.misfits[0])), near_a_root))
+
+    def _of(self, misfits: AnyArray, at_estimate: float) -> np.ndarray:
+        """Test misfits with one coefficient held.
+
+        As with Stock and Wright's S, this presumes nothing of its identification. Unlike S, it also accepts what fits
+        nearly as well as the estimate, so that a set does not shrink to nothing as the model nears rejection.
+        """
+        rises = np.maximum(misfits - at_estimate, 0) / TUNED.widening
+        return np.asarray(np.maximum(chdtrc(self.df + 1, misfits), chdtrc(1, rises)))
