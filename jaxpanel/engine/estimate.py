@@ -134,8 +134,8 @@ _MESSAGES = {
     Status.SADDLE: "the solver stopped at a saddle point or a maximum; try other starts",
     Status.WEIGHTS_UNSETTLED: 'the iterated weights did not settle; try weighting="two-step" or "cue"',
     Status.NOT_FINITE: (
-        "the criterion or its derivatives are not finite at the start; check for overflow, the log of zero, or in a "
-        "study for missing cells that the estimator refuses, and try other starts"
+        "the criterion or its derivatives are not finite at the start; check for overflow or the log of zero, "
+        "and try other starts"
     ),
     Status.SINGULAR_WEIGHT: "the moments' covariance is singular; use fewer moments",
     Status.SINGULAR_CURVATURE: (
@@ -149,5 +149,8 @@ _MESSAGES = {
         "the function raised an error, or gave an estimate that is not finite; to see why, fit the estimator to "
         "design.sample(seed, replication)"
     ),
-    Status.REFUSED: "the estimator refuses this draw; to see why, fit it to design.sample(seed, replication)",
+    Status.REFUSED: (
+        "the estimator refuses this draw, as it may for missing cells or a variable that does not vary; to see why, "
+        "fit it to design.sample(seed, replication)"
+    ),
 }

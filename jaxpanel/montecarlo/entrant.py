@@ -66,7 +66,7 @@ class Entrant:
             with holding_warnings():
                 setup = prepare(self.estimator, panel_for(self.estimator, panel_of(columns)))
             calls: Calls | None = self._at_its_pace(Calls.of(setup, self.keeps_cov))
-        except JaxpanelError:
+        except (JaxpanelError, np.linalg.LinAlgError):
             calls = None
         if len(self._others) < _MOST_KEPT:
             self._others[summary] = calls

@@ -52,9 +52,10 @@ def choose_models(setup: Setup, n_draws: int, solve: Callable[[Visits], Standing
             return Choices(climb.best(), np.isnan(climb.score).all(axis=1) & (count > 1), climb)
     if count == 1:
         return Choices(np.zeros(n_draws, dtype=int), np.zeros(n_draws, dtype=bool))
+    thresholds = setup.thresholds  # A user's penalty is checked before anything is solved.
     found = solve(Visits(*np.divmod(np.arange(n_draws * count), count)))
     misfits = setup.misfits(*(np.reshape(each, (n_draws, count)) for each in (found.criterion, found.misfit)))
-    return Choices(choose(misfits, setup.thresholds, setup.is_sequential), np.isnan(misfits).all(axis=1))
+    return Choices(choose(misfits, thresholds, setup.is_sequential), np.isnan(misfits).all(axis=1))
 
 
 def standing_of(estimate: Estimate, n_slopes: int | None) -> Standing:

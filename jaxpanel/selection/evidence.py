@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel._tuning import TUNED
 from jaxpanel.engine.criteria import Likelihood, Moments
@@ -71,7 +71,8 @@ def _of_moments(
     ``by_instruments`` says that the weight is the inverse of the instruments' second moments.
     """
     objective, k, std_error = moments.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
-    goes_on, directions = inputs.is_thorough, fit.paths(k)
+    goes_on, blank = inputs.is_thorough, jnp.full((k, len(fit.theta)), jnp.nan)
+    directions = fit.paths(k) if inputs.thorough is None else lax.cond(goes_on, lambda: fit.paths(k), lambda: blank)
     bias_if = functools.partial(own_unit_bias, moments, fit, directions, by_instruments)
     # Bias is the likeliest concern under the first weight, which is taken where moments are many.
     bias = bias_if(goes_on) if by_instruments else jnp.zeros(k)

@@ -6,13 +6,13 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel._arrays import Nested
 from jaxpanel._tuning import TUNED
 from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Inputs
-from jaxpanel.engine.model import MomentModel, Shapes, flatten, size_of
+from jaxpanel.engine.model import MomentModel, flatten, size_of
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.trial_slopes import by_period, trial_slopes
 from jaxpanel.engine.weighting import Given
@@ -33,19 +33,14 @@ class WideSearch:
 
         Unless the search is thorough, it has no random or scattered starts, and may drop any but the first.
         """
-        searched, anchor, neighbours, thorough = (
-            objective.searched,
-            inputs.anchor,
-            inputs.neighbours,
-            inputs.is_thorough,
-        )
+        searched, thorough = objective.searched, inputs.is_thorough
         k, n_random, shape = objective.n_reported, sum(TUNED.random_starts), _factor_shape(objective)
         products = objective.for_starts(statistics)
         plain, random = jnp.split(trial_slopes(products, TUNED.plain_starts + n_random), [TUNED.plain_starts])
-        if anchor is not None:
-            plain = jnp.vstack([anchor, plain[:-1]])
+        if inputs.anchor is not None:
+            plain = jnp.vstack([inputs.anchor, plain[:-1]])
         unit_effects, lag_of_one = _special_slopes(products, self.lag)
-        neighbours = jnp.full((2, k), jnp.nan) if neighbours is None else neighbours
+        neighbours = jnp.full((2, k), jnp.nan) if inputs.neighbours is None else inputs.neighbours
         is_lag, twins = np.arange(k) == self.lag, _twin_factors(*shape)[: None if "f" in searched else 1]
         kinds = [  # slopes, factors, and which slopes are held at first
             (plain, _suggested(TUNED.plain_starts, *shape), False),
@@ -67,7 +62,14 @@ class WideSearch:
             reserve=jnp.minimum(reserve, jnp.where(cast(MomentModel, objective.model).effects.n_in_use > 1, 1, 2)),
             held=Held(jnp.asarray(marks), slopes) if "f" in searched else None,
         )
-        return _all_parameters(objective, searched, statistics, slopes, factors), schedule
+        # Each start costs an eigendecomposition, so a brief search leaves the random ones blank.
+        usual = _all_parameters(objective, statistics, slopes[:-n_random], factors[:-n_random])
+        rest = lax.cond(
+            thorough,
+            lambda: _all_parameters(objective, statistics, slopes[-n_random:], factors[-n_random:]),
+            lambda: jnp.zeros((n_random, usual.shape[1])),
+        )
+        return jnp.vstack([usual, rest]), schedule
 
 
 def _special_slopes(statistics: CrossProducts, lag: int | None) -> Array:
@@ -93,9 +95,7 @@ def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser
     factors = np.concatenate(
         [_twin_factors(*shape), _constant_factor(*shape), _random_factors(TUNED.random_starts[1], *shape)]
     )
-    starts = _all_parameters(
-        objective, objective.searched, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors
-    )
+    starts = _all_parameters(objective, moments.statistics, jnp.tile(beta, (len(factors), 1)), factors)
 
     def best(forms: Pose) -> Array:
         problem = objective.normalised(forms(Held(jnp.ones(len(beta), dtype=bool), beta)), objective.searched)
@@ -105,9 +105,9 @@ def given_start(moments: Moments, beta: Array, plain: Array, minimise: Minimiser
     return Given(beta, best)
 
 
-def _all_parameters(
-    objective: Objective, searched: Shapes, statistics: Nested, slopes: Array, factors: np.ndarray
-) -> Array:
+def _all_parameters(objective: Objective, statistics: Nested, slopes: Array, factors: np.ndarray) -> Array:
+    searched = objective.searched
+
     def start(beta: Array, f: Array) -> Array:
         params = objective.model.start(beta, statistics)
         if "f" in searched:  # Each factor keeps the size that the model gave it, which matters to FIVR.

@@ -55,22 +55,30 @@ def test_another_cell_of_the_same_shape_compiles_nothing(table_1, compilations):
     assert study.summary().loc[("two-step", "L1.y"), "mean"] == pytest.approx(0.795, abs=0.02)
 
 
-@pytest.mark.slow
-def test_the_summary_describes_the_estimates(table_1):
-    row, draws = table_1.summary().loc["cue", "x"], table_1.estimates.query("estimator == 'cue' and parameter == 'x'")
-    error, j = draws["estimate"].to_numpy() - 1, table_1.diagnostics.query("estimator == 'cue'")["j_stat"]
-    expected = {
-        "bias": error.mean(),
-        "sd": error.std(ddof=1),
-        "rmse": np.sqrt((error**2).mean()),
-        "median": 1 + np.median(error),
-        "mean_se": draws["std_error"].mean(),
-        "size": (np.abs(error) > stats.norm.ppf(0.975) * draws["std_error"]).mean(),
-        "j_size": (j > stats.chi2.ppf(0.95, 4 * 7 - 2)).mean(),
-        "bias_mcse": error.std(ddof=1) / np.sqrt(1000),
+def test_the_summary_of_a_normal_mean_follows_from_its_known_distribution():
+    """The mean of 25 normals with mean 1.1 is held against a truth of 1, with its known standard error."""
+    design = jp.Design(lambda key: {"y": 1.1 + jax.random.normal(key, (25,))}, {"a": 1.0})
+    model = jp.Custom(lambda columns: {"a": (columns["y"].mean(), 0.2)})
+    row = run(design, model, 4000).summary().iloc[0]
+    size = stats.norm.sf(1.959964 - 0.5) + stats.norm.cdf(-1.959964 - 0.5)
+    theory = {"bias": 0.1, "sd": 0.2, "rmse": np.sqrt(0.05), "median": 1.1, "size": size}
+    for name, value in theory.items():
+        assert row[name] == pytest.approx(value, abs=3 * row[f"{name}_mcse"])
+    errors = {
+        "bias": 0.2,
+        "sd": 0.2 / np.sqrt(2),
+        "median": 0.2 * np.sqrt(np.pi / 2),
+        "size": np.sqrt(size * (1 - size)),
     }
-    assert row[list(expected)].to_dict() == pytest.approx(expected)
-    assert row["sd_mcse"] == pytest.approx(row["sd"] / np.sqrt(2000), rel=0.2)
+    for name, value in errors.items():
+        assert row[f"{name}_mcse"] == pytest.approx(value / np.sqrt(4000), rel=0.2)
+    assert row["mean_se"] == pytest.approx(0.2)
+
+
+@pytest.mark.slow
+def test_j_rejects_a_true_model_at_about_its_level(table_1):
+    row = table_1.summary().loc["cue", "x"]
+    assert row["j_size"] == pytest.approx(0.05, abs=0.025)
 
 
 def with_holes(key):
@@ -90,7 +98,8 @@ def choosing():
 
 
 def test_factor_counts(choosing):
-    ones = (choosing.diagnostics.query("estimator == 'fivu'")["n_factors"] == 1).mean()
+    ones = np.mean([CHOOSING["fivu"].fit(HOLES.sample(3, replication)).n_factors for replication in range(22)])
+    assert 0 < ones < 1
     assert choosing.factor_counts()["share"].to_dict() == pytest.approx({("fivu", 0): 1 - ones, ("fivu", 1): ones})
 
 

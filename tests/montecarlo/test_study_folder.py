@@ -12,6 +12,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.cli.config import read_config
 from tests import SAMPLES
+from tests.montecarlo.test_own_fits import assert_equals_its_fits, rare_levels
 
 CONFIG = read_config(SAMPLES / "config-v1.toml")
 
@@ -66,6 +67,13 @@ def test_a_folder_of_format_3_opens_whole():
         facts = [result.n_factors, result.unit_effects, bool(result.concerns)]
         assert recorded[["n_factors", "unit_effects", "flagged"]].tolist() == facts
         assert recorded["j_stat"] == pytest.approx(result.j_stat.stat, rel=1e-5)
+
+
+def test_a_folder_of_format_4_opens_whole():
+    with pytest.warns(jp.JaxpanelWarning, match=r"no coefficient C\(c\)\[T.2"):
+        study = jp.load_study(SAMPLES / "study-v4")
+    assert study.diagnostics["j_pval"].notna().all()
+    assert_equals_its_fits(study, rare_levels(0.0), {"gmm": jp.DifferenceGMM("y ~ L(y) + x + C(c)")})
 
 
 def test_a_folder_begun_under_the_old_defaults_resumes_under_them(tmp_path):
@@ -124,7 +132,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
 
 def test_a_later_format_is_refused(stored):
     manifest = stored / "study.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 4}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 5}))
     with pytest.raises(jp.DataError, match="Upgrade"):
         jp.load_study(stored)
 
