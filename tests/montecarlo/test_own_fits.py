@@ -69,7 +69,7 @@ def test_levels_periods_and_dropped_columns(seed, missing):
 
 
 def test_a_draw_is_refused_exactly_where_a_fit_is():
-    design, model = rare_levels(0.0), jp.Within("y ~ x + C(c, base=2)")
+    design, model = rare_levels(0.0, rare=0.005), jp.Within("y ~ x + C(c, base=2)")
     seed = next(seed for seed in range(20) if design.sample(seed, 0)["c"].max() == 2)
     fits = checked(design, {"within": model}, 12, seed)
     assert 0 < fits.count(None) < 12
