@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxpanel import _options
 from jaxpanel._options import checked
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.damped import Bounds, descend
+from jaxpanel.solvers.damped import descend
+from jaxpanel.solvers.descent import Bounds
 from jaxpanel.solvers.multistart import Solver
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 from jaxpanel.solvers.retries import persevere

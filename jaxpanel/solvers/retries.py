@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.solvers.damped import Bounds, GaussNewton, descend
+from jaxpanel.solvers.damped import GaussNewton, descend
+from jaxpanel.solvers.descent import Bounds
 from jaxpanel.solvers.multistart import Solver
 from jaxpanel.solvers.problems import Earlier, Problem, Solution, Stop
 from jaxpanel.solvers.tactics import ATTEMPTS
