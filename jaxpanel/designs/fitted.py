@@ -16,7 +16,7 @@ from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel._runtime import float64
 from jaxpanel.data.panel import Panel, as_panel
 from jaxpanel.errors import DataError, OptionError
-from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.estimators.estimator import Estimator, traits_of
 from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula, column_names
 from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, evaluate
 from jaxpanel.formulas.grids import grid_of
@@ -60,10 +60,10 @@ class Fitted(Design):
     """
 
     def __init__(self, estimator: Estimator, data: Panel | pd.DataFrame, *, n_units: int | None = None) -> None:
-        if not (isinstance(estimator, Estimator) and hasattr(estimator, "formula")):
+        if not isinstance(estimator, Estimator) or (formula := traits_of(estimator).formula) is None:
             raise OptionError(f'Fitted takes an estimator with a formula, such as jp.FIVU("y ~ x"), not {estimator!r}.')
         panel = as_panel(data, None, None, allow_cross_section=False)
-        outcome, regressors = bind_formula(estimator.formula, panel)
+        outcome, regressors = bind_formula(formula, panel)
         column, columns = _outcome_column(outcome, regressors), _numeric_columns(panel, [outcome, *regressors])
         n_units = panel.n_units if n_units is None else _options.count("n_units", n_units, 2)
         result = estimator.fit(panel)

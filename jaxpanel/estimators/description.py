@@ -2,19 +2,17 @@
 
 import collections
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel._arrays import AnyArray
 from jaxpanel.data.dropped import Dropped
 from jaxpanel.data.facts import facts_of
 from jaxpanel.data.panel import empty_units, has_row, selected_cells
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.effects import InLevels, OfErrors
-from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.estimators.estimator import Estimator, traits_of
 from jaxpanel.formulas.binding import Variable, bind_formula, column_names
 from jaxpanel.formulas.copies import copy_of, lagged_twins
 from jaxpanel.formulas.equations import Equations
@@ -42,7 +40,7 @@ def instrument_list(name: str, value: object) -> str:
 
 
 def candidate_for(
-    options: Estimator, equations: Equations, program: Program, description: Description, **fields: Any
+    options: Estimator, equations: Equations, program: Program, description: Description, n_identified: int
 ) -> Candidate:
     """Return the candidate that runs a program on these equations."""
     if any(shift.name in equations.names and shift.other.name in equations.names for shift in equations.shifts):
@@ -50,28 +48,28 @@ def candidate_for(
         program = dataclasses.replace(program, to_given=tuple(map(tuple, matrix.tolist())))
     return Candidate(
         recipe=equations.recipe,
-        data=equations.host.data if "data" not in fields else fields.pop("data"),
+        data=equations.host.data,
         program=program,
         names=equations.names,
         used=equations.used,
         description=description,
-        refuses_gaps=equations.complete_units and getattr(options, "missing", None) == "error",
-        **fields,
+        refuses_gaps=equations.complete_units and traits_of(options).refuses_gaps,
+        n_identified=n_identified,
     )
 
 
 def details_of(
-    options: Any,
+    options: Estimator,
     equations: Equations,
     counted: Equations,
-    beta: AnyArray,
     parts: InLevels,
     effects: OfErrors | None,
-    **fields: Any,
+    resids: pd.Series,
 ) -> Details:
-    """Return the details that follow from the equations, with the counts and residuals of ``counted``."""
-    panel = equations.panel
-    outcome, regressors = bind_formula(options.formula, panel)
+    """Return the details that follow from the equations, with the counts of ``counted``."""
+    panel, formula = equations.panel, traits_of(options).formula
+    assert formula is not None
+    outcome, regressors = bind_formula(formula, panel)
     regressors = [x for x in regressors if x.name in counted.names]
     columns = [Variable(name, Column(name)) for name in column_names(x.expression for x in regressors)]
     made = dict.fromkeys([*(x for x in regressors if "[" not in x.name), *columns])
@@ -79,34 +77,28 @@ def details_of(
     groups = collections.Counter(
         m.group + " in levels" * m.name.endswith("(level)") * m.group.startswith("gmm") for m in equations.moments
     )
-    own: dict[str, Any] = {
-        "instruments": [moment.name for moment in equations.moments],
-        "instrument_groups": dict(groups),
-        "notes": tuple(_on_copy(options, name, words) for name, words in copies.items()),
-    }
-    own["effects"] = None if effects is None else parts.series(effects(parts.errors), "effects")
-    if "resids" not in fields:
-        own["resids"] = counted.by_observation(counted.errors(np.asarray(beta)), "residual")
     return Details(
-        formula=options.formula,
+        formula=formula,
         outcome=counted.outcome.name,
-        time_effects=options.time_effects,
+        time_effects=traits_of(options).time_effects,
         time_dummies=tuple(x for x in counted.names if x.startswith(f"{panel.time}_") and x not in panel.columns),
         nobs=int(counted.present.sum()),
         dropped=_dropped(counted, equations.removed),
         fitted_values=parts.fitted(),
-        terms=formula_facts(
-            options.formula, panel, counted.names, lagged_twins(regressors, panel) | copies, parts.cells
-        ),
+        terms=formula_facts(formula, panel, counted.names, lagged_twins(regressors, panel) | copies, parts.cells),
         sample=facts_of(panel, counted.present, counted.dates),
-        **own | fields,
+        instruments=[moment.name for moment in equations.moments],
+        instrument_groups=dict(groups),
+        notes=tuple(_on_copy(options, name, words) for name, words in copies.items()),
+        effects=None if effects is None else parts.series(effects(parts.errors), "effects"),
+        resids=resids,
     )
 
 
-def _on_copy(options: Any, name: str, words: str) -> str:
+def _on_copy(options: Estimator, name: str, words: str) -> str:
     """Say what was done with a regressor that was made by hand from the outcome."""
     fact = f"{name} holds {words}, so it is not strictly exogenous"
-    by_roles = hasattr(options, "predetermined") and options.instruments is None
+    by_roles = traits_of(options).instruments_by_role
     return f"{fact}, and is instrumented accordingly." if by_roles else f"{fact}."
 
 

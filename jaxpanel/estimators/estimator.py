@@ -5,11 +5,12 @@ import contextlib
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from jaxpanel import _options
 from jaxpanel._devices import on_device
@@ -20,12 +21,14 @@ from jaxpanel.data.clusters import cluster_codes, cluster_grid, sampling_weights
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel, as_panel, has_row, is_weighted, narrowed, selected_cells, unit_weights
 from jaxpanel.engine.sample import Surveyed
+from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import EstimationError, OptionError, holding_warnings, warn
 from jaxpanel.estimators.advice import FEWER_MOMENTS, Refusal, first_remedy, without_weight
 from jaxpanel.estimators.traceable import Traceable
 from jaxpanel.formulas.binding import Variable, bind_formula
 from jaxpanel.formulas.row_filter import selected
 from jaxpanel.inference.covariances import Covariance
+from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.recipes import FailingOnGaps, WithSurvey
 from jaxpanel.programs.resampling import Resampling
 from jaxpanel.results.refitting import solved_problem
@@ -50,6 +53,24 @@ def _cluster_columns(name: str, value: object) -> str | tuple[str, ...]:
         raise OptionError(f"cluster must be the name of one column, or a list of two; not {value!r}.")
     columns = _options.names(name, value)
     return columns if len(columns) > 1 else columns[0]
+
+
+class Traits(NamedTuple):
+    """The options that shared code reads but only some estimators have. The defaults stand for those that lack them."""
+
+    formula: str | None = None
+    time_effects: bool = False
+    weighting: Literal["auto", Weighting] | None = None
+    first_step: str | ArrayLike = "instruments"
+    centered: bool = False
+    homoskedastic: bool = False
+    """Whether the efficient weight has few enough parameters to need neither many units nor a correction."""
+    small_sample: SmallSample = False
+    n_starts: int | None = None
+    hac_lags: int | None = None
+    refuses_gaps: bool = False
+    instruments_by_role: bool = False
+    """Whether the instruments follow from which regressors are predetermined or endogenous."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +109,7 @@ class Estimator(abc.ABC):
             raise OptionError('cov="classical" would ignore the clusters here. Leave one of cov and cluster out.')
         if self.solver is not None and not isinstance(self.solver, Solver):
             raise OptionError(f"solver must be jp.Newton(), jp.GaussNewton() or jp.LBFGS(), not {self.solver!r}.")
-        if getattr(self, "small_sample", False) and self.cov in ("classical", "bootstrap"):
+        if self._traits().small_sample and self.cov in ("classical", "bootstrap"):
             raise OptionError(f'small_sample scales the robust covariance. Leave it out with cov="{self.cov}".')
 
     def fit(
@@ -152,16 +173,24 @@ class Estimator(abc.ABC):
         panel = panel_for(self, data, unit, time)
         return Traceable(solved_problem(self.fit(panel)), panel)
 
+    def _traits(self) -> Traits:
+        return Traits()
+
     @abc.abstractmethod
     def _set_up(self, panel: Panel) -> Setup:
         """Check the model against a panel, and return what the engine should run. This may raise a ``Refusal``."""
+
+
+def traits_of(estimator: Estimator) -> Traits:
+    """Return the options that only some estimators have."""
+    return estimator._traits()
 
 
 def panel_for(
     estimator: Estimator, data: object, unit: UnitKey = None, time: Hashable = None, where: Where = None
 ) -> Panel:
     """Return the data as a panel, narrowed to the wanted units. Only a user's function takes a cross-section."""
-    has_formula = hasattr(estimator, "formula")
+    has_formula = traits_of(estimator).formula is not None
     panel = as_panel(data, unit, time, allow_cross_section=not has_formula)
     if where is None and estimator.weights is None:
         return panel
@@ -169,7 +198,7 @@ def panel_for(
     wanted = np.asarray(cells.any(axis=1))
     weights = None if estimator.weights is None else sampling_weights(panel, estimator.weights, wanted)
     cells = cells if weights is None else cells & (weights > 0)[:, None]
-    if getattr(estimator, "hac_lags", None) and np.ptp(kept := np.flatnonzero(cells.any(axis=1))) >= len(kept):
+    if traits_of(estimator).hac_lags and np.ptp(kept := np.flatnonzero(cells.any(axis=1))) >= len(kept):
         raise OptionError(
             'With hac_lags, where must keep consecutive dates. To skip some, set them to NaN and use missing="drop".'
         )
@@ -197,7 +226,7 @@ def _with_options(result: Result, estimator: Estimator, where: Where) -> Result:
 def prepare(estimator: Estimator, panel: Panel) -> Setup:
     """Set a model up, with its clusters, its bootstrap and its treatment of gaps."""
     # Telling the minima apart compares each start with every other.
-    n_starts, draws = getattr(estimator, "n_starts", None) or 1, estimator.bootstrap_draws
+    n_starts, draws = traits_of(estimator).n_starts or 1, estimator.bootstrap_draws
     require_room(n_starts**2, f"n_starts={n_starts:,}", "Lower it; a few dozen starts are usually enough.")
     require_room(_NUMBERS_IN_DRAW * draws, f"bootstrap_draws={draws:,}", "Lower it; 999 or 9,999 are usual.")
     codes = clusters_of(estimator, panel)
@@ -237,7 +266,7 @@ def clusters_of(estimator: Estimator, panel: Panel) -> Int[np.ndarray, " units"]
 
 def stata_df(estimator: Estimator, panel: Panel, used: np.ndarray, less: int) -> int | None:
     """Return the degrees of freedom of t under ``small_sample="stata"``: the number of clusters, minus ``less``."""
-    if getattr(estimator, "small_sample", None) != "stata":
+    if traits_of(estimator).small_sample != "stata":
         return None
     cells = has_row(panel) & used[:, None]
     cells = cells if (wanted := selected_cells(panel)) is None else cells & wanted
@@ -250,14 +279,10 @@ def analytic_cov(estimator: Estimator, default: Covariance = "robust") -> Covari
     return default if estimator.cov in ("auto", "bootstrap") else estimator.cov
 
 
-def is_homoskedastic(estimator: Estimator) -> bool:
-    """Whether its efficient weight has few enough parameters to need neither many units nor a correction."""
-    return getattr(estimator, "homoskedastic", False)
-
-
 def has_unrestricted_weight(estimator: Estimator) -> bool:
     """Whether it may invert the moments' covariance. Its estimate itself then allows for clusters."""
-    return getattr(estimator, "weighting", "one-step") != "one-step" and not is_homoskedastic(estimator)
+    traits = traits_of(estimator)
+    return traits.weighting not in (None, "one-step") and not traits.homoskedastic
 
 
 @contextlib.contextmanager
@@ -280,7 +305,8 @@ def _require_enough_to_resample(candidates: Sequence[Candidate]) -> None:
     for candidate in candidates:
         count, noun = (candidate.n_clusters, "clusters") if candidate.n_clusters else (candidate.n_units, "units")
         distinct = count * (1 - (1 - 1 / count) ** count)
-        if (candidate.n_moments or 0) > distinct and getattr(candidate.program, "weighting", None) != "one-step":
+        is_one_step = isinstance(candidate.program, GMMProgram) and candidate.program.weighting == "one-step"
+        if (candidate.n_moments or 0) > distinct and not is_one_step:
             raise EstimationError(
                 f"A resample holds about {distinct:,.0f} of the {count:,} {noun}, too few to weight "
                 f'{candidate.n_moments:,} moments. Use fewer moments, or cov="doubly-corrected".'
@@ -289,8 +315,8 @@ def _require_enough_to_resample(candidates: Sequence[Candidate]) -> None:
 
 def formula_variables(estimator: Estimator, panel: Panel) -> list[Variable]:
     """Return the outcome and the regressors of an estimator's formula, if it has one."""
-    if not hasattr(estimator, "formula"):
+    if (formula := traits_of(estimator).formula) is None:
         return []
     with holding_warnings():  # The set-up has given them.
-        outcome, regressors = bind_formula(estimator.formula, panel)
+        outcome, regressors = bind_formula(formula, panel)
     return [outcome, *regressors]

@@ -1,6 +1,7 @@
 """Functions of the options that every GMM estimator has: ``weighting``, ``first_step`` and ``centered``."""
 
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +11,11 @@ from jaxpanel._tuning import TUNED
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, warn
-from jaxpanel.estimators.estimator import Estimator, analytic_cov, is_homoskedastic
+from jaxpanel.estimators.estimator import Estimator, analytic_cov, traits_of
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.results.report import SingularWeight
 from jaxpanel.solvers.damped import Newton
 
-if TYPE_CHECKING:
-    from jaxpanel import GMM, StrictGMM
-    from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
-    from jaxpanel.estimators.factor.factor_setup import FactorGMM
-
-GMMOptions: TypeAlias = "FactorGMM | DynamicGMM | StrictGMM | GMM"
 FirstStep: TypeAlias = Literal["instruments", "identity"] | ArrayLike
 
 
@@ -30,47 +25,51 @@ def weight_matrix(name: str, value: object) -> tuple[tuple[float, ...], ...]:
     return matrix
 
 
-def check_gmm(options: GMMOptions, classical_first_step: bool = False) -> None:
-    """Refuse the combinations that mean nothing. A classical first step is efficient for white-noise errors."""
-    homoskedastic = is_homoskedastic(options)
-    if both := sorted(set(getattr(options, "predetermined", ())) & set(getattr(options, "endogenous", ()))):
+def check_roles(predetermined: Sequence[str], endogenous: Sequence[str]) -> None:
+    """Refuse a regressor that is given two roles."""
+    if both := sorted(set(predetermined) & set(endogenous)):
         raise OptionError(f"{both[0]!r} is both predetermined and endogenous. Choose one.")
-    if options.cov == "windmeijer" and options.weighting not in ("auto", "two-step"):
+
+
+def check_gmm(options: Estimator, classical_first_step: bool = False) -> None:
+    """Refuse the combinations that mean nothing. A classical first step is efficient for white-noise errors."""
+    traits = traits_of(options)
+    if options.cov == "windmeijer" and traits.weighting not in ("auto", "two-step"):
         raise OptionError('cov="windmeijer" applies only to weighting="two-step". Use cov="robust".')
-    if options.cov == "newey-windmeijer" and (options.weighting != "cue" or homoskedastic):
+    if options.cov == "newey-windmeijer" and (traits.weighting != "cue" or traits.homoskedastic):
         raise OptionError('cov="newey-windmeijer" needs weighting="cue", with an unrestricted weight.')
-    if homoskedastic and (options.cov == "windmeijer" or options.centered):
+    if traits.homoskedastic and (options.cov == "windmeijer" or traits.centered):
         raise OptionError('A homoskedastic weight has no use for cov="windmeijer" or centered=True. Leave it out.')
-    if options.cov == "classical" and options.weighting == "one-step" and not classical_first_step:
+    if options.cov == "classical" and traits.weighting == "one-step" and not classical_first_step:
         raise OptionError(
             'cov="classical" needs an efficient weight, which weighting="one-step" is not. Use cov="robust".'
         )
 
 
-def check_closed_form(options: Estimator) -> None:
+def check_closed_form(options: Estimator, start: object = None, n_starts: int | None = None) -> None:
     """Refuse a solver or starts for linear moments, unless CUE needs the solver."""
-    name, weighting = type(options).__name__, getattr(options, "weighting", None)
+    name, weighting = type(options).__name__, traits_of(options).weighting
     if options.solver is not None and weighting != "cue":
         use = "has no use for a solver" if weighting is None else 'takes a solver only with weighting="cue"'
         raise OptionError(f"{name} has a closed form, so it {use}.")
-    if getattr(options, "start", None) is not None or getattr(options, "n_starts", None) is not None:
+    if start is not None or n_starts is not None:
         raise OptionError(f"{name} has a closed form, so it has no use for starts.")
 
 
-def gmm_program(options: GMMOptions, objective: MomentObjective, **fields: Any) -> GMMProgram:
+def gmm_program(options: Estimator, objective: MomentObjective) -> GMMProgram:
     """Return the program that the options ask for. "auto" is two steps here; the factor set-up may then take one."""
-    weighting: Weighting = "two-step" if options.weighting == "auto" else options.weighting
-    cov = analytic_cov(options, "windmeijer" if weighting == "two-step" and not is_homoskedastic(options) else "robust")
-    return GMMProgram(
-        objective, cov, options.solver or Newton(), weighting=weighting, centered=options.centered, **fields
-    )
+    traits = traits_of(options)
+    assert traits.weighting is not None
+    weighting: Weighting = "two-step" if traits.weighting == "auto" else traits.weighting
+    cov = analytic_cov(options, "windmeijer" if weighting == "two-step" and not traits.homoskedastic else "robust")
+    return GMMProgram(objective, cov, options.solver or Newton(), weighting=weighting, centered=traits.centered)
 
 
-def first_whitener(options: GMMOptions, n_moments: int) -> np.ndarray | None:
+def first_whitener(options: Estimator, n_moments: int) -> np.ndarray | None:
     """Return a root of the first-step weight, or None if the engine computes it from the instruments."""
-    if isinstance(options.first_step, str):
-        return np.eye(n_moments) if options.first_step == "identity" else None
-    if len(weight := np.array(options.first_step)) != n_moments:
+    if isinstance(first_step := traits_of(options).first_step, str):
+        return np.eye(n_moments) if first_step == "identity" else None
+    if len(weight := np.array(first_step)) != n_moments:
         raise OptionError(
             f"first_step is {len(weight)} by {len(weight)}, but there are {n_moments} "
             "moments. Give it a row and a column for each."
@@ -78,10 +77,11 @@ def first_whitener(options: GMMOptions, n_moments: int) -> np.ndarray | None:
     return _weight_root(weight)
 
 
-def check_moment_count(options: GMMOptions, n_moments: int, n_units: int) -> None:
+def check_moment_count(options: Estimator, n_moments: int, n_units: int) -> None:
     """Refuse more moments than an efficient weight allows, and warn of nearly that many."""
-    if n_moments > n_units - options.centered and options.weighting != "one-step":
-        raise SingularWeight(n_moments, f"{n_units:,} units", f"at most {n_units - options.centered:,}")
+    traits = traits_of(options)
+    if n_moments > n_units - traits.centered and traits.weighting != "one-step":
+        raise SingularWeight(n_moments, f"{n_units:,} units", f"at most {n_units - traits.centered:,}")
     if n_moments > TUNED.crowded * n_units:
         warn(
             f"There are {n_moments:,} moments for {n_units:,} units. So many moments bias the estimates and "

@@ -100,3 +100,10 @@ def least_criterion(fit: Linearised) -> Array:
     """
     left = fit.residual - (fit.basis @ fit.residual) @ fit.basis
     return left @ left
+
+
+def kleibergen(moments: Moments, theta: Array, whitener: Root, loose: np.ndarray, interior: Array) -> Array:
+    """Return the part of the criterion that lies in the span of D. N times this is Kleibergen's (2005) K."""
+    residual = whitener @ moments.mean(theta)
+    basis = linearise(moments.tilted(theta, residual @ whitener)[0], theta, whitener, loose, interior).basis
+    return jnp.sum((basis @ residual) ** 2)

@@ -18,7 +18,7 @@ from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.restriction import RestrictedMinimum, RestrictedModel, Restriction, Weight
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.engine.weighting import Weighting, minimise_in_steps
-from jaxpanel.inference.restriction_tests import kleibergen
+from jaxpanel.inference.linearised import kleibergen
 from jaxpanel.inference.scaled_j import judge
 from jaxpanel.inference.scaled_ratio import inflation
 from jaxpanel.programs.gmm_program import GMMProgram

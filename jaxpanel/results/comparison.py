@@ -12,8 +12,7 @@ from jaxpanel.results import text
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.formats import Entry, Table
 from jaxpanel.results.printable import Printable
-from jaxpanel.results.result import Result
-from jaxpanel.results.summary import has_moments
+from jaxpanel.results.result import Result, has_moments
 
 Fits: TypeAlias = Coefficients | Iterable[Coefficients] | Mapping[str, Coefficients]
 
@@ -164,7 +163,8 @@ def labelled(results: Fits) -> dict[str, Coefficients]:
     fits = list(given.values() if isinstance(given, Mapping) else given)
     if not fits or not all(isinstance(fit, Coefficients) for fit in fits):
         raise OptionError("Give a list or a dict of results, each of which an estimator's fit() has returned.")
-    names = list(map(str, given)) if isinstance(given, Mapping) else [getattr(fit, "estimator", "") for fit in fits]
+    estimators = [fit.estimator if isinstance(fit, Result) else "" for fit in fits]
+    names = list(map(str, given)) if isinstance(given, Mapping) else estimators
     if len(set(names)) < len(names) or not all(names):
         names = [f"({number}) {name}".strip() for number, name in enumerate(names, 1)]
     return dict(zip(names, fits, strict=True))
@@ -176,7 +176,7 @@ def chosen_rows(
     """Return the label of each coefficient to show."""
     known = dict.fromkeys(name for fit in fits.values() for name in fit.params.index)
     if coefficients is None:
-        dummies = {name for fit in fits.values() for name in getattr(fit, "time_dummies", ())}
+        dummies = {name for fit in fits.values() if isinstance(fit, Result) for name in fit.time_dummies}
         return {name: name for name in known if name not in dummies}
     for name in (names := _options.names("coefficients", coefficients)):
         if name not in known:
@@ -256,7 +256,7 @@ class Comparison(Printable):
         sections = [[[Entry(""), *map(Entry, self._fits)]], estimates, facts]
         notes = [f"Standard errors in brackets. {legend}".strip()]
         for heading, fit in self._fits.items():
-            notes += [f"Concern, {heading}: {concern}" for concern in getattr(fit, "concerns", ())]
+            notes += [f"Concern, {heading}: {concern}" for concern in fit.concerns] if isinstance(fit, Result) else []
         return Table([section for section in sections if section], notes, caption=self._caption)
 
     def _cells(self, row: pd.Series) -> tuple[Entry, Entry]:

@@ -13,12 +13,12 @@ from jaxpanel import _options
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import JaxpanelError
 from jaxpanel.inference.hypothesis import HypothesisTest
-from jaxpanel.inference.inversion import invert, profile
-from jaxpanel.inference.restriction_tests import TITLES, Hypothesis, TestName, restriction_test
 from jaxpanel.programs.solved import NUDGE, SolvedProblem
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.identification import Identification, identification
+from jaxpanel.results.inversion import invert, profile
+from jaxpanel.results.restriction_tests import TITLES, Hypothesis, TestName, restriction_test
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,10 +40,14 @@ class Refitting(Coefficients):
         return self.__dict__ | {"_problem": sealed, "_factor_path": None}  # That function holds the whole panel.
 
     @property
+    def _has_objective(self) -> bool:
+        return True
+
+    @property
     def _solved(self) -> SolvedProblem:
         problem = self._problem
         message = "This result was stored without its data, or by another release. Fit the model again to get this."
-        if getattr(self, "estimator", None) == "Custom":
+        if not self._has_objective:
             message = "Custom has no objective to solve again. Write the estimator as GMM to get this."
         if isinstance(problem, bytes):
             try:

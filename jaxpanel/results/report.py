@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpanel._devices import current_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Status
+from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import entry_names
 from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
@@ -46,9 +47,8 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     details, estimate = candidate.description.details(estimate), program.reported(estimate)
     minima, problem = _minima(candidate, estimate), _problem(panel, setup, choice, choice.chosen)
     gmm = program if isinstance(program, GMMProgram) else None
-    is_scaled = gmm is not None and (
-        gmm.scaled_j or (problem.is_weighted and getattr(gmm.objective, "homoskedastic", False))
-    )
+    is_homoskedastic = isinstance(program.objective, InstrumentedMoments) and program.objective.homoskedastic
+    is_scaled = gmm is not None and (gmm.scaled_j or (problem.is_weighted and is_homoskedastic))
     j_stat = j_test(estimate.misfit, candidate.n_moments, candidate.df, is_scaled, candidate.independent_parts)
     tests = {"j": j_stat, **details.tests} if gmm else {}
     notes = [*details.notes, *on_selection, *candidate.notes]

@@ -11,11 +11,11 @@ import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
-from jaxpanel.data.dropped import Dropped
-from jaxpanel.data.facts import SampleFacts
+from jaxpanel.data.dropped import Dropped, dropped_lines
+from jaxpanel.data.facts import SampleFacts, sample_lines
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel
-from jaxpanel.errors import DataError, OptionError
+from jaxpanel.errors import DataError, OptionError, listing
 from jaxpanel.formulas.prediction import FormulaFacts, by_row, coefficients_of, linear_prediction, panel_like
 from jaxpanel.inference.delta import joint_test
 from jaxpanel.inference.dependence import cd_test
@@ -28,8 +28,10 @@ from jaxpanel.results.bootstrap import Bootstrap, bootstrap_margins, bootstrap_p
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.refitting import Refitting
 from jaxpanel.results.summary import summarise
+from jaxpanel.selection.setup import effects_in_words
 
 _UNKNOWN = SampleFacts()
+_TESTS = ("model", "j", "sargan", "ar1", "ar2", "constant_effect", "hausman", "hausman_robust")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -355,7 +357,11 @@ class Result(Refitting):
             >>> print(result.summary().splitlines()[0])
             Within (least squares): lwage ~ union + married
         """
-        return summarise(self, str(super().summary()))
+        return summarise(self, _heading(self), str(super().summary()), _remarks(self))
+
+    @property
+    def _has_objective(self) -> bool:
+        return self.estimator != "Custom"
 
     def _repr_html_(self) -> str:
         return str(cast(Any, self.summary())._repr_html_())
@@ -382,3 +388,52 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise DataError(f"Cannot open {path}: {error.strerror}.") from error
     result: Result = storage.from_json(content, str(path), Result)
     return result
+
+
+def has_moments(result: Result) -> bool:
+    """Whether the moments and J are worth showing. Those of least squares, which is exactly identified, are not."""
+    return result.n_moments is not None and result.instruments != list(result.params.index)
+
+
+def _heading(result: Result) -> list[str]:
+    facts = [f"Units: {result.n_units:,}", f"Observations: {result.nobs:,}"]
+    if result.n_clusters is not None:
+        facts.append(f"Clusters: {result.n_clusters:,}")
+    if has_moments(result):
+        facts.append(f"Moments: {result.n_moments:,}")
+    if result.n_factors is not None:
+        facts.append(f"Factors: {result.n_factors}")
+    if result.loglik is not None:
+        facts.append(f"Log-likelihood: {result.loglik:.3f}")
+    title = f"{result.estimator} ({result.method})" + (f": {result.formula}" if result.formula else "")
+    lines = [title, "   ".join(facts), *sample_lines(result.sample)]
+    if result.formula and result.unit_effects is not None:
+        is_random = result.estimator in text.WITH_RANDOM_EFFECTS
+        effects = effects_in_words(result.n_factors, result.unit_effects, result.time_effects, is_random)
+        lines.append(f"Model: {effects}")
+    return lines + [f"NOT CONVERGED: {result.status}."] * (not result.converged)
+
+
+def _remarks(result: Result) -> list[str]:
+    clusters = " and ".join(result.sample.clusters)
+    remarks = [f"Standard errors: {result.cov_type}" + f", clustered by {clusters}" * bool(clusters)]
+    shares = {"R-squared": result.rsquared, "Within R-squared": result.rsquared_within}
+    if shown := [f"{label}: {share:.4f}" for label, share in shares.items() if share is not None]:
+        remarks.append("   ".join(shown))
+    if result.instrument_groups:
+        remarks.append(
+            f"Instruments: {listing([f'{n:,} from {group}' for group, n in result.instrument_groups.items()], 12)}"
+        )
+    for name, row in () if result.first_stage is None else result.first_stage.iterrows():
+        conditional = f", conditional F = {row.conditional_f:.2f}" * (len(result.first_stage) > 1)  # type: ignore[arg-type]
+        remarks.append(
+            f"First stage of {name}: F = {row.f_stat:.2f} on {row.df:.0f} instrument(s){conditional}, partial "
+            f"R-squared = {row.partial_rsquared:.4f}"
+        )
+    remarks += [
+        repr(result.tests[key]) for key in _TESTS if key in result.tests and (key != "j" or has_moments(result))
+    ]
+    if result.variance_components:
+        remarks.append(", ".join(f"{name} = {text.number(x)}" for name, x in result.variance_components.items()))
+    remarks += [*result.notes, *dropped_lines(result.dropped, most=4)]
+    return remarks + [f"CONCERN: {concern}" for concern in result.concerns]

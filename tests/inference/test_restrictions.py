@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxpanel as jp
-from jaxpanel.inference import inversion
+from jaxpanel.results import inversion
 from jaxpanel.results.refitting import solved_problem
 from tests.firms import KEYS, firms
 

@@ -8,7 +8,7 @@ from jaxpanel.engine.model import MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.dynamic import dynamic_setup
 from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
-from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.estimators.gmm_options import check_gmm, check_roles
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.products import Products
 from jaxpanel.formulas.regressors import full_rank, level_equations
@@ -53,6 +53,7 @@ class DifferenceGMM(DynamicGMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_roles(self.predetermined, self.endogenous)
         check_gmm(self, classical_first_step=self.first_step == "instruments" and self.h > 1)
 
     def _set_up(self, panel: Panel) -> Setup:

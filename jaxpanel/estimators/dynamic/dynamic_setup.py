@@ -19,7 +19,7 @@ from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
 from jaxpanel.estimators.effects import in_levels, means_of_units
-from jaxpanel.estimators.estimator import Estimator, GMMCovariance, SmallSample, clusters_of, stata_df
+from jaxpanel.estimators.estimator import Estimator, GMMCovariance, SmallSample, Traits, clusters_of, stata_df
 from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.formulas.binding import CONSTANT, Variable
 from jaxpanel.formulas.equations import Equations, both_selected, selection
@@ -75,6 +75,17 @@ class DynamicGMM(Estimator):
         gmm_options.check_closed_form(self)
         if self.h != 3 and self.first_step != "instruments":
             raise OptionError('h applies only with first_step="instruments". Leave one of them out.')
+
+    def _traits(self) -> Traits:
+        return Traits(
+            self.formula,
+            self.time_effects,
+            self.weighting,
+            self.first_step,
+            self.centered,
+            small_sample=self.small_sample,
+            instruments_by_role=self.instruments is None,
+        )
 
 
 def transformed(options: DynamicGMM, levels: Equations) -> Equations:
@@ -145,13 +156,11 @@ def one_candidate(
     gmm_options.check_moment_count(options, n_moments, int(equations.used.sum()))
     objective = InstrumentedMoments(model(equations.structure, Effects(0, True)), stacking=stacking)
     of_outcome = {each.group for each in instruments if reads(each.variable.expression, levels.outcome.expression)}
-    candidate = candidate_for(
-        options,
-        equations,
-        gmm_options.gmm_program(options, objective, small_sample=bool(options.small_sample)),
-        _DynamicDescription(options, levels, equations, differences, objective, of_outcome),
+    program = dataclasses.replace(gmm_options.gmm_program(options, objective), small_sample=bool(options.small_sample))
+    description = _DynamicDescription(options, levels, equations, differences, objective, of_outcome)
+    candidate = dataclasses.replace(
+        candidate_for(options, equations, program, description, n_identified=len(equations.names)),
         inputs=Inputs(whitener=gmm_options.first_whitener(options, n_moments)),
-        n_identified=len(equations.names),
         n_moments=n_moments,
         unit_effects=True,
     )
@@ -182,9 +191,9 @@ class _DynamicDescription(NamedTuple):
             in_levels(self.levels, counted, estimate.beta),
             stata_df(options, equations.panel, equations.used, stacking.has_constant),
         )
-        return details_of(
-            options, equations, counted, estimate.beta, parts, means_of_units, tests=tests, df_inference=df_inference
-        )
+        resids = counted.by_observation(counted.errors(np.asarray(estimate.beta)), "residual")
+        details = details_of(options, equations, counted, parts, means_of_units, resids)
+        return dataclasses.replace(details, tests=tests, df_inference=df_inference)
 
 
 def _require_identified(equations: Equations) -> None:

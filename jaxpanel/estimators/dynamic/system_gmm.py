@@ -8,7 +8,7 @@ from jaxpanel.engine.model import MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.dynamic import dynamic_setup
 from jaxpanel.estimators.dynamic.dynamic_setup import DynamicGMM
-from jaxpanel.estimators.gmm_options import check_gmm
+from jaxpanel.estimators.gmm_options import check_gmm, check_roles
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.expressions import date_of
 from jaxpanel.formulas.instruments import Instrument, Placing
@@ -61,6 +61,7 @@ class SystemGMM(DynamicGMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_roles(self.predetermined, self.endogenous)
         check_gmm(self)
         if self.time_instruments != "both" and not self.time_effects:
             raise OptionError("time_instruments applies to the period dummies. Set time_effects=True.")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,13 +20,27 @@ from jaxpanel.selection.rules import RULES, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
 
-if TYPE_CHECKING:
-    from jaxpanel import TransformedML
-    from jaxpanel.estimators.factor.factor_setup import FactorGMM
-
-FactorOptions: TypeAlias = "FactorGMM | TransformedML"
 Builder: TypeAlias = Callable[[Effects], Candidate | None]
 """Returns the model with these effects, or None if its coefficients are not identified."""
+
+
+class FactorOptions(Protocol):
+    """The options that ``FactorGMM`` and ``TransformedML`` have in common."""
+
+    @property
+    def formula(self) -> str: ...
+    @property
+    def time_effects(self) -> bool: ...
+    @property
+    def unit_effects(self) -> bool | None: ...
+    @property
+    def factors(self) -> int | str | Rule: ...
+    @property
+    def max_factors(self) -> int | None: ...
+    @property
+    def start(self) -> Mapping[str, float] | None: ...
+    @property
+    def n_starts(self) -> int | None: ...
 
 
 class Counting(NamedTuple):
@@ -35,7 +49,7 @@ class Counting(NamedTuple):
     rules: Mapping[str, Rule] = RULES | {"bic": RULES["bic-rs"], "sequential": RULES["j2"]}
     ladder: Ladder = Ladder()
     most: int = 3
-    """The default of ``max_factors``."""
+    """So many factors are tried unless ``max_factors`` is given."""
 
 
 def count_or_rule(name: str, value: object) -> object:
@@ -79,7 +93,9 @@ def factor_levels(options: FactorOptions, panel: Panel, auxiliary: Sequence[Vari
     return equations
 
 
-def try_effects(options: FactorOptions, equations: Equations, build: Builder, counting: Counting) -> Setup:
+def try_effects(
+    options: FactorOptions, equations: Equations, build: Builder, counting: Counting, max_lags: int | None = None
+) -> Setup:
     """Set up every model that the option ``factors`` may choose."""
 
     def feasible(n_factors: int, unit_effects: bool = bool(options.unit_effects)) -> Candidate | None:
@@ -89,7 +105,7 @@ def try_effects(options: FactorOptions, equations: Equations, build: Builder, co
         return list(filter(None, itertools.takewhile(bool, map(feasible, range(most + 1)))))
 
     def too_many(n_factors: int) -> Refusal:
-        return _too_many(options, equations, n_factors, most=len(up_to(n_factors - 1)) - 1)
+        return _too_many(options, equations, n_factors, most=len(up_to(n_factors - 1)) - 1, lags=max_lags)
 
     if isinstance(options.factors, int):
         if (candidate := feasible(options.factors)) is None:
@@ -131,7 +147,7 @@ def _rungs(
     )
 
 
-def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most: int) -> Refusal:
+def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most: int, lags: int | None) -> Refusal:
     facts = (
         f"{type(options).__name__} is not identified with {n_factors} factor(s)"
         f"{' and unit effects' if options.unit_effects else ''}: there are too few periods or instruments. "
@@ -146,7 +162,6 @@ def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most
     facts += ", too few even with no factor." if most < 0 else f", which identify at most {most} factor(s)."
     # With no factor and no unit effects the model is pooled, which is no remedy.
     fewer = {"factors": max(most, 0), "max_factors": None} | ({"unit_effects": True} if most < 1 else {})
-    lags = getattr(options, "max_lags", None)
     more = [{"max_lags": each} for each in (lags + 1, lags + 2, None)] if lags else []
     return Refusal(IdentificationError, facts, [*more, fewer], "Add periods or instruments, or remove regressors.")
 

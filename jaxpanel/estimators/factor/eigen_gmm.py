@@ -28,7 +28,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.slots import slots_of
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.advice import Refusal, when_too_few_units
-from jaxpanel.estimators.estimator import Missing
+from jaxpanel.estimators.estimator import Missing, Traits
 from jaxpanel.estimators.factor import projection_gmm
 from jaxpanel.estimators.factor.counts import Counting, factor_levels
 from jaxpanel.estimators.factor.factor_setup import (
@@ -153,6 +153,9 @@ class EigenGMM(FactorGMM):
     def __post_init__(self) -> None:
         super().__post_init__()
         projection_gmm.require_strict_exogeneity(self)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(homoskedastic=self.homoskedastic, refuses_gaps=self.missing == "error")
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)

@@ -151,7 +151,7 @@ class FactorProxyGMM(FactorGMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_closed_form(self)
+        check_closed_form(self, self.start, self.n_starts)
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)

@@ -1,11 +1,13 @@
 """The options and the set-up that the GMM estimators of factor models share."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool
 
 from jaxpanel import _options
@@ -13,20 +15,27 @@ from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel, spelling
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
-from jaxpanel.engine.model import Effects, MomentModel, size_of, unflatten
+from jaxpanel.engine.model import Effects, MomentModel, Params, size_of, unflatten
 from jaxpanel.engine.probes import generic_ranks, identifies_slopes
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import NEED_EFFICIENCY
 from jaxpanel.estimators.description import candidate_for, check_formula, instrument_list
-from jaxpanel.estimators.estimator import Estimator, GMMCovariance, clusters_of, is_homoskedastic
+from jaxpanel.estimators.estimator import Estimator, GMMCovariance, Traits, clusters_of, traits_of
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
 from jaxpanel.estimators.factor.counts import Builder, Counting
 from jaxpanel.estimators.factor.drift import require_no_drift
 from jaxpanel.estimators.factor.loadings import factor_details
 from jaxpanel.estimators.factor.workload import instrumented, require_feasible
-from jaxpanel.estimators.gmm_options import FirstStep, check_gmm, first_whitener, gmm_program, weight_matrix
+from jaxpanel.estimators.gmm_options import (
+    FirstStep,
+    check_gmm,
+    check_roles,
+    first_whitener,
+    gmm_program,
+    weight_matrix,
+)
 from jaxpanel.formulas.binding import Variable, bind_text
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Call, PeriodDummy
@@ -70,8 +79,20 @@ class FactorGMM(Estimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_roles(self.predetermined, self.endogenous)
         check_gmm(self)
         counts.check_factors(self)
+
+    def _traits(self) -> Traits:
+        return Traits(
+            self.formula,
+            self.time_effects,
+            self.weighting,
+            self.first_step,
+            self.centered,
+            n_starts=self.n_starts,
+            instruments_by_role=self.instruments is None,
+        )
 
 
 def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, pooled: bool = False) -> list[Instrument]:
@@ -104,7 +125,7 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
 def level_equations_of(options: FactorGMM, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
     """Return the level equations, each with the instruments that the roles allow it."""
     levels = counts.factor_levels(options, panel, auxiliary)
-    return instrumented(options, levels, level_instruments(options, levels))
+    return instrumented(levels, level_instruments(options, levels), options.max_lags)
 
 
 def with_period_specific(
@@ -145,7 +166,8 @@ def factor_candidate(
     levels: Equations | None = None,
     path: "Callable[[FactorDescription, Estimate], np.ndarray]" = _estimated_factors,
     products: CrossProducts | None = None,
-    **of_program: Any,
+    tested: Callable[[Any, Params], Array] | None = None,
+    can_idle: bool = False,
 ) -> Candidate | None:
     """Return the candidate for one objective, or None if the data do not identify its coefficients.
 
@@ -155,10 +177,11 @@ def factor_candidate(
         objective: The moments.
         levels: The level equations, if they are others.
         path: Returns the factors of an estimate by level equation, if they are not its block ``f``.
-        products: Those at which to judge identification, if not the equations' own.
-        of_program: Further fields of the ``GMMProgram``.
+        products: The cross-products at which to judge identification, if they are not the equations' own.
+        tested: Returns what a Wald test will set to zero, given the model and its parameters.
+        can_idle: Whether the program can stand for those with fewer effects.
     """
-    require_feasible(options, equations, objective)
+    require_feasible(equations, objective, options.max_lags)
     products = products or equations.standardised_products
     require_no_drift(objective, products)
     ranks, n_moments = generic_ranks(objective, products), equations.cells.n_moments
@@ -166,13 +189,18 @@ def factor_candidate(
         return None
     levels, effects = levels or equations, objective.model.effects
     n_starts, search = counts.search_of(options, levels)
-    return candidate_for(
-        options,
-        equations,
-        gmm_program(options, objective, n_starts=n_starts, search=search, examiner=FactorExaminer(), **of_program),
-        FactorDescription(options, levels, equations, objective.model, ranks, path),
+    program = dataclasses.replace(
+        gmm_program(options, objective),
+        n_starts=n_starts,
+        search=search,
+        examiner=FactorExaminer(),
+        tested=tested,
+        can_idle=can_idle,
+    )
+    description = FactorDescription(options, levels, equations, objective.model, ranks, path)
+    return dataclasses.replace(
+        candidate_for(options, equations, program, description, n_identified=ranks.without()),
         inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, n_moments)),
-        n_identified=ranks.without(),
         n_moments=n_moments,
         n_factors=effects.n_factors,
         unit_effects=effects.unit_effects,
@@ -181,8 +209,8 @@ def factor_candidate(
 
 def all_candidates(options: FactorGMM, levels: Equations, build: Builder, counting: Counting | None = None) -> Setup:
     """Set up every model that the option ``factors`` may choose, each with its weighting."""
-    setup = counts.try_effects(options, levels, build, counting or Counting())
-    if is_homoskedastic(options):
+    setup = counts.try_effects(options, levels, build, counting or Counting(), options.max_lags)
+    if traits_of(options).homoskedastic:
         return setup
     if options.weighting != "auto" or options.cov in NEED_EFFICIENCY:
         return with_given_weighting(setup, options.weighting == "one-step", options.centered)
@@ -201,7 +229,7 @@ class FactorDescription:
     equations: Equations
     model: MomentModel
     ranks: rank.Ranks
-    """Of the Jacobian at a generic point."""
+    """These are the Jacobian's ranks at a generic point, so they do not depend on the estimate."""
     path: "Callable[[FactorDescription, Estimate], np.ndarray]"
 
     def params(self, estimate: Estimate) -> dict[str, np.ndarray]:
@@ -220,4 +248,5 @@ class FactorDescription:
         if tested is not None and effects.n_factors and not effects.unit_effects:
             early = slice(len(self.levels.dates) - effects.n_factors)  # The last periods normalise the factors.
             tests["constant_effect"] = constant_effect_test(tested[0][early], tested[1][early, early], self.identified)
-        return factor_details(self.options, self.equations, self.levels, estimate, path, effects, tests=tests)
+        details = factor_details(self.options, self.equations, self.levels, estimate, path, effects)
+        return dataclasses.replace(details, tests=tests)

@@ -16,6 +16,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
+from jaxpanel.estimators.estimator import Traits
 from jaxpanel.estimators.factor.counts import Counting, factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.windows import Window, contrasts, implied_factors, window_setup, windowed, windows_of
@@ -80,7 +81,10 @@ class LinearQuasiDifference(FactorGMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_closed_form(self)
+        check_closed_form(self, self.start, self.n_starts)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(homoskedastic=self.homoskedastic)
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)
@@ -93,7 +97,7 @@ class LinearQuasiDifference(FactorGMM):
             model = LinearQuasiDifferenceModel(equations.structure, effects)
             return factor_candidate(self, equations, InstrumentedMoments(model, self.homoskedastic), levels, _factors)
 
-        return window_setup(self, levels, candidate, _COUNTING)
+        return window_setup(self, self.window, levels, candidate, _COUNTING)
 
 
 def _factors(fit: FactorDescription, estimate: Estimate) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Estimated factors under one normalisation, each unit's loadings, and the regressors that the factors absorb."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxpanel.engine.model import Effects
 from jaxpanel.errors import listing
 from jaxpanel.estimators.description import details_of
 from jaxpanel.estimators.effects import in_levels, of_factors
+from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.selection.setup import Details
 
@@ -27,9 +28,9 @@ def factors_and_loadings(
 
     Args:
         equations: The level equations.
-        errors: Theirs, at the estimate.
+        errors: The errors of those equations at the estimate.
         f: Any basis of the factors, NaN in the periods where they are not identified.
-        effects: The model's.
+        effects: The model's effects, which say whether a constant stands beside the factors.
     """
     unit_effects = effects.unit_effects
     f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
@@ -66,24 +67,25 @@ def _regressed(errors: np.ndarray, present: np.ndarray, basis: np.ndarray) -> np
 
 
 def factor_details(
-    options: Any,
+    options: Estimator,
     equations: Equations,
     levels: Equations,
     estimate: Estimate,
     path: Callable[[Estimate], np.ndarray],
     effects: Effects,
-    **fields: Any,
 ) -> Details:
     """Return a factor model's details. ``path`` gives a basis of an estimate's factors, by level equation."""
     used = levels.levels_of(equations)
     errors = used.errors(np.asarray(estimate.beta))
     factors, loadings = factors_and_loadings(used, errors, path(estimate), effects)
-    fields.setdefault("resids", used.by_observation(errors, "residual"))
+    resids = used.by_observation(errors, "residual")
     del errors  # A large panel has room for few such tables.
     parts, total = in_levels(used, used, estimate.beta), of_factors(used, factors, loadings, effects.unit_effects)
-    fields |= {"factors": factors, "loadings": loadings, "factor_path": lambda estimate, _: path(estimate)}
     concerns = () if estimate.status == Status.CONVERGED else _absorbed(used, np.asarray(estimate.beta))
-    return details_of(options, equations, used, estimate.beta, parts, total, concerns=concerns, **fields)
+    details = details_of(options, equations, used, parts, total, resids)
+    return dataclasses.replace(
+        details, factors=factors, loadings=loadings, factor_path=lambda estimate, _: path(estimate), concerns=concerns
+    )
 
 
 def _absorbed(equations: Equations, beta: np.ndarray) -> tuple[str, ...]:

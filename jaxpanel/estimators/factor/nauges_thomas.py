@@ -15,6 +15,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
+from jaxpanel.estimators.estimator import Traits
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.windows import anchored, contrasts, implied_factors, windowed, with_losses
@@ -74,6 +75,9 @@ class NaugesThomas(FactorGMM):
         super().__post_init__()
         if not self.unit_effects:
             raise OptionError("NaugesThomas always has unit effects. For a model without them, use QuasiDifference.")
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(homoskedastic=self.homoskedastic)
 
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)

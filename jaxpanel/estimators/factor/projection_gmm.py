@@ -10,7 +10,7 @@ from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import Refusal, require_complete
-from jaxpanel.estimators.estimator import Missing
+from jaxpanel.estimators.estimator import Missing, Traits
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_instruments
 from jaxpanel.estimators.factor.workload import fewer_instruments
@@ -87,6 +87,9 @@ class ProjectionGMM(FactorGMM):
         super().__post_init__()
         require_strict_exogeneity(self)
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(refuses_gaps=self.missing == "error")
+
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)
         instruments = projection_constant(levels) + level_instruments(self, levels)
@@ -101,8 +104,9 @@ class ProjectionGMM(FactorGMM):
 
 def require_strict_exogeneity(options: FactorGMM) -> None:
     """Refuse the options that would give the equations different instruments."""
-    for option in ("predetermined", "endogenous", "max_lags"):
-        if getattr(options, option):
+    given = {"predetermined": options.predetermined, "endogenous": options.endogenous, "max_lags": options.max_lags}
+    for option, value in given.items():
+        if value:
             raise OptionError(
                 f"{type(options).__name__} does not take {option}: it gives every equation the same strictly "
                 f"exogenous instruments. Use FIVU or QuasiDifference. Or leave out {option}, and list only strictly "

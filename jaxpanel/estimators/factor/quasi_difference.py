@@ -22,6 +22,7 @@ from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
+from jaxpanel.estimators.estimator import Traits
 from jaxpanel.estimators.factor.counts import factor_levels
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, factor_candidate, level_instruments, with_period_specific
 from jaxpanel.estimators.factor.windows import (
@@ -89,6 +90,9 @@ class QuasiDifference(FactorGMM):
     window: Window | None = None
     period_specific: Sequence[str] = checked((), _options.names)
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(homoskedastic=self.homoskedastic)
+
     def _set_up(self, panel: Panel) -> Setup:
         levels = factor_levels(self, panel)
 
@@ -105,4 +109,4 @@ class QuasiDifference(FactorGMM):
             is_strict = not (self.predetermined or self.endogenous)
             return anchored(self, found, extended, instruments, shared=True) if is_strict else found
 
-        return window_setup(self, levels, candidate)
+        return window_setup(self, self.window, levels, candidate)

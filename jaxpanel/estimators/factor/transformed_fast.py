@@ -1,7 +1,7 @@
 """The likelihood of ``TransformedML`` from cross-products, so that no solver step reads the units."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +13,18 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel.engine.model import Params, unflatten
 from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.engine.sample import Sample, prepared
+from jaxpanel.estimators.factor.transformed_model import TransformedModel
 from jaxpanel.formulas.products import CrossProducts, sum_products
 from jaxpanel.formulas.rows import Rows
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem
-
-if TYPE_CHECKING:
-    from jaxpanel.estimators.factor.transformed_ml import TransformedModel
 
 
 @dataclass(frozen=True)
 class TransformedLikelihood(LikelihoodObjective):
     """The model's ``loglik`` is the plain form, and the rest here must agree with it."""
 
-    model: "TransformedModel"
+    model: TransformedModel
 
     @property
     def magnitude(self) -> float:
@@ -86,7 +84,7 @@ class _Gaussian:
     every row of A, and sigma, which scales V. They have rows of their own.
     """
 
-    model: "TransformedModel"
+    model: TransformedModel
     moments: Float[Array, "data data"]
     selectors: Float[np.ndarray, "variables periods data"]
     """They pick from d the outcome's differences, and each regressor's."""
@@ -95,7 +93,7 @@ class _Gaussian:
     is_sum_of_squares: bool = False
 
     @classmethod
-    def of(cls, model: "TransformedModel", statistics: CrossProducts) -> Self:
+    def of(cls, model: TransformedModel, statistics: CrossProducts) -> Self:
         p, n, width, n_z = model.n_initial, model.n_equations, 1 + model.n_slopes, len(statistics.zz)
         zv = statistics.zv.reshape(n_z, n * width)
         moments = jnp.block([[statistics.zz, zv], [zv.T, statistics.vv.reshape(n * width, -1)]])

@@ -7,7 +7,7 @@ neighbour, which removes the constant factor.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, TypeAlias, cast
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -31,9 +31,6 @@ from jaxpanel.formulas.instruments import Instrument
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.recipes import Piloted
 from jaxpanel.selection.setup import Candidate, Setup
-
-if TYPE_CHECKING:
-    from jaxpanel import LinearQuasiDifference, QuasiDifference
 
 Window: TypeAlias = Literal["last", "next"]
 
@@ -68,7 +65,7 @@ def windowed(
     """Return an instrumented equation for each window, or None if so many factors leave none."""
     try:
         equations = levels.replace(periods=tuple(windows))
-        return instrumented(options, equations, instruments, collapse) if windows else None
+        return instrumented(equations, instruments, options.max_lags, collapse) if windows else None
     except IdentificationError:
         if effects.n_factors:
             return None
@@ -76,16 +73,17 @@ def windowed(
 
 
 def window_setup(
-    options: "QuasiDifference | LinearQuasiDifference",
+    options: FactorGMM,
+    window: Window | None,
     levels: Equations,
     build: Callable[[Window, Effects], Candidate | None],
     counting: Counting | None = None,
 ) -> Setup:
     """Set the candidates up with the window that the user chose, or else with the one that suits the panel."""
-    is_open, has_last = options.window is None, levels.present[:, -2:].all(axis=1)
+    is_open, has_last = window is None, levels.present[:, -2:].all(axis=1)
     switched = is_open and options.factors == "auto" and has_last.mean() < 1 - TUNED.most_units_lost
     setup = all_candidates(
-        options, levels, functools.partial(build, "next" if switched else options.window or "last"), counting
+        options, levels, functools.partial(build, "next" if switched else window or "last"), counting
     )
     if switched:
         note = "Many units lack the last periods, so each error is quasi-differenced with the next ones."

@@ -1,7 +1,7 @@
 """Refuse a factor fit that would not finish in minutes, before any of it is done."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.instrumented import InstrumentedMoments
@@ -12,11 +12,8 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import Instrument, assign_roles
 from jaxpanel.formulas.layout import TooManyMoments
 
-if TYPE_CHECKING:
-    from jaxpanel.estimators.factor.factor_setup import FactorGMM
-
 MOST_OPERATIONS = 5e12
-"""For one number of factors. It takes a core several minutes."""
+"""One number of factors may cost no more, since this much takes a core several minutes."""
 
 
 def operations(objective: InstrumentedMoments, n_units: int, is_nested: bool) -> float:
@@ -35,27 +32,27 @@ def operations(objective: InstrumentedMoments, n_units: int, is_nested: bool) ->
 
 
 def instrumented(
-    options: "FactorGMM", equations: Equations, instruments: Sequence[Instrument], collapse: bool = False
+    equations: Equations, instruments: Sequence[Instrument], max_lags: int | None, collapse: bool = False
 ) -> Equations:
     """Add the moments that the instruments give, without the redundant ones."""
     try:
-        equations = equations.with_moments(equations.lay_out(instruments, options.max_lags, collapse))
+        equations = equations.with_moments(equations.lay_out(instruments, max_lags, collapse))
     except TooManyMoments as error:
-        raise _too_large(error.facts, options, equations) from None
+        raise _too_large(error.facts, equations, max_lags) from None
     return equations.without_hidden_collinearity()
 
 
-def require_feasible(options: "FactorGMM", equations: Equations, objective: InstrumentedMoments) -> None:
+def require_feasible(equations: Equations, objective: InstrumentedMoments, max_lags: int | None) -> None:
     """Raise a ``Refusal`` if one candidate is too much work."""
     n_units, n_moments = int(equations.used.sum()), equations.cells.n_moments
-    if operations(objective, n_units, options.max_lags is None and equations.host.is_balanced) > MOST_OPERATIONS:
+    if operations(objective, n_units, max_lags is None and equations.host.is_balanced) > MOST_OPERATIONS:
         facts = f"With {n_moments:,} moments and {n_units:,} units, this fit would not finish in minutes."
-        raise _too_large(facts, options, equations)
+        raise _too_large(facts, equations, max_lags)
 
 
-def _too_large(facts: str, options: "FactorGMM", equations: Equations) -> Refusal:
+def _too_large(facts: str, equations: Equations, max_lags: int | None) -> Refusal:
     """Return the refusal whose remedies are ever fewer instruments, each alone and then with one factor."""
-    fewer: list[Mapping[str, Any]] = [{"max_lags": n} for n in (4, 3, 2) if n < (options.max_lags or 5)]
+    fewer: list[Mapping[str, Any]] = [{"max_lags": n} for n in (4, 3, 2) if n < (max_lags or 5)]
     if equations.complete_units:  # Every equation has the same instruments.
         fewer = [*fewer_instruments(equations)]
     remedies = [

@@ -27,6 +27,7 @@ from jaxpanel.estimators.estimator import (
     GMMCovariance,
     Missing,
     SmallSample,
+    Traits,
     analytic_cov,
     stata_df,
 )
@@ -73,6 +74,9 @@ class StaticEstimator(Estimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_closed_form(self)
+
+    def _traits(self) -> Traits:
+        return Traits(self.formula, self.time_effects, small_sample=self.small_sample)
 
 
 def as_they_are(equations: Equations) -> AnyArray:
@@ -137,18 +141,12 @@ class StaticFit:
         if self.df_resid < 1:
             raise IdentificationError(f"There are too few observations for {len(equations.names)} coefficients.")
         program = program or GMMProgram(self.objective, analytic_cov(options, cov))
-        candidate = candidate_for(
-            options,
-            equations,
-            dataclasses.replace(
-                program,
-                small_sample=bool(options.small_sample),
-                also_counted=self.n_intercepts * (options.small_sample == "stata"),
-            ),
-            self,
+        also_counted = self.n_intercepts * (options.small_sample == "stata")
+        program = dataclasses.replace(program, small_sample=bool(options.small_sample), also_counted=also_counted)
+        candidate = dataclasses.replace(
+            candidate_for(options, equations, program, self, n_identified=len(equations.names)),
             data=equations.host.raw,
             inputs=inputs or Inputs(),
-            n_identified=len(equations.names),
             n_moments=len(self.moment_names()[0]),
             unit_effects=self.unit_effects,
         )
@@ -189,16 +187,10 @@ class StaticFit:
         parts, df_inference = in_levels(levels, equations, estimate.beta), None
         if self.method == "least squares":
             df_inference = self.df_resid if options.cov == "classical" else stata_df(options, panel, equations.used, 1)
-        details = details_of(
-            options,
-            equations,
-            equations,
-            estimate.beta,
-            parts,
-            self.effects(estimate),
+        details = dataclasses.replace(
+            details_of(options, equations, equations, parts, self.effects(estimate), resids),
             method=self.method,
             instruments=kept,
-            resids=resids,
             df_resid=self.df_resid,
             df_inference=df_inference,
             variance_components=dict(components) or None,
@@ -242,6 +234,11 @@ class StrictEstimator(Estimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_closed_form(self)
+
+    def _traits(self) -> Traits:
+        return Traits(
+            self.formula, self.time_effects, small_sample=self.small_sample, refuses_gaps=self.missing == "error"
+        )
 
 
 def strict_equations(

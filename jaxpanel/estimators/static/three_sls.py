@@ -20,7 +20,7 @@ from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError, warn
 from jaxpanel.estimators import gmm_options
-from jaxpanel.estimators.estimator import AnyCovariance
+from jaxpanel.estimators.estimator import AnyCovariance, Traits
 from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.sigma import Sigma, SigmaKind, estimate_sigma, read_sigma, sigma_matrix
@@ -189,6 +189,9 @@ class StrictGMM(StrictEstimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         gmm_options.check_gmm(self)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(weighting=self.weighting, first_step=self.first_step, centered=self.centered)
 
     def _set_up(self, panel: Panel) -> Setup:
         equations, groups = strict_equations(self, panel)

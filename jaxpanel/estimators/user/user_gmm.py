@@ -19,7 +19,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
-from jaxpanel.estimators.estimator import GMMCovariance
+from jaxpanel.estimators.estimator import GMMCovariance, Traits
 from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user import first_weight
@@ -91,6 +91,9 @@ class GMM(UserEstimator):
                 'GMM cannot see the instruments inside a function. Give first_step a matrix, or "identity".'
             )
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(weighting=self.weighting, first_step=self.first_step, centered=self.centered)
+
     def _set_up(self, panel: Panel) -> Setup:
         bound = bind(self, "moment function", self.moments, panel)
         parameters, size, n_units = bound.parameters, math.prod(bound.shape), int(bound.used.sum())
@@ -122,8 +125,13 @@ class GMM(UserEstimator):
         columns = [rank.rank(ranks.jacobian[:, :j]) for j in range(parameters.size + 1)] if unidentified else []
         spare = tuple(j for j in unidentified if columns[j + 1] == columns[j])
         objective = UserMoments(Slopes(parameters.size, spare=spare), bound.function, kept)
-        program = gmm_options.gmm_program(self, objective, unidentified=unidentified, refresh_weight=True)
-        program = dataclasses.replace(program, solver=solver_of(self), persistent=True)
+        program = dataclasses.replace(
+            gmm_options.gmm_program(self, objective),
+            solver=solver_of(self),
+            unidentified=unidentified,
+            persistent=True,
+            refresh_weight=True,
+        )
         moments = dict(zip(entry_names("moment", bound.shape or (1,)), keep.tolist(), strict=True))
         return dataclasses.replace(bound, moments=moments).set_up(program, n_identified, whitener)
 

@@ -21,7 +21,7 @@ from jaxpanel.engine.padding import padded, unpadded
 from jaxpanel.engine.probes import Probe, generic_point, probe
 from jaxpanel.engine.sample import Surveyed
 from jaxpanel.errors import DataError, FunctionError, IdentificationError, OptionError, listing, warn
-from jaxpanel.estimators.estimator import Estimator, has_unrestricted_weight
+from jaxpanel.estimators.estimator import Estimator, Traits, has_unrestricted_weight
 from jaxpanel.estimators.user import soundness
 from jaxpanel.estimators.user.parameters import Parameters, by_name
 from jaxpanel.estimators.user.user_function import ColumnRecipe, Masking, Unit, UserFunction, trace_function
@@ -75,6 +75,9 @@ class UserEstimator(Estimator):
             }.items():
                 if is_set:
                     raise OptionError(f"{option} would ignore the serial correlation of hac_lags. Leave one out.")
+
+    def _traits(self) -> Traits:
+        return Traits(hac_lags=self.hac_lags)
 
 
 def solver_of(options: UserEstimator) -> Solver:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,9 @@ from jaxpanel._progress import progress_bar
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum, Weight
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
-from jaxpanel.inference import restriction_tests
-from jaxpanel.inference.restriction_tests import NOT_LOWEST, TestName
-
-if TYPE_CHECKING:
-    from jaxpanel.programs.solved import Advance, SolvedProblem
+from jaxpanel.programs.solved import Advance, SolvedProblem
+from jaxpanel.results import restriction_tests
+from jaxpanel.results.restriction_tests import NOT_LOWEST, TestName
 
 _PROFILE_POINTS = 61
 _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
@@ -28,7 +26,7 @@ _QUIET_SECONDS = 3.0
 
 
 @contextlib.contextmanager
-def _progress(title: str, n_values: int, is_shown: bool) -> Iterator["Advance"]:
+def _progress(title: str, n_values: int, is_shown: bool) -> Iterator[Advance]:
     """Show how far the solves at about so many values have come."""
     layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
     with progress_bar(title, n_values, is_shown, delay=_QUIET_SECONDS, miniters=0, bar_format=layout) as bar:
@@ -36,7 +34,7 @@ def _progress(title: str, n_values: int, is_shown: bool) -> Iterator["Advance"]:
 
 
 def profile(
-    problem: "SolvedProblem", name: str, grid: Any, std_error: float, rivals: np.ndarray, progress: bool
+    problem: SolvedProblem, name: str, grid: Any, std_error: float, rivals: np.ndarray, progress: bool
 ) -> pd.DataFrame:
     """Return the least criterion, and the other coefficients, at each value of one."""
     index = problem.position(name)
@@ -53,7 +51,7 @@ def profile(
 
 
 def invert(
-    problem: "SolvedProblem",
+    problem: SolvedProblem,
     name: str,
     kind: TestName,
     level: float,
@@ -81,7 +79,7 @@ def invert(
 
 
 def _accepted(
-    problem: "SolvedProblem",
+    problem: SolvedProblem,
     name: str,
     kind: TestName,
     level: float,
@@ -112,7 +110,7 @@ def _accepted(
 
 
 def _refining(
-    problem: "SolvedProblem", index: int, weight: Weight, advance: "Advance"
+    problem: SolvedProblem, index: int, weight: Weight, advance: Advance
 ) -> Callable[[np.ndarray], RestrictedMinimum]:
     """Return the function that minimises along a grid, and then between its points from the minima on either side."""
     minima: dict[float, np.ndarray] = {}
@@ -129,9 +127,7 @@ def _refining(
     return solve
 
 
-def _curve(
-    kind: TestName, problem: "SolvedProblem", name: str, advance: "Advance"
-) -> Callable[[np.ndarray], pd.DataFrame]:
+def _curve(kind: TestName, problem: SolvedProblem, name: str, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value."""
     solve = _refining(problem, problem.position(name), restriction_tests.weight_for(problem, kind), advance)
 
@@ -146,7 +142,7 @@ def _curve(
     return evaluate
 
 
-def _scaled_curve(problem: "SolvedProblem", name: str, advance: "Advance") -> Callable[[np.ndarray], pd.DataFrame]:
+def _scaled_curve(problem: SolvedProblem, name: str, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value by whichever contending rung rejects it least."""
     rungs = [(rung, rung.position(name), rung.roots) for rung in (problem, *problem.contenders) if name in rung.names]
     at_roots = [
@@ -169,7 +165,7 @@ def _scaled_curve(problem: "SolvedProblem", name: str, advance: "Advance") -> Ca
     return evaluate
 
 
-def _roots(problem: "SolvedProblem", name: str) -> np.ndarray:
+def _roots(problem: SolvedProblem, name: str) -> np.ndarray:
     """Return a coefficient's values at a rung's estimate and its rivals."""
     return (
         np.vstack([problem.optimum.theta, problem.rival])[:, problem.position(name)]
@@ -186,12 +182,12 @@ def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, out
     return list((inside + outside) / 2)
 
 
-def _scale(problem: "SolvedProblem", index: int, std_error: float) -> float:
+def _scale(problem: SolvedProblem, index: int, std_error: float) -> float:
     size = abs(float(problem.beta[index]))
     return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * size or 0.1
 
 
-def _checked(problem: "SolvedProblem", index: int, grid: Any) -> np.ndarray:
+def _checked(problem: SolvedProblem, index: int, grid: Any) -> np.ndarray:
     """Return the grid's distinct values in order, within the coefficient's bounds."""
     try:
         values = np.array(grid, dtype=float)

@@ -1,27 +1,20 @@
 """Tests that minimise again under linear restrictions: distance, likelihood ratio, S and K."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
-from jaxpanel.engine.criteria import Moments
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.errors import ConvergenceWarning, warn
 from jaxpanel.inference.algebra import Algebra
 from jaxpanel.inference.hypothesis import HypothesisTest, chi_squared_test, unavailable_test
-from jaxpanel.inference.linearised import linearise
+from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.solvers import rank
-from jaxpanel.solvers.roots import Root
-
-if TYPE_CHECKING:
-    from jaxpanel.programs.solved import SolvedProblem
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float]
 TestName: TypeAlias = Literal["S", "K", "distance", "LR", "scaled"]
@@ -30,7 +23,7 @@ NOT_LOWEST = "a restricted fit is better than the estimate, which is not the low
 TITLES = {"S": "Stock-Wright S", "K": "Kleibergen K", "distance": "Distance test", "LR": "Likelihood ratio"}
 
 
-def restriction_test(problem: "SolvedProblem", kind: TestName, hypothesis: Hypothesis) -> HypothesisTest:
+def restriction_test(problem: SolvedProblem, kind: TestName, hypothesis: Hypothesis) -> HypothesisTest:
     """Return the test that ``kind`` names."""
     null, matrix, values = _read(problem, hypothesis)
     restriction = _solved_for_free(problem, matrix @ problem.program.basis, values)
@@ -55,7 +48,7 @@ def restriction_test(problem: "SolvedProblem", kind: TestName, hypothesis: Hypot
     return unavailable_test(TITLES[kind], null, reason, df)
 
 
-def inapplicable(problem: "SolvedProblem", kind: TestName, involved: AnyArray) -> str | None:
+def inapplicable(problem: SolvedProblem, kind: TestName, involved: AnyArray) -> str | None:
     """Say why a test of these coefficients means nothing, if it does."""
     if kind == "scaled":
         return None if problem.roots else "it needs a factor model, fitted by this release"
@@ -82,31 +75,31 @@ def inapplicable(problem: "SolvedProblem", kind: TestName, involved: AnyArray) -
     return None
 
 
-def beats_estimate(problem: "SolvedProblem", statistics: np.ndarray) -> bool:
+def beats_estimate(problem: SolvedProblem, statistics: np.ndarray) -> bool:
     """Whether a restriction lowered the criterion by more than rounding."""
     return bool((statistics < -1e-6 * max(abs(problem.criterion), 1)).any())
 
 
-def weight_for(problem: "SolvedProblem", kind: TestName) -> Weight:
+def weight_for(problem: SolvedProblem, kind: TestName) -> Weight:
     """Return the weight under which a test minimises."""
     return "robust" if kind in ("S", "K") else "efficient" if _lacks_efficiency(problem) else "own"
 
 
-def _lacks_efficiency(problem: "SolvedProblem") -> bool:
+def _lacks_efficiency(problem: SolvedProblem) -> bool:
     return problem.weighting == "one-step" or (problem.weighting is not None and problem.is_weighted)
 
 
-def degrees_of_freedom(problem: "SolvedProblem", kind: TestName, n_restrictions: int) -> int:
-    """S tests the overidentifying restrictions as well."""
+def degrees_of_freedom(problem: SolvedProblem, kind: TestName, n_restrictions: int) -> int:
+    """Count the restrictions, and for S the overidentifying ones too, since it tests those as well."""
     return n_restrictions + (problem.n_moments - problem.n_identified if kind == "S" and problem.n_moments else 0)
 
 
-def statistics(problem: "SolvedProblem", kind: TestName, held: RestrictedMinimum) -> np.ndarray:
+def statistics(problem: SolvedProblem, kind: TestName, held: RestrictedMinimum) -> np.ndarray:
     """Return the statistic at each restricted minimum."""
     if kind in ("S", "K"):
         return np.asarray(held.criterion if kind == "S" else held.k_stat)
     least, k = problem.criterion, len(problem.names)
-    if problem.n_residuals is not None:  # The ratio of normal likelihoods, each with its own variance.
+    if problem.n_residuals is not None:  # Each of the two normal likelihoods has its own variance.
         return np.asarray(problem.n_residuals * np.log(held.criterion / least))
     if _lacks_efficiency(problem):  # Both sides of the difference need the same efficient weight.
         free = Restriction(np.zeros((1, k)), np.eye(k), np.arange(k))
@@ -114,7 +107,7 @@ def statistics(problem: "SolvedProblem", kind: TestName, held: RestrictedMinimum
     return np.asarray((held.criterion - least) * (2 if kind == "LR" else 1))
 
 
-def _read(problem: "SolvedProblem", hypothesis: Hypothesis) -> tuple[str, np.ndarray, np.ndarray]:
+def _read(problem: SolvedProblem, hypothesis: Hypothesis) -> tuple[str, np.ndarray, np.ndarray]:
     if isinstance(hypothesis, Mapping) and hypothesis:
         values = np.array([_options.number(f"The value of {name}", value) for name, value in hypothesis.items()])
         matrix = np.eye(len(problem.names))[[problem.position(name) for name in hypothesis]]
@@ -123,7 +116,7 @@ def _read(problem: "SolvedProblem", hypothesis: Hypothesis) -> tuple[str, np.nda
     return null, *Algebra(null, problem.names).linear()
 
 
-def _solved_for_free(problem: "SolvedProblem", matrix: np.ndarray, values: np.ndarray) -> Restriction:
+def _solved_for_free(problem: SolvedProblem, matrix: np.ndarray, values: np.ndarray) -> Restriction:
     """Solve ``matrix @ beta = values`` for some coefficients, unbounded ones if possible, in terms of the others."""
     order = np.argsort(np.isfinite(problem.bounds).any(axis=0), kind="stable")
     solved = order[rank.independent(matrix[:, order].T @ matrix[:, order])]
@@ -131,10 +124,3 @@ def _solved_for_free(problem: "SolvedProblem", matrix: np.ndarray, values: np.nd
     origin, basis = np.zeros((1, len(order))), np.eye(len(order))[:, free]
     origin[0, solved], basis[solved] = inverse @ values, -inverse @ matrix[:, free]
     return Restriction(origin, basis, free)
-
-
-def kleibergen(moments: Moments, theta: Array, whitener: Root, loose: np.ndarray, interior: Array) -> Array:
-    """Return the part of the criterion that lies in the span of D. N times this is Kleibergen's (2005) K."""
-    residual = whitener @ moments.mean(theta)
-    basis = linearise(moments.tilted(theta, residual @ whitener)[0], theta, whitener, loose, interior).basis
-    return jnp.sum((basis @ residual) ** 2)
