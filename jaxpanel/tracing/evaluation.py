@@ -3,8 +3,9 @@
 A closed-form estimate carries out each of its operations once or twice, which takes far less time than compiling them.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
@@ -16,40 +17,43 @@ from jax.interpreters import partial_eval
 from jaxpanel._devices import available_cores
 from jaxpanel._runtime import float64, run, uncollected
 from jaxpanel.compiling.interpreter import inner_traces, is_call, scanned
+from jaxpanel.errors import JaxpanelError
 from jaxpanel.tracing.operations import OPERATIONS
 
 _Routine: TypeAlias = Callable[..., Sequence[Any]]
 _MOST_THREADS, _AHEAD = 4, 32
 
 
-class _Unsupported(Exception):
-    """The trace has an operation that NumPy is not set up to do."""
-
-
 def evaluate(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
     """Return what ``_runtime.run`` does. Only a function that NumPy cannot run is compiled."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves = list(map(np.asarray, leaves))
-    with float64():
-        found = _translated(function, static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-    if found is None:
-        return run(function, static, *arguments)
-    with np.errstate(all="ignore"):
-        return jax.tree.unflatten(found[1], map(np.array, found[0](*leaves)))
+    if found := _translated(function, static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)):
+        with _leaving_failures_to_xla(), np.errstate(all="ignore"):
+            return jax.tree.unflatten(found[1], map(np.array, found[0](*leaves)))
+    return run(function, static, *arguments)
+
+
+@contextlib.contextmanager
+def _leaving_failures_to_xla() -> Iterator[None]:
+    """Leave a block that fails, since a new JAX may change any primitive. XLA raises again if the fault is real."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, JaxpanelError | MemoryError):
+            raise
 
 
 @functools.lru_cache(maxsize=256)
 def _translated(
     function: Callable[..., Any], static: Hashable, structure: Any, kinds: tuple[Any, ...]
 ) -> tuple[_Routine, Any] | None:
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
-    with uncollected:
+    with float64(), uncollected, _leaving_failures_to_xla():
+        arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
         traced, shapes = jax.make_jaxpr(functools.partial(function, static), return_shape=True)(*arguments)
         pruned, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-        try:
-            return _whole(ClosedJaxpr(pruned, traced.consts)), jax.tree.structure(shapes)
-        except _Unsupported:
-            return None
+        return _whole(ClosedJaxpr(pruned, traced.consts)), jax.tree.structure(shapes)
+    return None
 
 
 def _whole(traced: ClosedJaxpr) -> _Routine:
@@ -110,8 +114,6 @@ def _operation(equation: JaxprEqn) -> _Routine:
         solve, counts = _whole(options["jaxprs"].solve), options["const_lengths"]
         first = counts.matvec + counts.vecmat
         return lambda *operands: solve(*operands[first : first + counts.solve], *operands[sum(counts) :])
-    if name not in OPERATIONS:
-        raise _Unsupported(name)
     function = functools.partial(OPERATIONS[name], **options)
     return function if equation.primitive.multiple_results else lambda *operands: [function(*operands)]
 

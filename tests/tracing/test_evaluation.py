@@ -10,7 +10,8 @@ from jax import lax
 import jaxpanel as jp
 from jaxpanel._runtime import run
 from jaxpanel.formulas.rows import SLICE
-from jaxpanel.programs import plan
+from jaxpanel.selection import choosing
+from jaxpanel.tracing import evaluation
 from jaxpanel.tracing.evaluation import evaluate
 from tests.firms import KEYS, firms
 
@@ -64,6 +65,50 @@ def test_what_numpy_cannot_run_is_compiled():
     assert evaluate(lambda _, x: jax.scipy.special.erf(x), None, np.array(1.0)) == pytest.approx(0.8427007929497149)
 
 
+def raising(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+def break_evaluator(monkeypatch, stage, error):
+    if stage == "translating":
+        monkeypatch.setattr(evaluation, "is_call", raising(error))
+    else:
+        monkeypatch.setitem(evaluation.OPERATIONS, "mul", raising(error))
+
+
+@pytest.mark.parametrize("stage", ["translating", "running"])
+def test_any_failure_of_the_evaluator_is_left_to_xla(stage, monkeypatch, compilations):
+    break_evaluator(monkeypatch, stage, TypeError("a new JAX renamed a parameter"))
+    found = evaluate(lambda _, x: 3 * x, None, np.array([0.1, 2.0]))
+    np.testing.assert_array_equal(found, np.array([3 * 0.1, 6.0]), strict=True)
+    assert compilations
+
+
+@pytest.mark.parametrize("stage", ["translating", "running"])
+@pytest.mark.parametrize("kind", [jp.DataError, MemoryError, KeyboardInterrupt])
+def test_our_errors_exhaustion_and_interrupts_are_not_retried(kind, stage, monkeypatch, compilations):
+    break_evaluator(monkeypatch, stage, kind("stop"))
+    with pytest.raises(kind, match="stop"):
+        evaluate(lambda _, x: 3 * x, None, np.ones(2))
+    assert not compilations
+
+
+def test_a_fault_of_the_function_itself_surfaces_once():
+    with pytest.raises(ZeroDivisionError) as caught:
+        evaluate(lambda _, x: x * (1 / 0), None, np.ones(2))
+    assert caught.value.__context__ is None
+
+
+def test_a_closed_form_fit_survives_a_broken_evaluator(wages, monkeypatch):
+    model = jp.Within("lwage ~ union + married")
+    expected = model.fit(wages)
+    monkeypatch.setattr(evaluation, "_translated", lambda *_: (raising(KeyError("dimensions")), None))
+    pd.testing.assert_frame_equal(model.fit(wages).tidy(), expected.tidy(), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("model", "copies"),
     [
@@ -76,7 +121,7 @@ def test_a_closed_form_compiles_nothing_and_equals_the_compiled_fit(model, copie
     frame = pd.concat([firms(gaps=True).eval(f"firm = firm + {100 * copy}") for copy in range(copies)])
     result = model.fit(frame, **KEYS)
     assert not compilations
-    monkeypatch.setattr(plan, "evaluate", run)
+    monkeypatch.setattr(choosing, "evaluate", run)
     compiled = model.fit(frame, **KEYS)
     assert compilations
     pd.testing.assert_frame_equal(result.cov, compiled.cov, rtol=1e-8)
