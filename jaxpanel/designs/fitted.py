@@ -35,7 +35,7 @@ class _Population(NamedTuple):
     columns: Mapping[str, AnyArray]
     beta: Float[AnyArray, " slopes"]
     effects: Float[AnyArray, "units periods"]
-    """NaN in the cells that have no equation."""
+    """They are NaN in the cells that have no equation, since the fit gives no error there."""
     errors: Float[AnyArray, "units periods"]
 
 

@@ -44,7 +44,7 @@ Missing: TypeAlias = Literal["error", "drop"]
 SmallSample: TypeAlias = bool | Literal["stata"]
 Where: TypeAlias = "str | pd.Series | None"
 _NUMBERS_IN_DRAW = 16
-"""The least that the bootstrap holds for each draw, with its copies."""
+"""The bootstrap holds at least so many numbers for each draw, counting its copies."""
 
 
 def _cluster_columns(name: str, value: object) -> str | tuple[str, ...]:
@@ -317,6 +317,6 @@ def formula_variables(estimator: Estimator, panel: Panel) -> list[Variable]:
     """Return the outcome and the regressors of an estimator's formula, if it has one."""
     if (formula := traits_of(estimator).formula) is None:
         return []
-    with holding_warnings():  # The set-up has given them.
+    with holding_warnings():  # The set-up has already issued these warnings.
         outcome, regressors = bind_formula(formula, panel)
     return [outcome, *regressors]

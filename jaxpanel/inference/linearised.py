@@ -28,13 +28,13 @@ class Linearised(NamedTuple):
     theta: Float[Array, " parameters"]
     whitener: Root
     residual: Float[Array, " moments"]
-    """B g."""
+    """This is B g, whose squared length is the criterion."""
     jacobian: Float[Array, "moments parameters"]
-    """B G."""
+    """This is B G, the residual's derivative."""
     basis: Float[Array, "parameters moments"]
-    """Orthonormal rows that span B G."""
+    """These orthonormal rows span B G, so projecting on it needs no inverse."""
     factor: Float[Array, "parameters parameters"]
-    """The lower factor of the cross-products of those columns, in this ``order`` and at this ``length``."""
+    """This is the lower factor of the cross-products of those columns, in this ``order`` and at this ``length``."""
     order: np.ndarray
     length: Float[Array, " parameters"]
     regular: Bool[Array, ""]

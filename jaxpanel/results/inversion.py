@@ -19,7 +19,7 @@ from jaxpanel.results.restriction_tests import NOT_LOWEST, TestName
 
 _PROFILE_POINTS = 61
 _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
-"""Distances from the estimate, in standard errors: close together near it, and out to 50,000."""
+"""The grid is dense near the estimate, and reaches 50,000 standard errors because a set may be unbounded."""
 _HALVINGS = 14
 _QUIET_SECONDS = 3.0
 """Work that ends sooner shows no progress."""

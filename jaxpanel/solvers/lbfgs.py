@@ -68,7 +68,7 @@ def minimise_within(
 ) -> Solution:
     """Find the binding bounds with jaxopt's L-BFGS-B, then finish with Newton steps on the free parameters."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces that it is unmaintained
+        warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt announces that it is unmaintained.
         import jaxopt
 
     function, unit = _rescaled(problem, start)

@@ -17,7 +17,7 @@ class Trail(NamedTuple):
 
     metric: Array
     recent: Array
-    """A moving average of the criteria so far."""
+    """A step that climbs may rise to this moving average of the criteria so far."""
     detours: Array
 
 
@@ -28,11 +28,11 @@ class Iterate(NamedTuple):
     here: Expansion
     step: Array
     fall: Array
-    """The fall in the criterion that the step is predicted to bring."""
+    """The step is predicted to lower the criterion by this much."""
     damping: Array
     growth: Array
     peak: Array
-    """The largest scale that each coordinate has had."""
+    """Each coordinate's largest scale is kept, since its curvature vanishes on the way to infinity."""
     steps: Array
     status: Array
     trail: Trail | None

@@ -87,7 +87,7 @@ class SystemGMM(DynamicGMM):
                 Moment(f"{name} (level)", tuple((source, len(top.periods) + row) for source, row in cells), group)
                 for name, cells, group in below.lay_out(_for_levels(each), self.max_lags, self.collapse)
             ]
-            if each.kind == "iv" and upper and lower:  # one column over both kinds of equation
+            if each.kind == "iv" and upper and lower:  # One column then serves both kinds of equation.
                 upper, lower = [Moment(each.variable.name, upper[0].cells + lower[0].cells, each.group)], []
             moments += upper + lower
         return dynamic_setup.one_candidate(

@@ -21,7 +21,7 @@ from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
 
 Builder: TypeAlias = Callable[[Effects], Candidate | None]
-"""Returns the model with these effects, or None if its coefficients are not identified."""
+"""It returns the model with these effects, or None if its coefficients are not identified."""
 
 
 class FactorOptions(Protocol):

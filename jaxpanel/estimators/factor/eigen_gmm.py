@@ -59,7 +59,7 @@ class EigenvalueForm(FreeLoadings):
 
     is_projected: bool = True
     by_eigenvalues: bool = True
-    """False if the user chose a first weight of another form."""
+    """This is false if the user chose a first weight of another form, for which eq. 9 does not hold."""
 
     @property
     def idle_cost(self) -> IdleCost:

@@ -48,7 +48,8 @@ class LinearQuasiDifferenceModel(MomentModel):
     def moments(self, params: Params, products: Products) -> AnyArray:
         own, last = np.split(contrasts(self.effects), [1])
         error = jnp.outer(own, jnp.concatenate([jnp.ones(1), -params["beta"]]))
-        coefficients = error[None] - jnp.einsum("tfk,fw->twk", params["pi"], last)  # on (y, x) of the window's periods
+        # These multiply y and x in each of the window's periods.
+        coefficients = error[None] - jnp.einsum("tfk,fw->twk", params["pi"], last)
         return (products.zv * products.by_equation(coefficients)).sum(axis=(-2, -1))
 
 

@@ -37,7 +37,7 @@ class NaugesThomasModel(MomentModel):
         return ("r",) if self.effects.n_factors else ("beta", "r")
 
     def moments(self, params: Params, products: Products) -> AnyArray:
-        difference, earlier = np.split(contrasts(self.effects), [1])  # of (u_t, u_t-1, ...)
+        difference, earlier = np.split(contrasts(self.effects), [1])  # Both act on (u_t, u_t-1, ...).
         return (products.errors(params["beta"]) * products.by_equation(difference - params["r"] @ earlier)).sum(axis=-1)
 
 

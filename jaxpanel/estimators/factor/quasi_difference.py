@@ -52,7 +52,7 @@ class QuasiDifferenceModel(MomentModel):
         return ("psi",) if self.effects.n_factors else ("beta", "psi")
 
     def moments(self, params: Params, products: Products) -> AnyArray:
-        h = weights(self.effects, params["psi"])  # (1, -psi_t), or its differences beside unit effects
+        h = weights(self.effects, params["psi"])  # A row is (1, -psi_t), differenced if there are unit effects.
         return (products.errors(params["beta"]) * products.by_equation(h)).sum(axis=-1)
 
 

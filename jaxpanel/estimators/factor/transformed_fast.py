@@ -89,7 +89,7 @@ class _Gaussian:
     selectors: Float[np.ndarray, "variables periods data"]
     """They pick from d the outcome's differences, and each regressor's."""
     with_regressors: Float[Array, "slopes periods data"]
-    """The regressors' products with d."""
+    """The regressors' products with d are kept, since no parameter changes them."""
     is_sum_of_squares: bool = False
 
     @classmethod

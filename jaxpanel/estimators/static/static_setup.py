@@ -47,7 +47,7 @@ from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
 
 Transformed: TypeAlias = Callable[[Equations], Float[AnyArray, "units periods variables"]]
-"""On the host, returns the rows in which the regressors must have full rank, and the residuals lie."""
+"""On the host, it returns the rows in which the regressors must have full rank, and the residuals lie."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,17 +96,17 @@ class StaticFit:
     options: "StaticEstimator | StrictEstimator"
     equations: Equations
     method: str | None
-    """Its name in the summary, if not that of the weighting."""
+    """The summary shows this name, or the weighting's if there is none."""
     transformation: Transformation = UNCHANGED
     transformed: Transformed = as_they_are
     instrument_set: StrictSet | None = None
     n_absorbed: int = 0
-    """How many degrees of freedom the transformation takes."""
+    """The transformation takes so many degrees of freedom from the residuals."""
     unit_effects: bool = True
     levels: Equations | None = None
-    """The level equations, if they are others."""
+    """The level equations are given if they differ from those estimated, since fitted values are in levels."""
     n_intercepts: int = 0
-    """How many absorbed coefficients Stata would report: a constant, and period effects."""
+    """Stata would report so many absorbed coefficients, a constant and period effects, and so counts them."""
     two_stage: TwoStage | None = None
 
     @property

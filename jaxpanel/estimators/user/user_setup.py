@@ -91,12 +91,12 @@ class BoundFunction:
 
     options: UserEstimator
     noun: str
-    """What messages call it."""
+    """Messages call the function by this noun."""
     function: UserFunction
     parameters: Parameters
     panel: Panel
     shape: tuple[int, ...]
-    """That of what it returns."""
+    """The function returns an array of this shape."""
     recipe: ColumnRecipe
     data: ByUnit
     used: np.ndarray
@@ -104,7 +104,7 @@ class BoundFunction:
     is_rough: bool
     """Whether it compares, rounds or loops on its parameters, so that its derivatives need checking."""
     moments: Mapping[str, bool] = field(default_factory=dict)
-    """Whether each is kept, by its name."""
+    """This says by name whether each moment is kept, since the redundant ones are dropped."""
     further_start: np.ndarray | None = None
 
     def probes(self, objective: Objective, centre: np.ndarray | None = None) -> list[Probe]:
