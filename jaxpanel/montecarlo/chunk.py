@@ -23,7 +23,7 @@ from jaxpanel.selection.ladder import Standing, Visits
 from jaxpanel.selection.setup import Setup
 
 
-class Call(NamedTuple):
+class TaskCall(NamedTuple):
     """One candidate's task, with its numbers."""
 
     task: Task
@@ -42,8 +42,8 @@ class Calls(NamedTuple):
 
     setup: Setup
     """It holds no data."""
-    to_choose: list[Call]
-    to_keep: list[Call]
+    to_choose: list[TaskCall]
+    to_keep: list[TaskCall]
     """What gives a chosen candidate's record. On a ladder, that is usually the same call."""
     mode: Mode = "study"
 
@@ -54,7 +54,7 @@ class Calls(NamedTuple):
             own, task = candidate.program, Task(candidate.recipe, server, keeps_cov=keeps_cov)
             task = task._replace(n_slopes=setup.n_slopes if setup.is_ladder else None)
             has_more = setup.bootstrap is not None or setup.differences is not None or own.to_given is not None
-            call = Call(task, inputs, Critical(*(values[index, ...] for values in setup.critical)))
+            call = TaskCall(task, inputs, Critical(*(values[index, ...] for values in setup.critical)))
             to_choose.append(call._replace(task=task._replace(records=setup.is_ladder)))
             finish = Finish(own, setup.bootstrap, setup.differences) if has_more else None
             to_keep.append(call._replace(task=task._replace(finish=finish)))
@@ -117,7 +117,7 @@ class Panels:
         record.status[undecided & (record.status == Status.CONVERGED)] = Status.SINGULAR_WEIGHT  # type: ignore[index]
         return record if climb is None else record._replace(concern=record.concern | climb.is_in_doubt())
 
-    def _solve(self, call: Call, rows: Row, mode: Mode) -> tuple[Standing, Record]:
+    def _solve(self, call: TaskCall, rows: Row, mode: Mode) -> tuple[Standing, Record]:
         def run(rows: Row) -> Nested:
             return self.run(tasks.solver, call.task, (call.inputs, call.critical), rows, mode)
 
