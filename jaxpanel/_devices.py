@@ -1,13 +1,13 @@
-"""Which device computes. JAX keeps that for each thread, so a new thread must be told."""
+"""Which device computes. JAX keeps that for each thread."""
 
 import contextlib
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 
+from jaxpanel._threads import Threads, outcomes
 from jaxpanel.errors import OptionError
 
 DeviceName: TypeAlias = tuple[str, int]
@@ -68,14 +68,8 @@ def on_named(name: DeviceName | None) -> contextlib.AbstractContextManager[objec
 
 def in_threads(function: Callable[[_Item], _Outcome], items: Iterable[_Item]) -> list[_Outcome]:
     """Apply a function to each item, on every core and on this thread's device."""
-    device = current_device()
-
-    def apply(item: _Item) -> _Outcome:
-        with on_device(device):
-            return function(item)
-
-    with ThreadPoolExecutor(available_cores() if is_cpu() else 1) as pool:
-        return list(pool.map(apply, items))
+    with Threads(available_cores() if is_cpu() else 1) as pool:
+        return outcomes(pool.submit(function, item) for item in items)
 
 
 def available_cores() -> int:

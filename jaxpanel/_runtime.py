@@ -8,8 +8,8 @@ import math
 import os
 import re
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
-from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -18,7 +18,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxpanel._devices import current_device, is_cpu
+from jaxpanel._kept import KeptProgram, kept, pin
 from jaxpanel._memory import explaining_exhaustion, most_bytes
+from jaxpanel._threads import current_settings, interruptibly
 from jaxpanel.compiling.kernels import packed
 from jaxpanel.errors import JaxpanelError
 
@@ -70,6 +72,8 @@ _MODES: dict[Mode, dict[str, Any]] = {
 }
 _SMALL = 2**24
 """The most numbers in the data of a call that is compiled quickly."""
+_BRIEF = 0.02
+"""A program that last took fewer seconds stays on the calling thread, since starting another would slow it."""
 
 
 _HEADROOM = 2
@@ -77,37 +81,47 @@ _HEADROOM = 2
 LESS_OF_A_FIT = "Use fewer moments (max_lags or collapse), fewer periods or columns, or fewer starts or factors."
 
 
-@functools.cache
 def compiled(function: Callable[..., Any], mode: Mode | None) -> Any:
     """Return ``function`` under jit, with its first argument static. A ``mode`` is for a CPU alone."""
 
+    # JAX keeps what it compiles for as long as the function lives, so each program has a function of its own.
     @functools.wraps(function)
-    def in_few_kernels(*arguments: Any) -> Any:
-        return packed(lambda: function(*arguments))
+    def own(*arguments: Any) -> Any:
+        return packed(lambda: function(*arguments)) if mode == "study" else function(*arguments)
 
-    options = _known(_MODES[mode] if mode else {})
-    return jax.jit(in_few_kernels if mode == "study" else function, static_argnums=0, compiler_options=options)
+    return jax.jit(own, static_argnums=0, compiler_options=_known(_MODES[mode] if mode else {}))
 
 
-_signatures: set[int] = set()
-_compiling: dict[int, threading.Lock] = {}
+def _program(function: Callable[..., Any], mode: Mode | None, static: Hashable, arguments: Any) -> KeptProgram:
+    leaves, structure = jax.tree.flatten(arguments)
+    signature = hash((function, mode, static, structure, current_settings(), *map(np.shape, leaves)))
+    return kept(signature, lambda: compiled(function, mode))
 
 
 def run(function: Callable[..., Any], static: Hashable, *arguments: Any, mode: Mode | None = None) -> Any:
     """Call ``function`` compiled, in double precision and on this thread's device, and return NumPy arrays."""
-    shapes = list(map(np.shape, jax.tree.leaves(arguments)))
-    mode = (mode or ("quick" if sum(map(math.prod, shapes)) <= _SMALL else "default")) if is_cpu() else None
-    with float64(), explaining_exhaustion(LESS_OF_A_FIT):
+    size = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(arguments))
+    mode = (mode or ("quick" if size <= _SMALL else "default")) if is_cpu() else None
+
+    def call() -> Any:
         with contextlib.ExitStack() as first_call:
-            if (signature := hash((function, mode, static, current_device(), *shapes))) not in _signatures:
-                first_call.enter_context(_compiling.setdefault(signature, threading.Lock()))  # The others wait for one.
-                make_room(0.7)
-                first_call.enter_context(uncollected)
-            results = compiled(function, mode)(static, *arguments)
-            _signatures.add(signature)
-            _compiling.pop(signature, None)
+            if program.seconds is None:
+                first_call.enter_context(program.compiling)  # The others wait for one.
+                if program.seconds is None:
+                    first_call.enter_context(uncollected)
+                else:
+                    first_call.close()
+            start = time.perf_counter()
+            results = program.function(static, *arguments)
+            program.seconds = math.inf
         # Reading the result of a call that failed aborts the interpreter. Waiting for it raises the error.
-        return jax.tree.map(np.asarray, jax.block_until_ready(results))
+        results = jax.tree.map(np.asarray, jax.block_until_ready(results))
+        program.seconds = time.perf_counter() - start
+        return results
+
+    with float64(), explaining_exhaustion(LESS_OF_A_FIT):
+        program = _program(function, mode, static, arguments)
+        return call() if (program.seconds or math.inf) < _BRIEF else interruptibly(call)
 
 
 def widest_batch(function: Callable[..., Any], arguments: Any, budget: int | None = None, sharing: int = 1) -> int:
@@ -115,25 +129,10 @@ def widest_batch(function: Callable[..., Any], arguments: Any, budget: int | Non
     if budget is None:
         budget = (current_device().memory_stats() or {}).get("bytes_limit", min(most_bytes(), 2**32)) // 2
     with float64():
-        needs = compiled(function, "study" if is_cpu() else None).lower(*arguments).compile().memory_analysis()
+        program = _program(function, "study" if is_cpu() else None, arguments[0], tuple(arguments[1:]))
+        needs = interruptibly(lambda: program.function.lower(*arguments).compile().memory_analysis())
     lanes = budget // sharing // (_HEADROOM * (needs.temp_size_in_bytes + needs.output_size_in_bytes))
     return int(2 ** int(math.log2(max(lanes, 1))))  # A power of two lets cells of nearly one size share a program.
-
-
-def make_room(share: float) -> None:
-    """Forget every compiled program once the process holds this share of the memory maps that Linux allows it.
-
-    Each CPU kernel takes a few maps, and a large study has over a thousand kernels. At the limit, compiling fails.
-    """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        held = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except (OSError, ValueError):
-        return
-    if held > share * limit:
-        _signatures.clear()
-        jax.clear_caches()
-        gc.collect()
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
@@ -204,4 +203,6 @@ one_blas_thread = _WhileAnyone(lambda: _thread_pools().limit(limits=1, user_api=
 """BLAS's threads spin while they wait. That slows small factorisations by a third, and tenfold on a busy machine."""
 uncollected = _WhileAnyone(_pause_collection)
 """Tracing makes many objects and no garbage, so the collector would only spend a fifth of its time on them."""
+keeping_programs = _WhileAnyone(pin)
+"""A study calls its programs in turn for every chunk, so forgetting any would compile it again and again."""
 _quiet_cache = _WhileAnyone(_silence_cache)

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxpanel as jp
-from jaxpanel._runtime import _MODES, compiled, make_room
+from jaxpanel._kept import _programs, make_room
+from jaxpanel._runtime import _MODES
 
 pytest.register_assert_rewrite("tests.published")
 
@@ -58,10 +59,10 @@ def shipped_settings(monkeypatch):
     for mode, options in SHIPPED.items():
         monkeypatch.setitem(_MODES, mode, options)
     jax.config.update("jax_disable_most_optimizations", False)
-    compiled.cache_clear()
+    _programs.clear()
     yield
     jax.config.update("jax_disable_most_optimizations", True)
-    compiled.cache_clear()
+    _programs.clear()
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,7 @@ def test_every_public_name_exists():
 def test_making_room_frees_the_maps_of_compiled_programs():
     code = """
 import jaxpanel as jp
-from jaxpanel._runtime import make_room
+from jaxpanel._kept import make_room
 def maps(): return len(open("/proc/self/maps").readlines())
 jp.DifferenceGMM("lwage ~ L(lwage)", collapse=True, weighting="iterated").fit(jp.datasets.wages())
 before = maps()

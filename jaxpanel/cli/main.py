@@ -47,6 +47,9 @@ class _Command(click.Command):
 
                 stack.enter_context(caching(not ctx.params.pop("no_cache")))
                 return super().invoke(ctx)
+        except KeyboardInterrupt as interrupt:
+            click.echo(" ".join(["\nInterrupted.", *getattr(interrupt, "__notes__", ())]), err=True)
+            ctx.exit(130)
         except JaxpanelError as error:
             raise click.ClickException(self._flagged(error)) from error
         except MemoryError as error:
@@ -65,8 +68,8 @@ class _Command(click.Command):
 def main() -> None:
     """Estimate short panels whose errors hold unobserved common factors.
 
-    Exit codes: 0 for success, 1 for a fault in the data, model or config, 2 for one in the command line, and 3 for a
-    fit that did not converge.
+    Exit codes: 0 for success, 1 for a fault in the data, model or config, 2 for one in the command line, 3 for a
+    fit that did not converge, and 130 after Ctrl-C.
     """
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Nested, Same, leading
 from jaxpanel._devices import is_cpu
+from jaxpanel._threads import new_setting
 
 STEP_SCOPE = "solver_step"
 """Names the operations of a step in a profile."""
@@ -23,7 +24,7 @@ _STEPS_IN_ROUND = 4
 _NARROWING, _STAGES, _NARROWEST = 4, 3, 16
 """Each stage has a quarter of the lanes of the one before. Each is compiled, so they are few."""
 
-as_accelerator = jax.make_user_context(False)
+as_accelerator = new_setting(False)
 """Within ``as_accelerator(True)``, a CPU runs the program that an accelerator would, so that it can be checked."""
 _in_batch = ContextVar("in batch", default=False)
 
