@@ -83,14 +83,14 @@ def test_running_out_of_memory_is_an_error_that_keeps_the_finished_chunks(tmp_pa
     code = f"""
 import re, resource, jaxpanel as jp
 from jaxpanel.cli.main import main
-from jaxpanel.montecarlo import job
-def run(function, experiment, arguments, first, count, run=job.run, seen=[], **options):
-    seen += [experiment] * (experiment not in seen)
-    if count and experiment != seen[0]:
+from jaxpanel.montecarlo import workers
+def run_on(device, job, first, count, run_on=workers.run_on):
+    if job.shapes["y"][0] > 1000:
+        run_on(device, job, first, 1)  # Compiling under the cap would abort.
         held = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
         resource.setrlimit(resource.RLIMIT_AS, (held + 2**24, -1))
-    return run(function, experiment, arguments, first, count, **options)
-job.run = run
+    return run_on(device, job, first, count)
+workers.run_on = run_on
 try:
     main(["run", {str(tmp_path / "study.toml")!r}, "--out", {str(tmp_path / "out")!r}, "--threads", "1", "--no-cache"])
 except SystemExit as stop:
