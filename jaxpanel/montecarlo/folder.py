@@ -1,5 +1,6 @@
 """Study folders. docs/large-studies.md describes the format."""
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -7,7 +8,7 @@ import os
 import platform
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.estimators.factor.factor_setup import FactorGMM
 from jaxpanel.estimators.factor.linear_quasi_difference import LinearQuasiDifference
 from jaxpanel.estimators.factor.transformed_ml import TransformedML
+from jaxpanel.montecarlo.folder_lock import locked
 from jaxpanel.montecarlo.record import Chunk, Record
 from jaxpanel.montecarlo.study import Study, build_study
 
@@ -34,7 +36,20 @@ class StudyFolder:
     """A folder that holds a study's manifest, and a file for each finished chunk."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(os.path.expanduser(path))
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator["StudyFolder"]:
+        """Keep other runs out of the folder within this block. Reading it needs no such hold."""
+        self.manifest()  # A folder that is no study's is refused before anything is put in it.
+        with locked(self.path):
+            try:
+                yield self
+            except KeyboardInterrupt as interrupt:
+                interrupt.add_note(
+                    f"The finished chunks are kept in {self.path}. Repeat the call or command to resume."
+                )
+                raise
 
     def manifest(self) -> dict[str, Any] | None:
         """Return the manifest, or None if the folder is absent or empty."""

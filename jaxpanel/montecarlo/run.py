@@ -1,5 +1,6 @@
 """Run a Monte Carlo study in chunks, in memory or into a folder."""
 
+import contextlib
 import functools
 import os
 import sys
@@ -11,7 +12,7 @@ from jaxpanel import _options
 from jaxpanel._devices import on_device
 from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._progress import progress_bar
-from jaxpanel._runtime import one_blas_thread
+from jaxpanel._runtime import keeping_programs, one_blas_thread
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import DesignSource, Grid, set_up_cells
@@ -53,6 +54,7 @@ def monte_carlo(
         seed: The seed of the draws.
         grid: The design's parameters to vary: a dict of lists to cross, or a list of dicts.
         out: A folder in which to store each chunk as it finishes. The same call resumes or extends the study.
+            One study at a time can run in it.
         progress: Whether to show a progress bar on standard error.
         threads: How many chunks of replications run at once. The default is the number of cores, or of GPUs.
         device: ``"cpu"``, ``"gpu"``, a JAX device or a list of them. The default is all of JAX's default kind.
@@ -108,7 +110,23 @@ def run_study(
             'tests must be a dict of functions, such as {"t": lambda fits: fits["gmm"].wald_test("x = 0")}.'
         )
     replications, seed = _options.count("replications", replications, 1), _options.seed("seed", seed)
-    folder = None if out is None else StudyFolder(out)
+    with contextlib.nullcontext() if out is None else StudyFolder(out).held() as folder, keeping_programs:
+        return _run_checked(design, named, replications, seed, grid, folder, progress, workers, config, tests)
+
+
+def _run_checked(
+    design: DesignSource,
+    named: Mapping[str, Estimator],
+    replications: int,
+    seed: int,
+    grid: Grid | None,
+    folder: StudyFolder | None,
+    progress: bool,
+    workers: Workers,
+    config: str | None,
+    tests: Tests,
+) -> Study:
+    out = None if folder is None else folder.path
     if folder is not None and folder.has_old_defaults:
         given, named = named, {name: under_old_defaults(estimator) for name, estimator in named.items()}
         if progress and any(named[name] != given[name] for name in named):
@@ -145,8 +163,9 @@ def run_study(
         folder.begin(identity, facts, [bool(chunks) for chunks in done], replications, config)
 
     left = sum(stop - first for spans in missing for first, stop in spans)
-    with progress_bar("Monte Carlo", left, progress, unit=" draws") as bar:
-        for index, first, chunk in run([(cell.job, spans) for cell, spans in zip(cells, missing, strict=True)]):
+    finished = run([(cell.job, spans) for cell, spans in zip(cells, missing, strict=True)])
+    with progress_bar("Monte Carlo", left, progress, unit=" draws") as bar, contextlib.closing(finished):
+        for index, first, chunk in finished:
             if folder is not None:
                 folder.write(index, first, chunk)
             done[index][first] = chunk

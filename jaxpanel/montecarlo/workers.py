@@ -5,8 +5,8 @@ import functools
 import itertools
 import math
 import pickle
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,8 +15,10 @@ import numpy as np
 
 from jaxpanel import _options
 from jaxpanel._devices import available_cores, find_devices
-from jaxpanel._runtime import one_blas_thread
+from jaxpanel._runtime import keeping_programs, one_blas_thread
+from jaxpanel._threads import GLANCE, Threads, outcomes
 from jaxpanel.errors import OptionError
+from jaxpanel.montecarlo.cluster import Cluster
 from jaxpanel.montecarlo.job import Batching, Job, run_on
 from jaxpanel.montecarlo.record import Chunk
 
@@ -25,8 +27,8 @@ Span: TypeAlias = tuple[int, int]
 
 _CHUNKS_EACH = 8
 """Several chunks for each worker even out their finishing times."""
-_FEWEST_REMOTE, _IF_UNKNOWN = 8, 64
-"""How many threads an executor is taken to have: at least, since a cluster may grow, and if it does not say."""
+_FEWEST_REMOTE = 8
+"""An executor is taken to have at least this many threads, since a cluster may grow."""
 
 
 class Finished(NamedTuple):
@@ -73,24 +75,23 @@ class Workers:
             device if executor else None,
         )
 
-    def run(self, cells: Sequence[tuple[Job, Sequence[Span]]], replications: int) -> Iterator[Finished]:
+    def run(self, cells: Sequence[tuple[Job, Sequence[Span]]], replications: int) -> Generator[Finished, None, None]:
         """Yield the chunks of all the cells as they finish. No worker waits for a cell to end."""
         counts = [sum(stop - first for first, stop in spans) for _, spans in cells]
         with contextlib.ExitStack() as stack:
             if self.executor is None:
                 stack.enter_context(one_blas_thread)
-                pool, slots = stack.enter_context(ThreadPoolExecutor(self.threads)), self.threads
+                pool, slots = Cluster(stack.enter_context(Threads(self.threads))), self.threads
                 places = len(self.devices)
             else:
-                places, threads = _count_workers(self.executor)
+                pool = Cluster(self.executor)
+                places, threads = pool.count_workers()
                 slots = max(threads, _FEWEST_REMOTE)
             # A batch is no wider than leaves work for every device here, or for every worker's process.
             most = min(replications, math.ceil(replications * len(cells) / places))
             sharing = 1 if self.executor else math.ceil(self.threads / len(self.devices))
             batching = Batching(self.batch_size, self.memory_budget, sharing, replications, most)
-            starters = (
-                self._remote(cells, batching, self.executor) if self.executor else self._local(cells, batching, pool)
-            )
+            starters = (self._remote if self.executor else self._local)(cells, batching, pool)
 
             def tasks() -> Iterator[tuple[Future[Chunk], tuple[int, int]]]:
                 for index, (width, longest, submit) in starters:
@@ -98,10 +99,10 @@ class Workers:
                     for first, stop in cells[index][1]:
                         yield from ((submit(at, min(size, stop - at)), (index, at)) for at in range(first, stop, size))
 
-            yield from _finished(tasks(), ahead=(4 * _CHUNKS_EACH if self.executor else 2) * slots)
+            yield from _finished(pool, tasks(), ahead=(4 * _CHUNKS_EACH if self.executor else 2) * slots)
 
     def _local(
-        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, pool: Executor
+        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, pool: Cluster
     ) -> Iterator[tuple[int, tuple[int, int, _Submit]]]:
         """Yield for each cell with work: its batch size, the most batches in a chunk, and how to start a chunk."""
         devices = itertools.cycle(self.devices)
@@ -115,21 +116,23 @@ class Workers:
                 yield index, (job.batch_size, job.most_batches, functools.partial(submit, job))
 
     def _remote(
-        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, executor: Executor
+        self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, pool: Cluster
     ) -> Iterator[tuple[int, tuple[int, int, _Submit]]]:
         """Do the same with the executor. Its workers size their own batches, and one tells the client its size."""
         import cloudpickle  # A user's functions must travel by value.
 
         def submit(payload: bytes, first: int, count: int) -> Future[Chunk]:
-            return executor.submit(_run_remotely, payload, first, count)
+            return pool.submit(_run_remotely, payload, first, count)
 
         due = {index: job for index, (job, spans) in enumerate(cells) if spans}
         payloads = {index: cloudpickle.dumps((job, batching, self.platform)) for index, job in due.items()}
         # Cells that differ only in their numbers have the same batch size.
         firsts = {job.sampler: index for index, job in reversed(due.items())}
-        sizes = {sampler: executor.submit(_size_remotely, payloads[at]) for sampler, at in firsts.items()}
+        sizes = {sampler: pool.submit(_size_remotely, payloads[at]) for sampler, at in firsts.items()}
         for index, job in due.items():
-            width, longest = sizes[job.sampler].result()
+            while not pool.has_ended(size := sizes[job.sampler]):
+                wait([size], GLANCE)
+            width, longest = pool.result(size)
             yield index, (width, longest, functools.partial(submit, payloads[index]))
 
 
@@ -147,39 +150,43 @@ def _check_executor(executor: object, device: object, threads: int | None) -> No
         )
 
 
-def _count_workers(executor: Any) -> tuple[int, int]:
-    """Count an executor's processes, and the tasks that it can run at once. The standard interface gives neither."""
-    if callable(nthreads := getattr(getattr(executor, "_client", None), "nthreads", None)):  # Dask
-        by_worker = nthreads()
-        return len(by_worker) or 1, int(sum(by_worker.values())) or _IF_UNKNOWN
-    size = getattr(executor, "_max_workers", None)
-    return 1 if isinstance(executor, ThreadPoolExecutor) else int(size or 1), int(size or _IF_UNKNOWN)
-
-
-def _finished(tasks: Iterator[tuple[Future[Chunk], tuple[int, int]]], ahead: int) -> Iterator[Finished]:
+def _finished(pool: Cluster, tasks: Iterator[tuple[Future[Chunk], tuple[int, int]]], ahead: int) -> Iterator[Finished]:
     """Keep some tasks ahead of the workers. After an error, yield the chunks that had begun, and then raise it."""
     running: dict[Future[Chunk], tuple[int, int]] = {}
-    failure = None
-    try:
-        while True:
+    failures: list[Exception] = []
+
+    def ended() -> Iterator[Finished]:
+        for future in list(filter(pool.has_ended, running)):
+            place = running.pop(future)
             try:
-                running.update(itertools.islice(tasks, 0 if failure else ahead - len(running)))
+                if (chunk := pool.result(future)) is not None:
+                    yield Finished(*place, chunk)
             except Exception as error:
-                failure = error
-            if failure:
-                running = {future: place for future, place in running.items() if not future.cancel()}
+                failures.append(error)
+
+    try:
+        while not failures:
+            try:
+                running.update(itertools.islice(tasks, ahead - len(running)))
+            except Exception as error:
+                failures.append(error)
             if not running:
                 break
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                place = running.pop(future)
-                if (raised := future.exception()) is None:
-                    yield Finished(*place, future.result())
-                failure = failure or raised  # type: ignore[assignment]
-    finally:  # After an interrupt, do not wait for the chunks that have not begun.
+            wait(running, GLANCE, FIRST_COMPLETED)
+            yield from ended()
+        if running:
+            pool.call_off(running)
+        while running:
+            wait(running, GLANCE, FIRST_COMPLETED)
+            yield from ended()
+    except KeyboardInterrupt:
+        yield from ended()
+        raise
+    finally:
         for future in running:
             future.cancel()
-    if failure:
-        raise failure
+    if failures:
+        raise failures[0]
 
 
 @functools.lru_cache(maxsize=16)
@@ -197,7 +204,7 @@ def _size_remotely(payload: bytes) -> tuple[int, int]:
 
 def _run_remotely(payload: bytes, first: int, count: int) -> Chunk:
     """On a worker, share a chunk among its devices. It may have been sized for a worker with more memory."""
-    with one_blas_thread:
+    with one_blas_thread, keeping_programs:
         job, devices = _unpacked(payload)
         width, stop = job.batch_size, first + count
         size = width * min(math.ceil(count / width / len(devices)), job.most_batches)
@@ -207,7 +214,7 @@ def _run_remotely(payload: bytes, first: int, count: int) -> Chunk:
         ]
         if len(parts) == 1:
             return run_on(*parts[0])
-        with ThreadPoolExecutor(len(devices)) as pool:
-            chunks = list(pool.map(lambda part: run_on(*part), parts))
+        with Threads(len(devices)) as pool:
+            chunks = outcomes(pool.submit(run_on, *part) for part in parts)
     joined: Chunk = jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
     return joined
