@@ -1,9 +1,9 @@
 """Tell which draws a set-up would treat alike, without running it: that would take far longer than the estimate.
 
 Beyond its size, a set-up reads three things from a panel: which cells are missing, the levels of its categories, and
-the ranks of its variables. A continuous variable has the same ranks in every draw. So a draw is summed up by counts: of
-the units that have each cell, and of those in which a variable with ties varies. Counts that are large enough are all
-alike. Where one is small, everything may turn on which units it counts, and then those are part of the summary too.
+which variables the others span. So a draw is summed up by marks of those variables, and by counts: of the units that
+have each cell, and of those in which a variable with ties varies. Counts that are large enough are all alike. Where one
+is small, everything may turn on which units it counts, and then those are part of the summary too.
 """
 
 import hashlib
@@ -18,11 +18,12 @@ from jaxpanel.estimators.estimator import Estimator, formula_variables
 from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, date_of, evaluate, lagged
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.montecarlo.design import grids_of
+from jaxpanel.montecarlo.rank_marks import dated_marks, pooled_marks
 from jaxpanel.programs.recipes import innermost
 from jaxpanel.selection.setup import Setup
 
 _ENOUGH = 8
-"""Two variables that each vary in so many units all but never coincide by chance."""
+"""With so many units, a cell or a level no longer turns on any one of them."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Likeness:
     tied: tuple[Expression, ...]
     """The variables that have ties within a period."""
     categories: tuple[Expression, ...]
+    ranked: tuple[Expression, ...]
+    """The variables whose ranks are marked. None is, if all are continuous and the first draw had full rank: a draw
+    that lacks it then fails, and is set up again."""
     clusters: tuple[str, ...]
     has_dated_instruments: bool
 
@@ -42,20 +46,24 @@ class Likeness:
         """Look at the first draw. The set-up may have dropped a variable, so the formula is read again."""
         recipes = {own: None for c in setup.candidates if isinstance(own := innermost(c.recipe), Recipe)}
         variables = [variable.expression for variable in formula_variables(estimator, first)]
-        variables += [term for own in recipes for term in (*own.terms, *(source.expression for source in own.sources))]
+        variables += [source.expression for own in recipes for source in own.sources]
         read = {name for candidate in setup.candidates for name in candidate.recipe.columns}
         columns = [name for name in first.columns if name in read or name in repr(estimator)]
         grids = grids_of({name: first[name] for name in first.columns})
-        drawn = [x for x in variables if any(column.name in columns for column in columns_of(x))]
+        drawn = list(dict.fromkeys(x for x in variables if any(column.name in columns for column in columns_of(x))))
         undated = dict.fromkeys([*map(Column, columns), *(lagged(x, -date_of(x)) for x in drawn)])
         tied = [x for x in undated if (np.diff(np.sort(evaluate(x, grids), axis=0), axis=0) == 0).any()]
         # A category with one level in the first draw has no dummy to show it.
         single = [x for x in tied if len(_levels(np.asarray(evaluate(x, grids)))) == 1]
+        ranked = tuple(drawn or undated)
+        with np.errstate(invalid="ignore"):
+            is_short = bool(ranked) and pooled_marks(np.stack([evaluate(x, grids) for x in ranked])[None]).any()
         return cls(
             tuple(columns),
             tuple(recipes),
             tuple(tied),
             tuple(dict.fromkeys([*single, *(x for variable in undated for x in _compared(variable))])),
+            ranked if tied or is_short else (),
             (estimator.cluster,) if isinstance(estimator.cluster, str) else tuple(estimator.cluster or ()),
             any(isinstance(source.period, int) for recipe in recipes for source in recipe.sources),
         )
@@ -64,7 +72,7 @@ class Likeness:
         """Return something for each draw that is equal only between draws with the same set-up."""
         n_draws, n_units = next(iter(columns.values())).shape[:2]
         has_gaps = any(np.isnan(columns[name]).any() for name in self.columns)
-        if not (has_gaps or self.tied or self.clusters):
+        if not (has_gaps or self.ranked or self.clusters):
             return [b""] * n_draws
         grids = grids_of({name: stack.reshape(-1, *stack.shape[2:]) for name, stack in columns.items()})
         grids["unit"] = grids["unit"] % n_units
@@ -79,11 +87,17 @@ class Likeness:
         for recipe in self.recipes if has_gaps else ():
             rows = filled(recipe.arrays(grids), complete_units=False)
             marks.append((by_draw(np.asarray(rows.has_v)), by_draw(np.asarray(rows.has_z))))
+        ranks = []
+        with np.errstate(invalid="ignore"):
+            if self.ranked:
+                ranks.append(pooled_marks(np.stack([by_draw(np.asarray(evaluate(x, grids))) for x in self.ranked], 1)))
+            if tied and self.has_dated_instruments:
+                ranks.append(dated_marks(np.stack(tied, axis=1)))
         variation = [count.reshape(n_draws, -1) for grid in tied for count in self._variation(grid)]
         enough = _ENOUGH + present.shape[-1] * self.has_dated_instruments
 
         def summary(draw: int) -> bytes:
-            exact, counts = list[np.ndarray](), [(count[draw], enough) for count in variation]
+            exact, counts = [each[draw] for each in ranks], [(count[draw], enough) for count in variation]
             for grid in labels:
                 levels = _levels(grid[draw])
                 sizes = np.array([(grid[draw] == level).any(axis=1).sum() for level in levels])

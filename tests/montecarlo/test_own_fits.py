@@ -68,6 +68,27 @@ def test_levels_periods_and_dropped_columns(seed, missing):
     checked(rare_levels(missing), {"within": jp.Within("y ~ x + C(c) + d", time_effects=True)}, 6, seed)
 
 
+def coinciding(key):
+    """Variables that each vary in many units, and yet are collinear in some draws."""
+    keys = jax.random.split(key, 6)
+    x, error, noise = jax.random.normal(keys[0], (3, 60, 4))
+    offered = 1.0 * (jax.random.uniform(keys[1], x.shape) < 0.5)
+    taken = jnp.where(jax.random.uniform(keys[2], x.shape) < 0.004, 1 - offered, offered)
+    treated = (jnp.arange(60)[:, None] < 30) & (jnp.arange(4)[None, :] >= jax.random.randint(keys[3], (), 1, 4))
+    crisis = jnp.tile(jax.random.uniform(keys[4], (1, 4)) < 0.3, (60, 1))
+    w = jnp.where(jax.random.uniform(keys[5]) < 0.4, noise[:, :1], noise)
+    columns = {"x": x, "offered": offered, "taken": taken, "treated": treated, "crisis": crisis, "w": w}
+    return columns | {"y": 0.5 * x + taken + treated + error}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_columns_that_only_some_draws_drop(seed):
+    formulas = ("y ~ x + offered + taken", "y ~ x + treated + L(treated)", "y ~ x + crisis", "y ~ x + w")
+    fits = checked(jp.Design(coinciding, truth={"x": 0.5}), {each: jp.Within(each) for each in formulas}, 10, seed)
+    for own in (fits[at::4] for at in range(4)):
+        assert len({tuple(fit.params.index) for fit in own}) > 1
+
+
 def test_a_draw_is_refused_exactly_where_a_fit_is():
     design, model = rare_levels(0.0, rare=0.005), jp.Within("y ~ x + C(c, base=2)")
     seed = next(seed for seed in range(20) if design.sample(seed, 0)["c"].max() == 2)
