@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import jaxpanel as jp
 from jaxpanel._kept import _programs, make_room
-from jaxpanel._runtime import _MODES
+from jaxpanel._runtime import _MODES, keeping_programs
 
 pytest.register_assert_rewrite("tests.published")
 
@@ -76,7 +76,7 @@ def wage_frame(wages):
 
 
 @pytest.fixture
-def compilations():
+def compiles():
     """A list that grows by one each time XLA compiles a program."""
     events = []
 
@@ -87,6 +87,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def compilations(compiles):
+    """The same, while no program is forgotten between two calls of the test."""
+    with keeping_programs:
+        yield compiles
 
 
 def pytest_sessionfinish():

@@ -26,22 +26,22 @@ def _few_places(monkeypatch):
     run(double, "often", np.ones(2))
 
 
-def test_the_program_unused_for_longest_is_freed(compilations):
+def test_the_program_unused_for_longest_is_freed(compiles):
     functions = weakref.WeakSet()
     for number in range(6):
         run(double, number, np.ones(2))
         run(double, "often", np.ones(2))
         functions |= {program.function for program in _kept._programs.values()}
     gc.collect()
-    assert (len(compilations), len(functions)) == (6, 3)
+    assert (len(compiles), len(functions)) == (6, 3)
 
 
-def test_a_loop_over_more_programs_than_that_soon_stops_compiling(compilations):
+def test_a_loop_over_more_programs_than_that_soon_stops_compiling(compiles):
     for _ in range(3):
-        compilations.clear()
+        compiles.clear()
         for number in range(6):
             run(double, number, np.ones(2))
-    assert compilations == []
+    assert compiles == []
 
 
 def test_what_jax_itself_keeps_is_freed_in_time():
@@ -52,11 +52,11 @@ def test_what_jax_itself_keeps_is_freed_in_time():
     assert len(alive) < 8
 
 
-def test_a_study_with_more_programs_than_that_compiles_each_once(monkeypatch, compilations):
+def test_a_study_with_more_programs_than_that_compiles_each_once(monkeypatch, compiles):
     monkeypatch.setattr(_kept, "_USUAL", 1)
     design = jp.designs.ImAhnSchmidtWooldridge(n_units=21, n_periods=3)
     models = {"within": jp.Within("y ~ x1"), "pooled": jp.PooledOLS("y ~ x1")}
     jp.monte_carlo(design, models, replications=1, progress=False)
-    compilations.clear()
+    compiles.clear()
     jp.monte_carlo(design, models, replications=40, progress=False)
-    assert compilations == []
+    assert compiles == []

@@ -11,6 +11,9 @@ from jaxpanel.errors import JaxpanelError
 _IF_UNKNOWN = 64
 """How many threads an executor is taken to have if it does not say."""
 
+_FROM_A_TASK = "This arose on a Dask worker."
+"""Tells a task's own error from one of Dask's, which can be of any kind while a cluster closes."""
+
 _called_off: set[str] = set()
 """On a worker, the runs whose remaining tasks are to be skipped."""
 
@@ -64,6 +67,8 @@ class Cluster:
         error = future.exception()
         if isinstance(error, BrokenExecutor) or type(error).__name__ in ("KilledWorker", "CommClosedError"):
             raise self._lost(f"a worker died, perhaps for lack of memory: {error}") from error
+        if self._dask is not None and error is not None and _FROM_A_TASK not in getattr(error, "__notes__", ()):
+            raise self._lost(f"Dask gave no result for a task: {error!r}") from error
         return future.result()
 
     @property
@@ -92,4 +97,8 @@ def _call_off(name: str) -> None:
 
 
 def _unless_called_off(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    return None if name in _called_off else function(*arguments)
+    try:
+        return None if name in _called_off else function(*arguments)
+    except Exception as error:
+        error.add_note(_FROM_A_TASK)
+        raise
