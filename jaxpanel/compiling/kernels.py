@@ -39,6 +39,7 @@ _PLAIN = frozenset((
 _TYPES = frozenset(("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))
 _LARGEST_FACTOR, _LONGEST_SOLVE = 40, 50_000
 """Beyond this order, or this many multiplications, LAPACK is quicker than a plain loop."""
+_LARGEST_UPDATED = 4096
 _FEWEST_STEPS = 8
 """A shorter run without a loop would be a kernel or two anyway."""
 _WORTH_COPYING = {"concatenate": 64, "gather": 4096}
@@ -151,6 +152,8 @@ def _is_small(equation: JaxprEqn) -> bool:
     if name in ("cholesky", "triangular_solve"):
         order, is_usual = shape_of(atoms[0])[-1], not equation.params.get("unit_diagonal")
         return is_usual and order <= _LARGEST_FACTOR and 0 < order * math.prod(shape_of(atoms[-1])) <= _LONGEST_SOLVE
+    if name == "dynamic_update_slice":  # A kernel would copy the whole array, which XLA otherwise changes in place.
+        return math.prod(shape_of(atoms[0])) <= _LARGEST_UPDATED
     return _is_small_product(equation) if name == "dot_general" else name in _PLAIN
 
 

@@ -15,12 +15,12 @@ from jaxtyping import Float
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.estimators.estimator import Estimator, formula_variables
-from jaxpanel.formulas.expressions import Call, Column, Expression, columns_of, date_of, evaluate, lagged
+from jaxpanel.formulas.expressions import Call, Column, Expression, Grids, columns_of, date_of, evaluate, lagged
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.montecarlo.design import grids_of
 from jaxpanel.montecarlo.rank_marks import dated_marks, pooled_marks
 from jaxpanel.programs.recipes import innermost
-from jaxpanel.selection.setup import Setup
+from jaxpanel.selection.setup import Candidate, Setup
 
 _ENOUGH = 8
 """With so many units, a cell or a level no longer turns on any one of them."""
@@ -40,6 +40,8 @@ class Likeness:
     that lacks it then fails, and is set up again."""
     clusters: tuple[str, ...]
     has_dated_instruments: bool
+    may_need_whole_units: bool
+    """False if the estimator used a unit of the first draw that lacks some equation."""
 
     @classmethod
     def of(cls, estimator: Estimator, setup: Setup, first: Panel) -> "Likeness":
@@ -66,6 +68,7 @@ class Likeness:
             ranked if tied or is_short else (),
             (estimator.cluster,) if isinstance(estimator.cluster, str) else tuple(estimator.cluster or ()),
             any(isinstance(source.period, int) for recipe in recipes for source in recipe.sources),
+            not any(_uses_a_partial_unit(candidate, grids) for candidate in setup.candidates),
         )
 
     def summaries(self, columns: dict[str, Float[np.ndarray, "draws units *periods"]]) -> list[bytes]:
@@ -107,7 +110,8 @@ class Likeness:
             if not present[draw].all():
                 own = [(has_v[draw], has_z[draw]) for has_v, has_z in marks]
                 used = [has_v for has_v, _ in own] or [present[draw].all(axis=0)]
-                exact += [np.array([has.any(axis=1).sum(), has.all(axis=1).sum()]) for has in used]
+                exact += [has.any(axis=1).sum(keepdims=True) for has in used]
+                exact += [has.all(axis=1).sum(keepdims=True) for has in used if self.may_need_whole_units]
                 counts += _presence(present[draw], own, [grid[draw] for grid in clusters])
             if any(((count > 0) & (count < most)).any() for count, most in counts):
                 exact += [present[draw], *(grid[draw] for grid in tied)]
@@ -138,6 +142,11 @@ def _presence(
             labels = np.fmax.reduce(grid, axis=1)
             found = np.array([len(_levels(labels[has > 0])) for has in has_v.T])
             yield np.where(found == len(_levels(labels)), enough, found), enough
+
+
+def _uses_a_partial_unit(candidate: Candidate, grids: Grids) -> bool:
+    recipe = innermost(candidate.recipe)
+    return isinstance(recipe, Recipe) and not filled(recipe.arrays(grids), False).has_v[candidate.used].all()
 
 
 def _levels(values: np.ndarray) -> np.ndarray:

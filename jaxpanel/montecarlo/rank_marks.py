@@ -17,6 +17,7 @@ def pooled_marks(grids: Float[np.ndarray, "draws variables units periods"]) -> B
 
     whole, constant, by_unit, by_period = _gram(values), of_means((2, 3)), of_means(3), of_means(2)
     parts = np.stack([constant, by_unit, by_period, by_unit + by_period - constant], axis=1)
+    parts = parts if grids.shape[-1] > 1 else parts[:, :1]  # A cross-section has no effects.
     return _spanned(whole[:, None] - parts, whole[:, None]).reshape(len(grids), -1)
 
 

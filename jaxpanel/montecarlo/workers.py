@@ -27,6 +27,8 @@ Span: TypeAlias = tuple[int, int]
 
 _CHUNKS_EACH = 8
 """Several chunks for each worker even out their finishing times."""
+_SMALLEST = 12
+"""A smaller chunk would save less waiting at the end than it costs."""
 _FEWEST_REMOTE = 8
 """An executor is taken to have at least this many threads, since a cluster may grow."""
 
@@ -94,10 +96,16 @@ class Workers:
             starters = (self._remote if self.executor else self._local)(cells, batching, pool)
 
             def tasks() -> Iterator[tuple[Future[Chunk], tuple[int, int]]]:
+                left = sum(counts)
                 for index, (width, longest, submit) in starters:
-                    size = width * min(math.ceil(sum(counts) / width / (_CHUNKS_EACH * slots)), longest)
-                    for first, stop in cells[index][1]:
-                        yield from ((submit(at, min(size, stop - at)), (index, at)) for at in range(first, stop, size))
+                    for at, stop in cells[index][1]:
+                        while at < stop:
+                            share = sum(counts) / (_CHUNKS_EACH * slots)
+                            # Each chunk costs the host some calls, so here they begin large and shrink towards the end.
+                            share = share if self.executor else max(left / (2 * slots), min(share, _SMALLEST))
+                            size = min(width * min(math.ceil(share / width), longest), stop - at)
+                            yield submit(at, size), (index, at)
+                            at, left = at + size, left - size
 
             yield from _finished(pool, tasks(), ahead=(4 * _CHUNKS_EACH if self.executor else 2) * slots)
 
