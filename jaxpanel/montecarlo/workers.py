@@ -98,11 +98,14 @@ class Workers:
             def tasks() -> Iterator[tuple[Future[Chunk], tuple[int, int]]]:
                 left = sum(counts)
                 for index, (width, longest, submit) in starters:
-                    for at, stop in cells[index][1]:
+                    job, spans = cells[index]
+                    # Plain Python is slow, so small chunks cost it nothing and keep more after an interrupt.
+                    is_even = self.executor or job.uncompiled.functions or job.uncompiled.tests
+                    for at, stop in spans:
                         while at < stop:
                             share = sum(counts) / (_CHUNKS_EACH * slots)
                             # Each chunk costs the host some calls, so here they begin large and shrink towards the end.
-                            share = share if self.executor else max(left / (2 * slots), min(share, _SMALLEST))
+                            share = share if is_even else max(left / (2 * slots), min(share, _SMALLEST))
                             size = min(width * min(math.ceil(share / width), longest), stop - at)
                             yield submit(at, size), (index, at)
                             at, left = at + size, left - size
