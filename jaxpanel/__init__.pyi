@@ -17,6 +17,7 @@ from .errors import OptionError as OptionError
 from .estimators.dynamic.difference_gmm import DifferenceGMM as DifferenceGMM
 from .estimators.dynamic.system_gmm import SystemGMM as SystemGMM
 from .estimators.factor.eigen_gmm import EigenGMM as EigenGMM
+from .estimators.factor.factor_ml import FactorML as FactorML
 from .estimators.factor.factor_proxy_gmm import FactorProxyGMM as FactorProxyGMM
 from .estimators.factor.fivr import FIVR as FIVR
 from .estimators.factor.fivu import FIVU as FIVU

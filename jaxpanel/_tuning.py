@@ -88,5 +88,17 @@ class Tuning:
     runaway: float = 100.0
     """A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
 
+    # FactorML. It shares the penalty, ``level``, ``interval`` and ``widening`` with the rest.
+
+    likelihood_starts: int = 4
+    """The slopes start at least squares, and with the lag at 0, 0.5 and 0.95, since rival roots differ most in it."""
+    least_variance: float = 1e-4
+    """An error's variance stays above this share of what the past leaves of its outcome's. At zero it has no inverse."""
+    likelihood_penalty: float = 1.0
+    far: float = 2.0
+    """A value is far outside an interval once it is this many half-widths from the estimate."""
+    most_critical: float = 25.0
+    """The calibrated set looks at no rung or value with a higher statistic, unless its critical value comes near."""
+
 
 TUNED = Tuning()

@@ -271,7 +271,7 @@ class Likelihood:
 
     def of_unit(self, theta: Array, unit: Nested) -> Array:
         """Return one unit's log-likelihood."""
-        return self.objective.unit_loglik(unflatten(theta, self.objective.shapes), unit)
+        return self.objective.unit_loglik_given(unflatten(theta, self.objective.shapes), unit, self.statistics)
 
     def score_products(self, theta: Array) -> Array:
         """Return the mean outer product of the units' scores."""

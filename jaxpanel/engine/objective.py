@@ -166,6 +166,10 @@ class LikelihoodObjective(Objective, abc.ABC):
     def unit_loglik(self, params: Params, unit: Nested) -> Float[Array, ""]:
         """Return one unit's log-likelihood."""
 
+    def unit_loglik_given(self, params: Params, unit: Nested, statistics: Nested) -> Float[Array, ""]:
+        """Return the same, where some parameters are concentrated out on the whole sample."""
+        return self.unit_loglik(params, unit)
+
     def mean_loglik(self, params: Params, statistics: Nested) -> Float[Array, ""]:
         """Return its mean."""
         return statistics.mean(lambda unit: self.unit_loglik(params, unit))

@@ -31,6 +31,16 @@ def j_test(misfit: AnyArray, n_moments: int | None, df: int, is_scaled: bool, so
     return chi_squared_test(name, OVERIDENTIFIED, misfit, df)
 
 
+def covariance_test(ratio: AnyArray, df: int, is_scaled: bool) -> HypothesisTest:
+    """Wrap a model's likelihood ratio against an unrestricted covariance."""
+    name = f"{'Scaled likelihood' if is_scaled else 'Likelihood'} ratio test of the model"
+    if df == 0 or not np.isfinite(ratio):
+        return unavailable_test(
+            name, OVERIDENTIFIED, "its scale is unknown" if df else "the model is exactly identified", df
+        )
+    return chi_squared_test(name, OVERIDENTIFIED, ratio, df)
+
+
 def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
     """Return Sargan's test as xtabond2 does: the one-step criterion over the transformed errors' variance."""
     name, df = "Sargan (not robust)", len(equations.moments) - len(equations.names)

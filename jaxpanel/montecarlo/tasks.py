@@ -13,6 +13,7 @@ from jaxpanel.engine.sample import sample_of
 from jaxpanel.estimators.user.custom import TracedEstimator
 from jaxpanel.formulas.expressions import Grids
 from jaxpanel.formulas.rows import Recipe, filled
+from jaxpanel.inference.ratio_evidence import RatioEvidence
 from jaxpanel.inference.serial import homoskedastic_statistics, lag_products, serial_statistics
 from jaxpanel.montecarlo.design import Sampler, grids_of
 from jaxpanel.montecarlo.record import Record
@@ -26,6 +27,7 @@ from jaxpanel.selection.choosing import standing_of, visiting
 from jaxpanel.selection.concerns import Critical, weigh
 from jaxpanel.selection.evidence import FactorExaminer
 from jaxpanel.selection.ladder import Standing
+from jaxpanel.selection.ratio_rule import weigh_ratio
 from jaxpanel.solvers import linalg
 
 
@@ -123,9 +125,12 @@ def _finished(
 
 
 def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:
+    flags = (
+        weigh_ratio(e.evidence) if isinstance(e.evidence, RatioEvidence) else e.evidence and weigh(e.evidence, critical)
+    )
     return Record(
         *(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status),
-        concern=None if e.evidence is None else weigh(e.evidence, critical).any,
+        concern=None if flags is None else flags.any,
         serial=e.serial,
         margins=e.margins,
         j_pval=e.j_pval,

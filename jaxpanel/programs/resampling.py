@@ -15,6 +15,7 @@ from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.inference import percentiles
 from jaxpanel.inference.percentiles import MOST_FAILED, Draws
 from jaxpanel.programs.complete import quickest
+from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.programs.program import Program
 from jaxpanel.solvers import linalg
 
@@ -43,12 +44,13 @@ def trace_bootstrap(
     draws = lax.map(refit, jnp.arange(options.draws))
     good, std_error = percentiles.usable(draws), jnp.sqrt(linalg.diagonal(estimate.cov))
     ratios = percentiles.t_ratios(draws, estimate)
+    j_pval = percentiles.p_values(jnp.where(good, draws.misfit, jnp.nan), estimate.misfit)
     failed = (jnp.mean(~good) > MOST_FAILED) & (estimate.status == jnp.int32(Status.CONVERGED))
     return estimate._replace(
         cov=percentiles.bootstrap_covariance(draws, estimate.cov),
         status=jnp.where(failed, jnp.int32(Status.BOOTSTRAP_FAILED), estimate.status),
         margins=jnp.stack([percentiles.critical_values(ratios, level) * std_error for level in LEVELS]),
-        j_pval=percentiles.p_values(jnp.where(good, draws.misfit, jnp.nan), estimate.misfit),
+        j_pval=None if isinstance(program, NormalProgram) else j_pval,  # Only moments are recentred.
     )
 
 

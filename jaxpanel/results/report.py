@@ -14,8 +14,9 @@ from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.inference.delta import covariance_root, joint_test
-from jaxpanel.inference.overidentification import j_test
+from jaxpanel.inference.overidentification import covariance_test, j_test
 from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
+from jaxpanel.inference.ratio_evidence import RatioEvidence
 from jaxpanel.inference.scaled_set import Roots
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.resampling import run_bootstrap
@@ -26,6 +27,8 @@ from jaxpanel.results.result import Result
 from jaxpanel.selection.choice_table import describe_selection
 from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.concern_texts import concerns
+from jaxpanel.selection.concerns import Evidence
+from jaxpanel.selection.ratio_texts import ratio_concerns
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
 
@@ -50,7 +53,9 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     is_homoskedastic = isinstance(program.objective, InstrumentedMoments) and program.objective.homoskedastic
     is_scaled = gmm is not None and (gmm.scaled_j or (problem.is_weighted and is_homoskedastic))
     j_stat = j_test(estimate.misfit, candidate.n_moments, candidate.df, is_scaled, candidate.independent_parts)
-    tests = {"j": j_stat, **details.tests} if gmm else {}
+    if setup.is_covariance_model:
+        j_stat = covariance_test(estimate.misfit, candidate.df, program.cov != "classical")
+    tests = {"j": j_stat, **details.tests} if gmm or setup.is_covariance_model else {}
     notes = [*details.notes, *on_selection, *candidate.notes]
     notes += _rival_notes(minima, float(estimate.criterion), program.pilot is not None)
     if (negative := np.diag(estimate.cov) < 0).any():  # Only two-way clustering subtracts.
@@ -62,7 +67,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         draws = run_bootstrap(program, own_arrays(program, candidate.data), candidate.inputs, estimate, setup.bootstrap)
         cov, bootstrap = bootstrap_covariance(draws, cov), collect(draws, estimate, index, setup.bootstrap.seed)
         notes.insert(0, bootstrap_note(bootstrap))
-        if j_stat.reason is None:
+        if gmm and j_stat.reason is None:
             tests["j_chi_squared"] = j_stat
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
     tied = () if choice.climb is None else choice.climb.contenders()
@@ -73,7 +78,10 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         tests["model"] = joint_test(
             "Wald test of the model", params, cov, [n for n in index if n != CONSTANT.name], root
         )
-    found = (*concerns(setup, choice, j_stat), *details.concerns)
+    if setup.is_covariance_model:
+        found = (*ratio_concerns(setup, choice, j_stat, details), *details.concerns)
+    else:
+        found = (*concerns(setup, choice, j_stat), *details.concerns)
     if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
         found += (
             f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "
@@ -130,7 +138,7 @@ def _problem(panel: Panel, setup: Setup, choice: ChosenFit, index: int) -> Solve
 
 
 def _roots(estimate: Estimate, df: int) -> Roots | None:
-    if (evidence := estimate.evidence) is None:
+    if not isinstance(evidence := estimate.evidence, Evidence):
         return None
     examined = ~np.isnan(evidence.rival_misfits)
     slopes = np.vstack([estimate.beta, evidence.rivals[examined, : len(estimate.beta)]])
@@ -202,6 +210,8 @@ def _rivals(estimate: Estimate) -> np.ndarray:
     lowest = found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.optimum.theta
     if (evidence := estimate.evidence) is None:
         return np.asarray(lowest)
+    if isinstance(evidence, RatioEvidence):
+        return np.where(np.isnan(evidence.rivals), estimate.optimum.theta, evidence.rivals)
     return np.vstack(
         [lowest, np.where(np.isnan(evidence.rival_misfits)[:, None], estimate.optimum.theta, evidence.rivals)]
     )

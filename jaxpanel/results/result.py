@@ -57,7 +57,8 @@ class Result(Refitting):
         status: How the solve ended, with a remedy if it failed.
         concerns: The reasons not to trust the intervals as they stand, each with what to do next. Empty if none.
         minima: A row for each distinct point at which a start ended, lowest criterion first.
-        j_stat: The test of the overidentifying restrictions.
+        j_stat: The test of the overidentifying restrictions; for ``FactorML``, its likelihood ratio against an
+            unrestricted covariance.
         tests: Every test that the fit computed, by a short name.
         resids: The errors of the estimated equations, by unit and period. In a factor model they include the factors
             and any unit effects; for the errors net of those, subtract ``fitted_values`` and ``effects`` from the
@@ -430,9 +431,8 @@ def _remarks(result: Result) -> list[str]:
             f"First stage of {name}: F = {row.f_stat:.2f} on {row.df:.0f} instrument(s){conditional}, partial "
             f"R-squared = {row.partial_rsquared:.4f}"
         )
-    remarks += [
-        repr(result.tests[key]) for key in _TESTS if key in result.tests and (key != "j" or has_moments(result))
-    ]
+    shows_j = has_moments(result) or result.loglik is not None
+    remarks += [repr(result.tests[key]) for key in _TESTS if key in result.tests and (key != "j" or shows_j)]
     if result.variance_components:
         remarks.append(", ".join(f"{name} = {text.number(x)}" for name, x in result.variance_components.items()))
     remarks += [*result.notes, *dropped_lines(result.dropped, most=4)]

@@ -63,7 +63,7 @@ def _table(setup: Setup, choice: ChosenFit) -> pd.DataFrame:
     misfit = setup.misfits(*np.array([(estimate.criterion, estimate.misfit) for estimate in estimates]).T)
     if choice.climb is not None:
         columns["unit_effects"] = [setup.candidates[rung].unit_effects for rung in tried]
-        if setup.is_likelihood:  # The ratios are against the highest rung that was reached.
+        if setup.is_relative:  # The ratios are against the highest rung that was reached.
             df, thresholds = df - df[-1], (thresholds - thresholds[-1]) * choice.climb.inflation
         else:
             misfit = choice.climb.score[tried]

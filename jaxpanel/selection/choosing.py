@@ -16,6 +16,7 @@ from jaxpanel.programs.idle import can_share, serving, switched, trimmed
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.solving import estimate_once
 from jaxpanel.selection.ladder import Climb, Standing, Visits
+from jaxpanel.selection.ratio_rule import RatioClimb
 from jaxpanel.selection.rules import choose
 from jaxpanel.selection.setup import Setup
 from jaxpanel.tracing.evaluation import evaluate
@@ -45,7 +46,7 @@ def choose_models(setup: Setup, n_draws: int, solve: Callable[[Visits], Standing
     """Choose for each draw. Under a ladder, the last visit to the chosen rung is its estimate."""
     count = len(setup.candidates)
     if setup.is_ladder:
-        climb = Climb.begin(setup, n_draws)
+        climb = (RatioClimb if setup.is_covariance_model else Climb).begin(setup, n_draws)
         with np.errstate(invalid="ignore"):
             while len((visits := climb.next_visits()).draws):
                 climb.record(visits, solve(visits))

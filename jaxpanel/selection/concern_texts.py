@@ -62,7 +62,7 @@ def _if_rejected(setup: Setup, choice: ChosenFit) -> str:
     for rung, estimate in choice.estimates.items():
         passes = np.maximum(estimate.misfit, choice.climb.misfit[rung]) <= critical[rung]
         if rung > choice.chosen and passes and estimate.status == Status.CONVERGED:
-            return f"Compare with {_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
+            return f"Compare with {typed_options(setup.candidates[rung])}, which is not rejected. Otherwise, {causes}"
     if choice.chosen == len(setup.candidates) - 1:
         return f"No rung with more effects was tried. Raise max_factors, if you set it. Otherwise, {causes}"
     return f"The higher rungs of result.selection do not clearly mend that: {causes}"
@@ -113,7 +113,7 @@ def _allow_for(setup: Setup, choice: ChosenFit, rung: int, index: int) -> str:
     """Say how to report a slope on which another rung disagrees."""
     name = setup.candidates[choice.chosen].names[index]
     if choice.estimates[rung].status == Status.CONVERGED:
-        return f"Show that fit too ({_options(setup.candidates[rung])}), or report {_set(name)}, which allows for both."
+        return f"Show that fit too ({typed_options(setup.candidates[rung])}), or report {_set(name)}, which allows for both."
     return (
         f"That fit did not converge, so the data may not pin {name} down. Report {_set(name)}, which allows for both."
     )
@@ -159,7 +159,7 @@ def _set(name: str) -> str:
     return f'result.confidence_set({json.dumps(name, ensure_ascii=False)}, test="scaled")'
 
 
-def _options(candidate: Candidate) -> str:
+def typed_options(candidate: Candidate) -> str:
     return ", ".join(
         [f"factors={candidate.n_factors}", *["unit_effects=True"] * candidate.unit_effects, *candidate.options]
     )

@@ -66,7 +66,7 @@ class Climb:
 
     def of_draw(self, draw: int) -> "Climb":
         """Return one draw's climb."""
-        return Climb(self.setup, *(array[draw] for array in list(vars(self).values())[1:]))
+        return type(self)(self.setup, *(array[draw] for array in list(vars(self).values())[1:]))
 
     def next_visits(self) -> Visits:
         """Return the lowest rung that is due a visit, for each draw that has one."""
@@ -82,12 +82,15 @@ class Climb:
     def record(self, visits: Visits, found: Standing) -> None:
         """Take in what some visits gave."""
         place, is_first = (visits.draws, visits.candidates), ~self.visits[visits.draws].any(axis=1)
-        self.inflation[visits.draws[is_first]] = np.fmin(np.asarray(found.inflation)[is_first], TUNED.most_inflation)
         self.visits[place] += 1
         self.failed[place] = (self.visits[place] == _THOROUGH) & (found.status != Status.CONVERGED)
-        ratios = 2 * found.criterion / self.inflation[visits.draws]
-        self.score[place] = ratios if self.setup.is_likelihood else found.misfit
-        self.misfit[place], self.slopes[place], self.std_errors[place] = found.misfit, found.slopes, found.std_errors
+        self.score[place], self.misfit[place] = self._scores(visits.draws, is_first, found)
+        self.slopes[place], self.std_errors[place] = found.slopes, found.std_errors
+
+    def _scores(self, draws: np.ndarray, is_first: np.ndarray, found: Standing) -> tuple[AnyArray, AnyArray]:
+        """Return the visits' scores and misfits, and keep the scale of each that is its draw's first."""
+        self.inflation[draws[is_first]] = np.fmin(np.asarray(found.inflation)[is_first], TUNED.most_inflation)
+        return 2 * found.criterion / self.inflation[draws] if self.setup.is_likelihood else found.misfit, found.misfit
 
     def least(self, among: np.ndarray | bool = True) -> np.ndarray:
         """Return the rung with the least penalised score."""

@@ -18,6 +18,7 @@ from jaxpanel.formulas.prediction import FormulaFacts
 from jaxpanel.formulas.rows import Recipe
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.programs.complete import is_complete, presuming_complete
+from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe, Piloted, WithSurvey
 from jaxpanel.programs.resampling import Resampling
@@ -93,6 +94,8 @@ class Candidate:
     """The options, beside its effects, that a user must type to fit this candidate alone."""
     warnings: tuple[str, ...] = ()
     """What to warn of if this candidate is the one returned."""
+    doubts: tuple[str, ...] = ()
+    """The concerns that follow from the set-up alone."""
     refuses_gaps: bool = False
     """Whether a missing cell is an error, and so fails a study's replication."""
     remedy: str = ""
@@ -157,6 +160,11 @@ class Setup:
         return self.candidates[0].n_moments is None
 
     @property
+    def is_covariance_model(self) -> bool:
+        """Whether it is a likelihood with its own test of the model, whose concerns follow ``ratio_rule``."""
+        return isinstance(self.candidates[0].program, NormalProgram)
+
+    @property
     def is_ladder(self) -> bool:
         return isinstance(self.rule, Ladder)
 
@@ -167,7 +175,7 @@ class Setup:
     @property
     def is_relative(self) -> bool:
         """Whether a misfit is the likelihood ratio against the last candidate."""
-        return self.is_likelihood and not self.is_sequential
+        return self.is_likelihood and not self.is_sequential and not self.is_covariance_model
 
     @property
     def df(self) -> np.ndarray:

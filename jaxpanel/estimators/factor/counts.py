@@ -1,4 +1,4 @@
-"""Which effects a factor estimator tries, and from which starts. ``TransformedML`` shares this with the GMM ones."""
+"""Which effects a factor estimator tries, and from which starts. The likelihoods share this with the GMM ones."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +16,7 @@ from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
 from jaxpanel.formulas.grids import is_common, is_time_invariant
+from jaxpanel.formulas.instruments import covered_by
 from jaxpanel.selection.rules import RULES, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
@@ -25,7 +26,7 @@ Builder: TypeAlias = Callable[[Effects], Candidate | None]
 
 
 class FactorOptions(Protocol):
-    """The options that ``FactorGMM`` and ``TransformedML`` have in common."""
+    """The options that ``FactorGMM`` and the likelihoods have in common."""
 
     @property
     def formula(self) -> str: ...
@@ -67,8 +68,13 @@ def check_factors(options: FactorOptions) -> None:
         raise OptionError("start replaces the search, so n_starts has no use. Give one or the other.")
 
 
-def factor_levels(options: FactorOptions, panel: Panel, auxiliary: Sequence[Variable] = ()) -> Equations:
-    """Bind the formula, and refuse the regressors that the period intercepts or unit effects absorb."""
+def factor_levels(
+    options: FactorOptions, panel: Panel, auxiliary: Sequence[Variable] = (), uncorrelated: Sequence[str] | None = None
+) -> Equations:
+    """Bind the formula, and refuse the regressors that the period intercepts or unit effects absorb.
+
+    ``uncorrelated`` is that option of ``FactorML``, and None for the other estimators.
+    """
     outcome, regressors = bind_formula(options.formula, panel)
     removed: tuple[tuple[str, str], ...] = ()
     if CONSTANT in regressors and (options.time_effects or options.unit_effects):
@@ -81,20 +87,25 @@ def factor_levels(options: FactorOptions, panel: Panel, auxiliary: Sequence[Vari
         name = equations.names[index]
         if vanishes and options.time_effects:
             raise IdentificationError(
-                f"The period intercepts absorb {name}, which is the same for every unit. Remove it, or set "
-                "time_effects=False."
+                f"The period intercepts absorb {name}, which is the same for every unit. Remove it, or "
+                f"{'set' if uncorrelated is None else 'use FIVU with'} time_effects=False."
             )
         cause = "is zero throughout" if vanishes else "is collinear with the regressors before it"
         raise IdentificationError(
             f"{name} {cause}{' and the period intercepts' if options.time_effects else ''}. Remove it."
         )
-    if options.unit_effects and (absorbed := _absorbed_by_unit_effects(equations)):
+    if options.unit_effects and (absorbed := _absorbed_by_unit_effects(equations, uncorrelated)):
         raise IdentificationError(absorbed)
     return equations
 
 
 def try_effects(
-    options: FactorOptions, equations: Equations, build: Builder, counting: Counting, max_lags: int | None = None
+    options: FactorOptions,
+    equations: Equations,
+    build: Builder,
+    counting: Counting,
+    max_lags: int | None = None,
+    uncorrelated: Sequence[str] | None = None,
 ) -> Setup:
     """Set up every model that the option ``factors`` may choose."""
 
@@ -117,17 +128,21 @@ def try_effects(
         rule = counting.rules[options.factors] if isinstance(options.factors, str) else options.factors
         if len(candidates := up_to(most)) <= min(most, 1):
             raise too_many(len(candidates))
-    elif not (candidates := _rungs(options, equations, feasible, most)):
+    elif not (candidates := _rungs(options, equations, feasible, most, uncorrelated)):
         raise too_many(1)
     capped = options.max_factors is None and candidates[-1].n_factors == most
     return Setup(tuple(candidates), rule, _periods_spanned(equations), capped, n_slopes=len(equations.names))
 
 
 def _rungs(
-    options: FactorOptions, equations: Equations, feasible: Callable[[int, bool], Candidate | None], most: int
+    options: FactorOptions,
+    equations: Equations,
+    feasible: Callable[[int, bool], Candidate | None],
+    most: int,
+    uncorrelated: Sequence[str] | None,
 ) -> list[Candidate]:
     """Return unit effects, one factor, both, two factors and so on, for as long as the data identify them."""
-    absorbed = _absorbed_by_unit_effects(equations) if options.unit_effects is None else None
+    absorbed = _absorbed_by_unit_effects(equations, uncorrelated) if options.unit_effects is None else None
     if absorbed and not most:
         raise IdentificationError(absorbed)
     kinds = (False, True) if options.unit_effects is None and absorbed is None else (bool(options.unit_effects),)
@@ -189,13 +204,19 @@ def search_of(options: FactorOptions, levels: Equations) -> tuple[int, WideSearc
     return TUNED.plain_starts, WideSearch(terms.index(lag) if lag in terms else None)
 
 
-def _absorbed_by_unit_effects(equations: Equations) -> str | None:
+def _absorbed_by_unit_effects(equations: Equations, uncorrelated: Sequence[str] | None) -> str | None:
     """Say which regressor cannot stand beside unit effects, if one cannot."""
-    if len(equations.dates) < 2:
+    exempt = covered_by("uncorrelated", uncorrelated or (), equations.regressors, equations.panel)
+    if any(exempt):
+        equations = equations.replace(
+            regressors=tuple(x for x, own in zip(equations.regressors, exempt, strict=True) if not own)
+        )
+    if len(equations.dates) < 2 or not equations.regressors:
         return None
     for name, expression in equations.regressors:
         if is_time_invariant(expression, equations.panel):
-            return f"{name} is time-invariant, so the unit effects (a constant factor) absorb it. Remove it."
+            unless = "" if uncorrelated is None else ", unless it is listed in uncorrelated"
+            return f"{name} is time-invariant, so the unit effects (a constant factor) absorb it{unless}. Remove it."
     if not (equations.present[:, 1:] & equations.present[:, :-1])[:, np.diff(equations.dates) == 1].any():
         return None  # No unit has a first difference to judge by, so the rank of the Jacobian decides.
     for index in equations.differenced().redundant_regressors():
