@@ -1,7 +1,9 @@
 """Every constant that was tuned and that can change an estimate, a choice or a concern.
 
-Those of the ladder and the concerns were set on the designs in configs/defaults, and docs/default-fit.md gives the
-error rates that follow. A constant that only guards against rounding, or only affects speed, stays beside its code.
+Those of the ladder and the concerns were set on the designs in configs/defaults. docs/default-fit.md gives the error
+rates there, and on the designs in configs/fresh, which must stay out of any tuning.
+
+A constant that only guards against rounding, or only affects speed, stays beside its code.
 """
 
 from dataclasses import dataclass
@@ -88,17 +90,23 @@ class Tuning:
     runaway: float = 100.0
     """A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
 
-    # FactorML. It shares the penalty, ``level``, ``interval`` and ``widening`` with the rest.
+    # FactorML. It shares ``level``, ``interval`` and ``rivals`` with the rest.
 
     likelihood_starts: int = 4
     """The slopes start at least squares, and with the lag at 0, 0.5 and 0.95, since rival roots differ most in it."""
     least_variance: float = 1e-4
-    """An error's variance stays above this share of what the past leaves of its outcome's. At zero it has no inverse."""
-    likelihood_penalty: float = 1.0
+    """An error's variance stays above this share of what the past leaves of its outcome's. Zero has no inverse."""
+    likelihood_penalty: tuple[tuple[int, int], tuple[float, float]] = ((6, 9), (2.0, 3.3))
+    """Between these numbers of equations, the least penalty rises from the one to the other. A longer panel has more
+    rival roots that win by chance, and shows a real factor more clearly."""
+    likelihood_share: float = 0.9
+    """In a large sample the penalty grows with N, as this share of GMM's, so that no spare factor is kept."""
+    plausible: tuple[float, float] = (7.0, 11.0)
+    """A concern cannot wait for a calibrated critical value. Few are above these: in the chosen rung, and elsewhere."""
     far: float = 2.0
     """A value is far outside an interval once it is this many half-widths from the estimate."""
     most_critical: float = 25.0
-    """The calibrated set looks at no rung or value with a higher statistic, unless its critical value comes near."""
+    """Hardly any critical value is higher, so a calibrated set leaves out the rungs whose statistic is."""
 
 
 TUNED = Tuning()

@@ -16,7 +16,7 @@ from jaxpanel.results.printable import SUFFIXES, as_csv
 
 NOT_CONVERGED = 3
 _READING = ("encoding", "decimal", "sheet", "date_format", "consecutive", "series", "na_category")
-_LISTS = ("predetermined", "endogenous", "correlated", "period_specific", "proxies")
+_LISTS = ("predetermined", "endogenous", "correlated", "uncorrelated", "period_specific", "proxies")
 
 
 def run_fit(
@@ -29,6 +29,7 @@ def run_fit(
     out: Path | None,
     quiet: bool,
     scaled_set: tuple[str, ...],
+    calibrated_set: tuple[str, ...],
     confidence_set: tuple[str, ...],
     joint_test: tuple[str, ...],
     where: str | None,
@@ -70,8 +71,8 @@ def run_fit(
     panel = jp.read_panel(path, list(unit), time, **reading)
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
     result = model.fit(panel, where=where, device=device)
-    sets = [f"{result.confidence_set(name, test='scaled', progress=not quiet)!r}." for name in scaled_set]
-    sets += [f"{result.confidence_set(name, progress=not quiet)!r}." for name in confidence_set]
+    wanted = {"scaled": scaled_set, "calibrated": calibrated_set, None: confidence_set}
+    sets = [f"{result.confidence_set(name, test, progress=not quiet)!r}." for test in wanted for name in wanted[test]]
     result = dataclasses.replace(result, notes=(*result.notes, *map(repr, map(result.joint_test, joint_test)), *sets))
     table = jp.compare(result, statistics=chosen, caption=caption)
     if format in ("word", "excel"):
@@ -97,7 +98,7 @@ def run_fit(
         for remark in (*result.concerns * (format == "csv"), *result.notes, *dropped_lines(result.dropped, most=4)):
             say(remark)
     if not sets and "confidence_set" in (advice := " ".join(result.concerns)):
-        flag = "--scaled-set" if '"scaled"' in advice else "--confidence-set"
+        flag = next((f"--{test}-set" for test in wanted if f'test="{test}"' in advice), "--confidence-set")
         say(f"For the confidence set that a concern names, add {flag} and the coefficient's name.")
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)

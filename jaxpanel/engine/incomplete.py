@@ -37,7 +37,7 @@ class Patterns(NamedTuple):
     moments: Float[Array, "patterns variables variables"]
     """Each group's part of the mean outer product."""
 
-    def place(self, has: Array) -> Array:
+    def place(self, has: AnyArray) -> Array:
         """Return the row of a unit's pattern."""
         return jnp.searchsorted(self.codes, pattern_code(has))
 

@@ -120,26 +120,27 @@ def run_each(
     items: AnyArray,
     mode: Mode | None = None,
     done: Callable[[int], object] = lambda _: None,
+    slots: int = _SLOTS,
 ) -> Same:
     """Apply ``prepare(static, *arguments)`` to each row of ``items``, and return NumPy arrays.
 
     A CPU takes a row at a time on every core. An accelerator takes as many at once as its memory allows. ``done``
-    is told how many more rows are finished.
+    is told how many more rows are finished. One call takes ``slots`` rows, which should be many if they are quick.
     """
 
     width = 1
 
     def chunk(rows: AnyArray) -> Same:
-        found: Same = run_rows(prepare, static, arguments, rows, Lanes(width, max(_SLOTS, width)), mode)
+        found: Same = run_rows(prepare, static, arguments, rows, Lanes(width, max(slots, width)), mode)
         done(len(rows))
         return found
 
     if runs_abreast() and len(items) > 1:
         fitting = widest_batch(map_rows, (Mapped(prepare, static, 1), arguments, items[:1], np.int64(1)))
-        width = min(fitting, max(2 ** (len(items) - 1).bit_length(), _SLOTS))
-        size = max(_SLOTS, width)
+        width = min(fitting, max(2 ** (len(items) - 1).bit_length(), slots))
+        size = max(slots, width)
         parts = [chunk(items[at : at + size]) for at in range(0, len(items), size)]
     else:
-        size = min(-(-len(items) // available_cores()), _SLOTS)
+        size = min(-(-len(items) // available_cores()), slots)
         parts = in_threads(chunk, (items[at : at + size] for at in range(0, len(items), size)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

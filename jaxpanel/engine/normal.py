@@ -28,7 +28,7 @@ from jaxpanel.engine.incomplete import (
     unrestricted,
 )
 from jaxpanel.engine.model import Effects, Model, Params, flatten, unflatten
-from jaxpanel.engine.objective import LikelihoodObjective
+from jaxpanel.engine.objective import IdleCost, LikelihoodObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.rows import Raw
 from jaxpanel.solvers import linalg
@@ -49,7 +49,10 @@ class CovarianceModel(Model):
 
     @abc.abstractmethod
     def terms(self, root: Float[Array, "variables variables"]) -> Array:
-        """Return what the other methods read of the covariance, given its lower Cholesky factor."""
+        """Return what the other methods read of the covariance's lower Cholesky factor.
+
+        That is its rows for the outcome, and then for each regressor, in each equation.
+        """
 
     @abc.abstractmethod
     def discrepancy(self, params: Params, terms: Array) -> Float[Array, ""]:
@@ -183,6 +186,10 @@ class NormalObjective(LikelihoodObjective):
     readers: tuple[tuple[bool, ...], ...] | None = None
     """If ``where`` picks cells, and ``w`` is missing in the others: for each equation, the variables that it reads."""
 
+    @property
+    def idle_cost(self) -> IdleCost:
+        return "small"
+
     def observed(self, raw: Raw) -> Observed:
         """Put a constant before the sources, and blank those that no chosen equation reads."""
         xp = namespace(raw.z)
@@ -206,10 +213,14 @@ class NormalObjective(LikelihoodObjective):
 
         return sample.transformed(centred)
 
-    def summarise(self, sample: Sample) -> Unrestricted:
+    def summarise(self, sample: Sample, known_root: Array | None = None) -> Unrestricted:
         has = sample.mean(lambda unit: unit.has)[1:]
         if self.n_patterns:
             patterns = grouped(sample, self.n_patterns)
+            if known_root is not None:
+                return Unrestricted(
+                    known_root, expect(patterns, known_root).deviance, np.log(2 * np.pi) * has.sum(), patterns
+                )
             found, settled = unrestricted(lax.stop_gradient(patterns))
             return Unrestricted(found.point, found.value, np.log(2 * np.pi) * has.sum(), patterns, settled)
         moments = linalg.add_diagonal(sample.second_moments(lambda unit: unit.values), jitter_of(sample))
@@ -223,7 +234,8 @@ class NormalObjective(LikelihoodObjective):
         data: Unrestricted,
         minimise: Callable[[Discrepancy, Array], Solution],
         start: Array,
-        movable: Array | None,
+        movable: Array | None = None,
+        tol: float = 1e-5,
     ) -> Peak:
         """Maximise the likelihood from one start. With gaps, that is the EM algorithm."""
         if (patterns := data.patterns) is None:
@@ -235,7 +247,8 @@ class NormalObjective(LikelihoodObjective):
             return step_from(patterns, root, problem.to_implied(found.x))._replace(carried=Peak(found, root))
 
         zero, code = jnp.zeros(()), jnp.int32(Stop.RUNNING)
-        image, settled = settle(step, data.root, Peak(Solution(start, start, zero, zero, zero, code, code), data.root))
+        first = Peak(Solution(start, start, zero, zero, zero, code, code), data.root)
+        image, settled = settle(step, data.root, first, tol)
         found, root = image.carried
         status = jnp.where(settled & data.settled, found.status, jnp.maximum(found.status, jnp.int32(Stop.MAX_STEPS)))
         status = jnp.where(jnp.isfinite(image.value), status, jnp.int32(Stop.NOT_FINITE))
@@ -243,13 +256,13 @@ class NormalObjective(LikelihoodObjective):
 
     def expected_root(self, theta: Array, data: Unrestricted) -> Array:
         """Return the root of the expected second moments, where only the concentrated parameters are maximised."""
-        if data.patterns is None:
+        if (patterns := data.patterns) is None:
             return data.root
 
         def step(root: Array, theta: Array, patterns: Patterns) -> Image:
             return step_from(patterns, root, Discrepancy.of(self.model, root).to_implied(theta))
 
-        held, lower = lax.stop_gradient((theta, data.patterns)), np.tril_indices(len(data.root))
+        held, lower = lax.stop_gradient((theta, patterns)), np.tril_indices(len(data.root))
         found = settle(lambda root, _: step(root, *held), lax.stop_gradient(data.root), tol=1e-7)[0].point
 
         def moved(change: Array) -> Array:
@@ -257,7 +270,7 @@ class NormalObjective(LikelihoodObjective):
 
         zeros = jnp.zeros(len(lower[0]))
         gauge = Gauge(zeros + 1, jnp.zeros((len(zeros), len(zeros))), zeros == 0)
-        return moved(as_root(lambda change: step(moved(change), theta, data.patterns).residual[lower], zeros, gauge))
+        return moved(as_root(lambda change: step(moved(change), theta, patterns).residual[lower], zeros, gauge))
 
     def _implied_root(self, params: Params, data: Unrestricted) -> Array:
         root = self.expected_root(theta := flatten(params, self.shapes), data)
@@ -275,6 +288,6 @@ class NormalObjective(LikelihoodObjective):
 
     def unit_loglik_given(self, params: Params, unit: Observed, statistics: Unrestricted) -> Array:
         factor = self._implied_root(params, statistics)
-        factor = factor if statistics.patterns is None else observed_root(factor, unit.has)
+        factor = factor if statistics.patterns is None else observed_root(factor, jnp.asarray(unit.has))
         terms = jnp.log(2 * np.pi * linalg.diagonal(factor) ** 2) + linalg.forward(factor, unit.values) ** 2
         return -jnp.sum((unit.has * terms)[1:]) / 2

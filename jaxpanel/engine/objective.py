@@ -22,9 +22,9 @@ from jaxpanel.solvers.multistart import Pose
 from jaxpanel.solvers.problems import Normalised, Problem
 from jaxpanel.solvers.roots import Root
 
-IdleCost: TypeAlias = Literal["full", "unusual", "none"]
-"""What idle factors add to a solver's step: as much as those in use; that, unless the ``usual`` number are in use; or
-nothing. A study shares one compiled program among more numbers of factors, the less they add."""
+IdleCost: TypeAlias = Literal["full", "unusual", "small", "none"]
+"""What idle factors add to a solver's step: as much as those in use; that, unless the ``usual`` number are in use; less
+than compiling would; or nothing. A study shares one compiled program among more counts, the less they add."""
 
 
 @dataclass(frozen=True)

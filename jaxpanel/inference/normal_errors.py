@@ -129,7 +129,7 @@ class NormalFit:
         )
 
         def ratio(shift: Array) -> Array:
-            """Return the least discrepancy once the implied moments have moved by a little, over that little squared."""
+            """Return the least discrepancy once the implied moments have moved a little, over that little squared."""
 
             def slope(length: Array) -> Array:
                 return jax.jvp(lambda at: at_implied.shifted(self.theta, at * shift), (length,), (jnp.ones(()),))[1]
@@ -155,7 +155,7 @@ class NormalFit:
         def of_twin(known: Array, normal: Array) -> Array:
             return ratio(jnp.outer(known @ normal, known @ normal) - known)
 
-        usual = jax.vmap(of_twin)(self.expectation.known[places], normals).mean()
+        usual = jax.vmap(of_twin)(self.expectation.known[places], jnp.asarray(normals)).mean()
         return found / usual * model.bartlett(sample.size * usual / df)
 
 

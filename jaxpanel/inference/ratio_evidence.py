@@ -32,7 +32,7 @@ class RatioEvidence(NamedTuple):
     """The lowest minima, the estimate among them."""
     std_error: Float[AnyArray, " slopes"]
     rise_scale: Float[AnyArray, " slopes"]
-    """The scale of the ratio that tests one coefficient: its robust variance over its classical one, and at least 1."""
+    """That of the ratio for one coefficient: its robust variance over its classical one, or ``inflation`` if more."""
     far_rise: Float[AnyArray, " slopes"]
     """The least scaled ratio that was found among the values far outside each coefficient's interval."""
     far_value: Float[AnyArray, " slopes"]
@@ -42,6 +42,10 @@ class RatioEvidence(NamedTuple):
     bound_effect: Bool[AnyArray, ""]
     persistence: Float[AnyArray, " 2"]
     """The sum of the coefficients of the outcome's lags, and its standard error."""
+    root: Float[AnyArray, "variables variables"]
+    """That of the unrestricted moments."""
+    unrestricted: Float[AnyArray, " 2"]
+    """The size of the sample, and the criterion of the unrestricted fit."""
 
 
 def look_far(

@@ -71,7 +71,11 @@ class Calls(NamedTuple):
 def _servers(setup: Setup) -> list[tuple[Any, Inputs]]:
     """Let candidates share a program as far as their idle factors cost little. A third factor is seldom tried."""
     cost, every = setup.candidates[-1].program.objective.idle_cost, (len(setup.candidates),)
-    sizes = {"full": (1,), "unusual": (1, 3), "none": every}[cost] if setup.is_ladder else every * (cost == "none")
+    sizes = (
+        {"full": (1,), "unusual": (1, 3), "small": (2,), "none": every}[cost]
+        if setup.is_ladder
+        else every * (cost == "none")
+    )
     servers = []
     for _, group in itertools.groupby(zip(servers_of(setup, sizes), setup.heights, strict=True), lambda own: own[0][0]):
         members, heights = zip(*group, strict=True)

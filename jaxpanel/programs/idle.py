@@ -33,8 +33,13 @@ def usually(program: Program, n_factors: int) -> Program:
 
 def switched(inputs: Inputs, program: Program) -> Inputs:
     """Return the inputs with which a larger program stands for this one."""
+    return inputs._replace(in_use=in_use_of(program))
+
+
+def in_use_of(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Return its number of factors, and one if it has unit effects."""
     effects = _effects(program)
-    return inputs._replace(in_use=(np.array(effects.n_factors), np.array(float(effects.unit_effects))))
+    return np.array(effects.n_factors), np.array(float(effects.unit_effects))
 
 
 def idling(program: Program, in_use: tuple[AnyArray, AnyArray]) -> Program:
@@ -46,13 +51,7 @@ def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:
     """Take the idle effects' parameters out of an estimate."""
     if larger == own:
         return estimate
-    shapes = larger.objective.shapes
-    places, kept = unflatten(np.arange(size_of(shapes)), shapes), []
-    with_constant = _with(larger, Effects(_effects(own).n_factors, _effects(larger).unit_effects)).objective.shapes
-    for name, shape in own.objective.shapes.items():
-        ranges = tuple(slice(end - size, end) for end, size in zip(with_constant[name], shape, strict=True))
-        kept.append(np.ravel(places[name][ranges]))
-    index = np.concatenate(kept)
+    index = places_among(larger, own)
     byproducts = estimate.byproducts._replace(information=estimate.byproducts.information[np.ix_(index, index)])
     if isinstance(own, LikelihoodProgram):  # Its moments are its scores.
         byproducts = byproducts._replace(sensitivity=byproducts.sensitivity[:, index])
@@ -62,6 +61,17 @@ def trimmed(estimate: Estimate, larger: Program, own: Program) -> Estimate:
         byproducts=byproducts,
         evidence=estimate.evidence and estimate.evidence._replace(rivals=estimate.evidence.rivals[:, index]),
     )
+
+
+def places_among(larger: Program, own: Program) -> np.ndarray:
+    """Return where a program's parameters are among those of one that stands for it."""
+    shapes = larger.objective.shapes
+    places, kept = unflatten(np.arange(size_of(shapes)), shapes), []
+    with_constant = _with(larger, Effects(_effects(own).n_factors, _effects(larger).unit_effects)).objective.shapes
+    for name, shape in own.objective.shapes.items():
+        ranges = tuple(slice(end - size, end) for end, size in zip(with_constant[name], shape, strict=True))
+        kept.append(np.ravel(places[name][ranges]))
+    return np.concatenate(kept)
 
 
 def _effects(program: Program) -> Effects:

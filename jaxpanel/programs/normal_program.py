@@ -39,7 +39,7 @@ class NormalProgram(LikelihoodProgram):
         likelihood, k = Likelihood.of(self.objective, raw), self.objective.n_reported
         sample, data, size = likelihood.sample, likelihood.statistics, likelihood.sample.size
         starts, active = self.starts(Discrepancy.of(self.objective.model, data.root), inputs)
-        solutions, roots = self.peaks(data, starts, active, None, inputs.is_thorough)
+        solutions, roots = self.peaks(data, starts, active, inputs.is_thorough)
         best = take(solutions, kept := lowest(solutions))
         fit = NormalFit.of(self.objective, best.params, data.root if roots is None else roots[kept], data.patterns)
 
@@ -61,7 +61,7 @@ class NormalProgram(LikelihoodProgram):
             is_first = inputs.neighbours is None or jnp.isnan(inputs.neighbours).all()
             scale = lax.cond(inputs.is_thorough | is_first, lambda: fit.scale(sample), lambda: misfit)
             misfit = ratio if self.cov == "classical" else ratio / scale
-            evidence = self._evidence(fit, response, cov, size, minima, ratio, scale, inputs)
+            evidence = self._evidence(fit, response, (cov, robust), size, minima, ratio, scale, data, inputs)
         optimum, byproducts = Optimum(best.params, best.params), Byproducts(response.theta, fit.information)
         return Estimate(
             best.params[:k], cov, status, minima.criterion[kept], misfit, optimum, minima, byproducts, evidence
@@ -80,26 +80,25 @@ class NormalProgram(LikelihoodProgram):
         active = jnp.isfinite(slopes).all(axis=1) & (~is_second | (inputs.is_thorough & (model.effects.n_in_use > 0)))
         return map_where(problem.start, (slopes, is_second), active), active
 
-    def peaks(
-        self, data: Unrestricted, starts: Array, active: Array, movable: Array | None, thorough: Array
-    ) -> tuple[Solution, Array | None]:
+    def peaks(self, data: Unrestricted, starts: Array, active: Array, thorough: Array) -> tuple[Solution, Array | None]:
         """Return where the starts lead and, if there are gaps, the roots of the expected moments there.
 
         EM then runs from the lowest minimum alone, or if the search is ``thorough`` from the lowest few.
         """
-        problem = Discrepancy.of(self.objective.model, data.root, movable)
-        found = _marked(map_where(lambda start: self._minimum(problem, start), (starts,), active), active)
+        problem = Discrepancy.of(self.objective.model, data.root)
+        found = _marked(map_where(lambda start: self.minimum(problem, start), (starts,), active), active)
         if data.patterns is None:
             return found, None
         is_distinct = representatives(found, problem.watched, lowest(found)) == jnp.arange(len(starts))
         order = jnp.argsort(jnp.where(is_distinct, found.value, jnp.inf))[: TUNED.rivals]
         wanted = (is_distinct[order] & thorough) | (np.arange(len(order)) == 0)
         peaks: Peak = map_where(
-            lambda start: self.objective.climb(data, self._minimum, start, movable), (found.x[order],), wanted
+            lambda start: self.objective.climb(data, self.minimum, start), (found.x[order],), wanted
         )
         return _marked(peaks.solution, wanted), peaks.root
 
-    def _minimum(self, problem: Discrepancy, start: Array) -> Solution:
+    def minimum(self, problem: Discrepancy, start: Array) -> Solution:
+        """Minimise a discrepancy from one start."""
         is_guided = isinstance(self.solver, BFGS)
         posed = problem if is_guided else self.objective.normalised(problem, self.objective.shapes)
         return minimiser_of(self.solver)(posed, start, jnp.bool_(True), None)
@@ -108,16 +107,18 @@ class NormalProgram(LikelihoodProgram):
         self,
         fit: NormalFit,
         response: Response,
-        cov: Array,
+        covariances: tuple[Array, Array],
         size: Array,
         minima: Minima,
         ratio: Array,
         scale: Array,
+        data: Unrestricted,
         inputs: Inputs,
     ) -> RatioEvidence:
+        cov, robust = covariances
         model, k, std_error = self.objective.model, len(cov), jnp.sqrt(linalg.diagonal(cov))
         variances, is_lag = linalg.diagonal(response.theta[:, :k]), 1.0 * np.isin(np.arange(k), model.lags)
-        rise_scale = jnp.fmax(size * std_error**2 / variances, 1.0)
+        rise_scale = jnp.fmax(linalg.diagonal(robust) / variances, scale)
         far = look_far(fit, variances, std_error, size, minima, rise_scale, inputs.is_thorough)
         is_distinct = minima.representative == jnp.arange(len(minima.theta))
         order = jnp.argsort(jnp.where(is_distinct, minima.criterion, jnp.inf))[: TUNED.rivals]
@@ -126,13 +127,15 @@ class NormalProgram(LikelihoodProgram):
             *far,
             *model.at_bound(unflatten(fit.theta, model.shapes), fit.problem.terms),
             jnp.stack([is_lag @ fit.theta[:k], jnp.sqrt(is_lag @ cov @ is_lag)]),
+            data.root,
+            jnp.stack([size, size * (data.deviance + data.constant) / 2]),
         )
 
     def influence(self, raw: Sample, inputs: Inputs, optimum: Optimum, target: Array) -> Array:
         """Return the influence on the coefficients, which are all that ``target`` may pick."""
         likelihood = Likelihood.of(self.objective, raw)
         sample, data = likelihood.sample, likelihood.statistics
-        solution, root = self.objective.climb(data, self._minimum, jnp.asarray(optimum.theta), None)
+        solution, root = self.objective.climb(data, self.minimum, jnp.asarray(optimum.theta))
         fit = NormalFit.of(self.objective, solution.params, root, data.patterns)
         rows = fit.influence(fit.response(), sample).units @ target[:, : self.objective.n_reported].T
         return (sample.weights / linalg.positive(sample.copies) / sample.size)[:, None] * rows

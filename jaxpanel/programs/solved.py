@@ -24,8 +24,9 @@ from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.scaled_set import Roots
 from jaxpanel.programs.complete import quickest
 from jaxpanel.programs.condensed import Condensed, condense
-from jaxpanel.programs.continuation import followed, from_neighbours
+from jaxpanel.programs.continuation import Solve, followed, from_neighbours
 from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.held_ratios import HeldRatios, Standings
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe
 from jaxpanel.programs.restricted_solves import restricted_solver
@@ -65,6 +66,10 @@ class SolvedProblem:
     """Only a factor model has them."""
     contenders: tuple["SolvedProblem", ...] = ()
     """The rungs that a ladder nearly chose."""
+    ratios: HeldRatios | None = None
+    """Only a covariance model has them."""
+    standings: Standings | None = None
+    """Only its chosen rung has them."""
     n_residuals: int | None = None
     """Only a sum of squares has them."""
     device: DeviceName | None = None
@@ -168,18 +173,21 @@ class SolvedProblem:
         def done(count: int) -> None:
             advance(count / 3 if is_followed else count)  # Following solves each about twice more.
 
-        def solve(*parts: np.ndarray) -> RestrictedMinimum:
+        def compiled(*parts: np.ndarray) -> RestrictedMinimum:
             items = np.hstack(parts)
             held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode, done))
             return held._replace(criterion=scale * held.criterion, k_stat=scale * held.k_stat)
 
+        solve: Solve = (
+            self.ratios.on_data(np.vstack([theta, self.rival]), basis, free, done) if self.ratios else compiled
+        )
         with one_blas_thread, on_named(self.device):
-            found = solve(origins, np.full((len(origins), 2 * len(theta)), np.nan))
-            if not is_followed:
-                return found
-            if neighbours is not None:
-                return from_neighbours(solve, origins, found, neighbours)
-            return followed(solve, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
+            found = solve(origins, *np.full((2, len(origins), len(theta)), np.nan))
+            if is_followed and neighbours is not None:
+                found = from_neighbours(solve, origins, found, neighbours)
+            elif is_followed:
+                found = followed(solve, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
+            return self.ratios.finished(arrays, found, basis, self.criterion) if self.ratios else found
 
     def solve_along(
         self,
@@ -196,6 +204,21 @@ class SolvedProblem:
             Restriction(np.outer(values, identity[index]), basis, free), weight, neighbours, advance
         )
         return held if self.program.to_given is None else held._replace(beta=held.beta @ self.program.basis.T)
+
+    def refining(self, index: int, weight: Weight, advance: Advance) -> Callable[[np.ndarray], RestrictedMinimum]:
+        """Return the function that minimises along a grid, then between its points from the minima beside them."""
+        minima: dict[float, np.ndarray] = {}
+
+        def solve(values: np.ndarray) -> RestrictedMinimum:
+            neighbours = None
+            if known := sorted(minima):
+                sides = np.add.outer(np.searchsorted(known, values), [-1, 0])
+                neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
+            held = self.solve_along(index, values, weight, neighbours, advance)
+            minima.update(zip(values, np.asarray(held.theta), strict=True))
+            return held
+
+        return solve
 
 
 def _influence(program: Program, arrays: ByUnit, inputs: Inputs, optimum: Optimum) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.formats import Entry, Table
@@ -37,6 +38,12 @@ def _has_period_effects(fit: Result) -> bool:
     return fit.time_effects or any(own and re.fullmatch(pattern, term) for term, own in terms.items())
 
 
+def _kind_of_j(test: HypothesisTest) -> str | None:
+    """Name the test of the model, unless it is Hansen's or Sargan's."""
+    kinds = [kind for kind in ("scaled", "likelihood ratio") if kind in test.name.lower() and not test.reason]
+    return " ".join(kinds) or None
+
+
 def _yes_or_no(flag: bool) -> str:
     return "yes" if flag else "no"
 
@@ -57,9 +64,7 @@ _STATISTICS = {
     "j": _Statistic("J", _tested("j", "stat"), 2),
     "j_df": _Statistic("J df", _tested("j", "df")),
     "j_pval": _Statistic("J p-value", _tested("j", "pval"), 3),
-    "j_kind": _Statistic(
-        "Kind of J", lambda fit: "scaled" if fit.j_stat.name.startswith("Scaled") and not fit.j_stat.reason else None
-    ),
+    "j_kind": _Statistic("Kind of J", lambda fit: _kind_of_j(fit.j_stat)),
     "sargan_pval": _Statistic("Sargan p-value", _tested("sargan", "pval"), 3, False),
     "levels_pval": _Statistic(
         "Difference-in-Hansen p-value, levels", _tested("without gmm for levels", "pval"), 3, False

@@ -1,6 +1,7 @@
 """The criterion along one coefficient, and the confidence sets that invert a test along it."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,17 +11,22 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxpanel._progress import progress_bar
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Status
-from jaxpanel.engine.restriction import RestrictedMinimum, Weight
 from jaxpanel.errors import ConvergenceWarning, EstimationError, OptionError, warn
 from jaxpanel.programs.solved import Advance, SolvedProblem
 from jaxpanel.results import restriction_tests
+from jaxpanel.results.calibration import calibration_of
 from jaxpanel.results.restriction_tests import NOT_LOWEST, TestName
 
 _PROFILE_POINTS = 61
 _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
 """The grid is dense near the estimate, and reaches 50,000 standard errors because a set may be unbounded."""
+_A_SIDE = 24
+"""A covariance model has so many values on each side, since its search is long where it fits badly."""
 _HALVINGS = 14
+_DRAWS_AS_VALUES = 150
+"""For the progress bar, a calibrated set's draws take about as long as so many values."""
 _QUIET_SECONDS = 3.0
 """Work that ends sooner shows no progress."""
 
@@ -65,15 +71,25 @@ def invert(
     if reason := restriction_tests.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
-        grid = problem.beta[index] + _scale(problem, index, std_error) * _SEARCH
-    if kind == "scaled":
+        grid = problem.beta[index] + _offsets(problem, index, std_error)
+    if kind in ("scaled", "calibrated"):
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
     grid, marks = _checked(problem, index, grid), np.append(rivals, problem.beta[index])
     grid = np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])])
-    with _progress(f"{kind} set for {name}", len(grid) + 2 * _HALVINGS, progress) as advance:
-        evaluate = _scaled_curve(problem, name, advance) if kind == "scaled" else _curve(kind, problem, name, advance)
+    n_values = len(grid) + 2 * _HALVINGS + _DRAWS_AS_VALUES * (kind == "calibrated")
+    evaluate: Callable[[np.ndarray], pd.DataFrame]
+    with _progress(f"{kind} set for {name}", n_values, progress) as advance:
+        if kind == "calibrated":
+            reach = TUNED.far * TUNED.interval * _scale(problem, index, std_error) * np.linspace(-2, 2, 9)
+            test, landmarks = calibration_of(problem, name, advance), np.append(marks, marks[-1] + reach)
+            draws = test.draws(landmarks, level, lambda share: advance(share * _DRAWS_AS_VALUES))
+            evaluate = functools.partial(test.curve, draws=draws)
+        elif kind == "scaled":
+            evaluate = _scaled_curve(problem, name, advance)
+        else:
+            evaluate = _curve(kind, problem, name, advance)
         curve = evaluate(grid)
         return _accepted(problem, name, kind, level, curve, evaluate), curve
 
@@ -95,6 +111,8 @@ def _accepted(
     values, accepted = known.index.to_numpy(), known["pval"].to_numpy() >= 1 - level
     # The scaled J is that of the linearised model, which an unfinished solve hardly changes.
     sound = known["converged"] | (accepted & (kind != "K")) | (kind == "scaled")
+    if problem.ratios:  # Where the model is hopeless, variances run to their bounds and few solves finish.
+        sound |= known["stat"] > 2 * TUNED.most_critical
     if doubtful := len(curve) - int(sound.sum()):
         warn(
             f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
@@ -104,32 +122,15 @@ def _accepted(
     inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
     lower, upper = (bound[problem.position(name)] for bound in problem.bounds)
     ends = [lower] if accepted[0] else []
-    ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside)
+    halvings = _HALVINGS - 5 * (kind == "calibrated")  # Its critical value has two digits at best.
+    ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside, halvings)
     ends += [upper] if accepted[-1] else []
     return tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
 
 
-def _refining(
-    problem: SolvedProblem, index: int, weight: Weight, advance: Advance
-) -> Callable[[np.ndarray], RestrictedMinimum]:
-    """Return the function that minimises along a grid, and then between its points from the minima on either side."""
-    minima: dict[float, np.ndarray] = {}
-
-    def solve(values: np.ndarray) -> RestrictedMinimum:
-        neighbours = None
-        if known := sorted(minima):
-            sides = np.add.outer(np.searchsorted(known, values), [-1, 0])
-            neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
-        held = problem.solve_along(index, values, weight, neighbours, advance)
-        minima.update(zip(values, np.asarray(held.theta), strict=True))
-        return held
-
-    return solve
-
-
 def _curve(kind: TestName, problem: SolvedProblem, name: str, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value."""
-    solve = _refining(problem, problem.position(name), restriction_tests.weight_for(problem, kind), advance)
+    solve = problem.refining(problem.position(name), restriction_tests.weight_for(problem, kind), advance)
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         held = solve(values)
@@ -148,7 +149,7 @@ def _scaled_curve(problem: SolvedProblem, name: str, advance: Advance) -> Callab
     at_roots = [
         np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
     ]
-    solvers = [_refining(rung, index, "scaled", lambda count: advance(count / len(rungs))) for rung, index, _ in rungs]
+    solvers = [rung.refining(index, "scaled", lambda count: advance(count / len(rungs))) for rung, index, _ in rungs]
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         stats, pvals, converged = [], [], []
@@ -174,12 +175,25 @@ def _roots(problem: SolvedProblem, name: str) -> np.ndarray:
     )
 
 
-def _bisect(accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray) -> list[float]:
-    for _ in range(_HALVINGS if len(inside) else 0):
+def _bisect(
+    accepts: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray, halvings: int
+) -> list[float]:
+    for _ in range(halvings if len(inside) else 0):
         middle = (inside + outside) / 2
         accepted = accepts(middle)
         inside, outside = np.where(accepted, middle, inside), np.where(accepted, outside, middle)
     return list((inside + outside) / 2)
+
+
+def _offsets(problem: SolvedProblem, index: int, std_error: float) -> np.ndarray:
+    """Return the default grid, less the estimate."""
+    scale = _scale(problem, index, std_error)
+    if not problem.ratios:
+        return np.asarray(scale * _SEARCH)
+    # At an improper solution the standard error can be anything, so the variables' own spreads set the reach.
+    natural = problem.ratios.natural_sizes[index]
+    side = np.geomspace(min(scale, natural) / 2, max(10 * natural, 20 * min(scale, natural)), _A_SIDE)
+    return np.concatenate([-side, [0.0], side])
 
 
 def _scale(problem: SolvedProblem, index: int, std_error: float) -> float:

@@ -171,7 +171,7 @@ class Refitting(Coefficients):
     def confidence_set(
         self,
         name: str,
-        test: TestName = "S",
+        test: TestName | None = None,
         level: float = 0.95,
         grid: ArrayLike | None = None,
         *,
@@ -183,10 +183,12 @@ class Refitting(Coefficients):
             name: The coefficient. The other parameters are estimated again at each of its values.
             test: ``"S"`` or ``"K"``, which allow for weak instruments; ``"distance"``; or for a likelihood ``"LR"``.
                 Factor models also have ``"scaled"``, which allows for many moments, rival minima and a close choice of
-                the factors.
+                the factors. ``FactorML`` has ``"calibrated"`` in its place, whose critical value comes from a small
+                Monte Carlo study of the fitted model. The default is that for ``FactorML``, and otherwise ``"S"``.
             level: The confidence level.
             grid: The values to try. By default about a hundred reach 50,000 standard errors to either side. For a
-                factor model with a hundred moments, those can take a minute or more.
+                factor model with a hundred moments, those can take a minute or more. For ``FactorML``, fifty reach
+                to where the regressor's term would vary ten times as much as the outcome.
             progress: Whether to show a progress bar on standard error, once this has taken a few seconds.
 
         Returns:
@@ -199,7 +201,9 @@ class Refitting(Coefficients):
             >>> result.confidence_set("L1.lwage", test="distance").bounded
             True
         """
-        _options.one_of("test", test, [*TITLES, "scaled"])
+        if test is None:
+            test = "calibrated" if self._solved.standings else "S"
+        _options.one_of("test", test, [*TITLES, "scaled", "calibrated"])
         level = _options.number("level", level, above=0, below=1)
         progress = _options.flag("progress", progress)
         intervals, curve = invert(self._solved, name, test, level, grid, *self._landmarks(name), progress)

@@ -28,6 +28,7 @@ from jaxpanel.selection.choice_table import describe_selection
 from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.concern_texts import concerns
 from jaxpanel.selection.concerns import Evidence
+from jaxpanel.selection.ratio_standings import ratios_of, standings_of
 from jaxpanel.selection.ratio_texts import ratio_concerns
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
@@ -72,6 +73,8 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
     tied = () if choice.climb is None else choice.climb.contenders()
     problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, choice, rung) for rung in tied))
+    if setup.is_covariance_model:
+        problem = dataclasses.replace(problem, standings=standings_of(setup, choice, [choice.chosen, *tied]))
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
     params = pd.Series(np.array(estimate.beta), index=index, name="parameter")
     if details.formula is not None:
@@ -132,6 +135,7 @@ def _problem(panel: Panel, setup: Setup, choice: ChosenFit, index: int) -> Solve
         n_moments=candidate.n_moments,
         n_identified=candidate.n_identified,
         roots=_roots(estimate, candidate.df),
+        ratios=ratios_of(setup, choice, index) if setup.is_covariance_model else None,
         n_residuals=None if residuals is None else int(np.isfinite(residuals).sum()),
         device=current_name(),
     )

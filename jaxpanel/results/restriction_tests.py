@@ -17,7 +17,7 @@ from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.solvers import rank
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float]
-TestName: TypeAlias = Literal["S", "K", "distance", "LR", "scaled"]
+TestName: TypeAlias = Literal["S", "K", "distance", "LR", "scaled", "calibrated"]
 
 NOT_LOWEST = "a restricted fit is better than the estimate, which is not the lowest minimum; see profile()"
 TITLES = {"S": "Stock-Wright S", "K": "Kleibergen K", "distance": "Distance test", "LR": "Likelihood ratio"}
@@ -50,6 +50,10 @@ def restriction_test(problem: SolvedProblem, kind: TestName, hypothesis: Hypothe
 
 def inapplicable(problem: SolvedProblem, kind: TestName, involved: AnyArray) -> str | None:
     """Say why a test of these coefficients means nothing, if it does."""
+    if kind == "calibrated":
+        return None if problem.standings else 'it needs FactorML; the other factor models have test="scaled"'
+    if problem.standings and kind != "LR":
+        return 'it needs moment conditions; FactorML has lr_test, and confidence_set(test="calibrated")'
     if kind == "scaled":
         return None if problem.roots else "it needs a factor model, fitted by this release"
     if problem.weighting is None and kind != "LR":

@@ -76,6 +76,11 @@ def servers_of(setup: Setup, sizes: Sequence[int]) -> list[tuple[Program, Inputs
     return [(serving(c.program, programs, sizes), switched(c.inputs, c.program)) for c in setup.candidates]
 
 
+def fit_servers(setup: Setup) -> list[tuple[Program, Inputs]]:
+    """Do the same for a fit. Compiling is most of one, but few ladders are climbed beyond two factors."""
+    return servers_of(setup, sizes=(2 if setup.is_ladder else len(setup.candidates),))
+
+
 def visiting(program: Program, inputs: Inputs, neighbours: AnyArray | None, thorough: AnyArray | None) -> Inputs:
     """Return a candidate's inputs for one visit. The coefficients that its neighbours lack start at zero."""
     if neighbours is None:
@@ -87,8 +92,7 @@ def visiting(program: Program, inputs: Inputs, neighbours: AnyArray | None, thor
 def fit_and_choose(general: Setup) -> ChosenFit:
     """Estimate the candidates from their arrays on the host, and choose among them."""
     setup = general.suited()
-    # Compiling is most of a fit, but few ladders are climbed beyond two factors.
-    servers = servers_of(setup, sizes=(2 if setup.is_ladder else len(setup.candidates),))
+    servers = fit_servers(setup)
     estimates, used = dict[int, Estimate](), dict[int, Inputs]()
 
     def fit(visit: Visits) -> Standing:

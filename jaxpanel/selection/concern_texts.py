@@ -113,7 +113,8 @@ def _allow_for(setup: Setup, choice: ChosenFit, rung: int, index: int) -> str:
     """Say how to report a slope on which another rung disagrees."""
     name = setup.candidates[choice.chosen].names[index]
     if choice.estimates[rung].status == Status.CONVERGED:
-        return f"Show that fit too ({typed_options(setup.candidates[rung])}), or report {_set(name)}, which allows for both."
+        options = typed_options(setup.candidates[rung])
+        return f"Show that fit too ({options}), or report {_set(name)}, which allows for both."
     return (
         f"That fit did not converge, so the data may not pin {name} down. Report {_set(name)}, which allows for both."
     )

@@ -15,9 +15,6 @@ from jaxpanel._tuning import TUNED
 from jaxpanel.inference.ratio_evidence import RatioEvidence
 from jaxpanel.selection.ladder import Climb, Standing
 
-PLAUSIBLE = TUNED.widening * TUNED.interval**2
-"""A calibrated critical value is often this high where the statistic is not chi-squared."""
-
 
 class RatioFlags(NamedTuple):
     """Which concerns one rung's estimate raises, beside the test of its model."""
@@ -37,7 +34,7 @@ def weigh_ratio(evidence: RatioEvidence) -> RatioFlags:
     return RatioFlags(
         on_bound=evidence.bound_errors.any() | evidence.bound_effect,
         unit_root=abs(total) + TUNED.interval * std_error >= 1,
-        far=evidence.far_rise < PLAUSIBLE,
+        far=evidence.far_rise < TUNED.plausible[0],
     )
 
 
@@ -58,7 +55,7 @@ class RatioClimb(Climb):
 
     def reaching(self) -> np.ndarray:
         """Mark each slope of another rung whose plausible values reach far outside the chosen rung's interval."""
-        best, room = self.best(), PLAUSIBLE - self.gaps()[..., None]
+        best, room = self.best(), TUNED.plausible[1] - self.gaps()[..., None]
         own, error = (np.take_along_axis(x, best[..., None, None], axis=-2) for x in (self.slopes, self.std_errors))
         with np.errstate(invalid="ignore"):
             is_near = np.abs(self.slopes - own) + np.sqrt(room) * self.std_errors <= TUNED.far * TUNED.interval * error

@@ -63,6 +63,8 @@ class Ladder:
 
     share: float = 1.0
     """The share of the usual penalty that this estimator's factors bear."""
+    least: float | None = None
+    """The least penalty, if it is not that share of the usual least."""
 
 
 def _robertson_sarafidis(n_units: int, n_periods: int) -> float:
@@ -90,7 +92,8 @@ def thresholds_of(rule: Rule | Ladder, df: np.ndarray, n_units: int, n_periods: 
     if isinstance(rule, SequentialTest):
         level = _options.number("level", _evaluate(rule.level, n_units, n_periods), above=0, below=1)
         return np.where(df > 0, chdtri(np.maximum(df, 1), level), np.inf)
-    return rule.share * max(_robertson_sarafidis(n_units, n_periods), TUNED.least_penalty) * df
+    least = rule.least or rule.share * TUNED.least_penalty
+    return max(rule.share * _robertson_sarafidis(n_units, n_periods), least) * df
 
 
 def choose(misfit: np.ndarray, thresholds: np.ndarray, sequential: bool) -> np.ndarray:

@@ -78,6 +78,8 @@ class Candidate:
     names: tuple[str, ...]
     used: np.ndarray
     """Marks the units that contribute."""
+    share_observed: float = 1.0
+    """The share of their cells that those have, if the estimator uses incomplete units whole."""
     n_identified: int
     """The number of identified parameters, nuisance included."""
     n_moments: int | None = None

@@ -33,7 +33,7 @@ class _Mixing(NamedTuple):
     last: Image
     points: Array
     residuals: Array
-    count: Array
+    known: Array
     """How many images are remembered."""
     steps: Array
     is_done: Array
@@ -46,11 +46,11 @@ def settle(
 
     def advance(now: _Mixing) -> _Mixing:
         image = step(now.trial, now.last.carried)
-        size, is_plain = jnp.sum(image.residual**2), now.count <= 1
+        size, is_plain = jnp.sum(image.residual**2), now.known <= 1
         accepted = is_plain | (jnp.isfinite(size) & (image.value <= now.last.value + _SLACK))
         last = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), image, now.last)
         # After a failure the memory starts afresh, so the next step is the map's own.
-        count = jnp.where(accepted, jnp.minimum(now.count + 1, _MEMORY), 1)
+        count = jnp.where(accepted, jnp.minimum(now.known + 1, _MEMORY), 1)
         points = jnp.vstack([last.point.ravel(), now.points[:-1]])
         residuals = jnp.vstack([last.residual.ravel(), now.residuals[:-1]])
         trial = (_weights(residuals, count) @ points).reshape(start.shape)

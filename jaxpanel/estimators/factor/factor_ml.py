@@ -128,13 +128,15 @@ class FactorML(Estimator):
                 candidate_for(self, vector.equations, program, description, n_identified),
                 inputs=Inputs(counts.given_starts(self, levels.names)),
                 used=support.used,
+                share_observed=float(support.has.mean()),
                 n_factors=effects.n_factors,
                 unit_effects=effects.unit_effects,
                 n_restrictions=int(model.n_restrictions),
                 doubts=(doubt,) * is_crowded,
             )
 
-        counting = Counting(_RULES, Ladder(TUNED.likelihood_penalty))
+        least = float(np.interp(pooled.length, *TUNED.likelihood_penalty))
+        counting = Counting(_RULES, Ladder(TUNED.likelihood_share, least))
         return counts.try_effects(self, levels, candidate, counting, uncorrelated=self.uncorrelated)
 
 

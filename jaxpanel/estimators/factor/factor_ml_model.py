@@ -11,6 +11,7 @@ Any variance given the past is then a sum over the later columns.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,9 +162,9 @@ class FactorMLModel(CovarianceModel):
     @property
     def _n_free(self) -> AnyArray:
         """The number of equations less that of the effects."""
-        return (
-            np.float64(self.length) - self.effects.n_in_use - self.effects.unit_effects * self.effects.constant_in_use
-        )
+        effects = self.effects
+        in_use = effects.n_in_use + effects.unit_effects * effects.constant_in_use
+        return cast(AnyArray, np.float64(self.length) - in_use)
 
     @property
     def _omitted(self) -> AnyArray:
@@ -211,8 +212,8 @@ def _pairs(rows: Array) -> Array:
 def _cost_of_bound(variance: Array) -> Array:
     """Return what it costs to keep Psi from being negative, which it would be where s has a variance below one.
 
-    That is a sum over the eigenvalues below one. It is expanded to second order around fixed eigenvectors, which have no
-    derivative at ties.
+    That is a sum over the eigenvalues below one. It is expanded to second order around fixed eigenvectors, which have
+    no derivative at ties.
     """
 
     def cost(variance: Array) -> Array:

@@ -110,7 +110,7 @@ class Support:
     @classmethod
     def of(cls, vector: Vector, observed: Observed) -> "Support":
         values, has = np.asarray(observed.values)[:, 1:], np.asarray(observed.has)[:, 1:] > 0
-        used = has.any(axis=1)
+        used = np.asarray(has.any(axis=1))
         return cls(vector, values[used], has[used], used)
 
     @property
