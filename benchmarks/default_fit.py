@@ -86,7 +86,9 @@ def reports(names):
         config = read_config(CONFIGS[name])
         for cell in config.grid or [{}]:
             design, found, widths = config.design(**cell) if config.grid else config.design, [], []
-            count = SET_DRAWS if name.startswith("hayakawa") else config.replications  # Those call for most sets.
+            count = (
+                config.replications if name.startswith("likelihood") else SET_DRAWS
+            )  # The others call for many sets.
             for replication in range(count):
                 result = config.estimators["FactorML"].fit(design.sample(config.seed, replication))
                 ends, has_set = result.conf_int(), "calibrated" in " ".join(result.concerns)

@@ -18,7 +18,8 @@ def main():
     panel, formula = jp.datasets.wages(), "lwage ~ L(lwage) + union"
     difference = jp.DifferenceGMM(formula, predetermined=["union"], time_effects=True).fit(panel)
     factor = jp.FIVU(formula, predetermined=["union"]).fit(panel)
-    save("coefficients", jp.plot.coefficients, {"Difference GMM": difference, "FIVU": factor}, size=(6.4, 2.2))
+    fits = {"Difference GMM": difference, "FactorML": jp.FactorML(formula, predetermined=["union"]).fit(panel)}
+    save("coefficients", jp.plot.coefficients, fits, size=(6.4, 2.2))
     save("factors", jp.plot.factors, factor)
     save("selection", jp.plot.selection, factor)
     save("profile", jp.plot.profile, factor, "L1.lwage")

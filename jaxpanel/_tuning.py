@@ -105,6 +105,9 @@ class Tuning:
     """A concern cannot wait for a calibrated critical value. Few are above these: in the chosen rung, and elsewhere."""
     far: float = 2.0
     """A value is far outside an interval once it is this many half-widths from the estimate."""
+    explosive: float = 2.0
+    """An autoregression with the root r, run backwards, is one with the root 1 / r and one more factor. So a set looks
+    no further than where the lags sum to this, or to this multiple of their estimate if that is above one."""
     most_critical: float = 25.0
     """Hardly any critical value is higher, so a calibrated set leaves out the rungs whose statistic is."""
 

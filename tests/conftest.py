@@ -65,6 +65,12 @@ def shipped_settings(monkeypatch):
     _programs.clear()
 
 
+@pytest.fixture
+def optimised_studies(monkeypatch):
+    """A calibrated set takes thousands of solves, so there the compiler's work repays itself."""
+    monkeypatch.setitem(_MODES, "study", SHIPPED["study"])
+
+
 @pytest.fixture(scope="session")
 def wages():
     return jp.datasets.wages()

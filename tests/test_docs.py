@@ -39,7 +39,9 @@ def is_slow(page):
 
 
 @pytest.mark.parametrize("page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * is_slow(p)) for p in PAGES])
-def test_page(page, capsys, monkeypatch, tmp_path):
+def test_page(page, capsys, monkeypatch, tmp_path, request):
+    if page.name == "tutorial.md":
+        request.getfixturevalue("optimised_studies")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, namespace, printed = read(page), {}, ""

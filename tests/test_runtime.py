@@ -19,7 +19,7 @@ def test_the_demo_runs_and_leaves_the_global_settings_alone():
     outcome = CliRunner().invoke(main, ["demo", "--replications", "20"])
     assert outcome.exit_code == 0, outcome.output
     lags = next(line for line in outcome.stdout.splitlines() if line.startswith("L1.lwage"))
-    assert lags.split()[2:] == ["-0.0140", "-0.0871"]  # the reference values of FIVU and ProjectionGMM
+    assert lags.split()[1].startswith("0.1662")  # as in the tutorial
     assert "20 panels" in outcome.stdout
     assert jax.config.values == before
     assert jnp.ones(1).dtype == jnp.float32

@@ -9,20 +9,19 @@ import jaxpanel as jp
 
 
 def run_demo(replications: int) -> None:
-    """Compare difference GMM with the factor estimators, on real data and then on simulated data."""
+    """Compare difference GMM with a factor model, on real data and then on simulated data."""
     panel, formula = jp.datasets.wages(), "lwage ~ L(lwage) + union"
     click.echo(f"Wages of {panel.n_units} young men, 1980-87 (Vella and Verbeek 1998): {formula}")
     click.echo("Compiling and fitting...", err=True)
     estimators = [
+        jp.FactorML(formula, predetermined=["union"]),
         jp.DifferenceGMM(formula, predetermined=["union"], time_effects=True),
-        jp.FIVU(formula, factors=1, predetermined=["union"]),
-        jp.ProjectionGMM(formula, factors=1),
     ]
     results = {type(estimator).__name__: estimator.fit(panel) for estimator in estimators}
     click.echo(jp.compare(results))
     click.echo(
         "Difference GMM holds the price of each man's unobserved skill constant. The factor\n"
-        "estimators let it change from year to year. A small J p-value rejects a model.\n"
+        "model lets it change from year to year. A small J p-value rejects a model.\n"
     )
 
     design = jp.designs.Hayakawa(n_units=500)
@@ -32,7 +31,7 @@ def run_demo(replications: int) -> None:
         design,
         {
             "DifferenceGMM": jp.DifferenceGMM("y ~ L(y) + x"),
-            "ProjectionGMM": jp.ProjectionGMM("y ~ L(y) + x", factors=1, time_effects=False),
+            "FactorML": jp.FactorML("y ~ L(y) + x", factors=1),
         },
         replications=replications,
         progress=sys.stderr.isatty(),

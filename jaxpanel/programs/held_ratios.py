@@ -31,6 +31,8 @@ BATCH = 100
 """So many second moments are searched at a time."""
 _SOLVER = BFGS(max_steps=300, tol=1e-6)
 _ROWS = 256
+_RESTARTS, _SETTLED = 3, 0.1
+"""A ratio has settled once a whole new solve lowers it by less than this."""
 _EM_TOLERANCE = 3e-4
 """The error in a ratio is about N times the square of this."""
 _HOPELESS = 10
@@ -63,6 +65,8 @@ class HeldRatios:
     size: float
     criterion: float
     """That of the unrestricted fit."""
+    most_persistence: float
+    """A minimum whose lags sum to more, in size, gives way to another, or to one that is held at this limit."""
 
     def lowest(
         self,
@@ -88,26 +92,41 @@ class HeldRatios:
         found = np.full((*wanted.shape, items.shape[1]), np.nan)
         found[wanted] = run_each(_from_start, self._static, arguments, items, "study", slots=_ROWS)
         values = np.where(found[:, :, 1] < Status.NOT_FINITE, found[:, :, 0], np.inf)
-        values += 1e-8 * (found[:, :, 1] != Status.CONVERGED)
+        values += 1e-8 * (found[:, :, 1] != Status.CONVERGED) + 1e3 * self.is_explosive(found[:, :, 2:])
         return self._narrowed(found[np.arange(len(found)), values.argmin(axis=1)])
 
     def on_data(self, minima: np.ndarray, basis: np.ndarray, free: np.ndarray, done: Callable[[int], object]) -> Solve:
         """Return the search on the unrestricted moments. Its usual starts are the ``minima`` and the model's own."""
         k, movable = len(basis), basis @ np.linalg.pinv(basis)
+        path = movable @ (is_lag := 1.0 * np.isin(np.arange(k), self.own.objective.model.lags))
         minima = minima[np.sort(np.unique(minima, axis=0, return_index=True)[1])]
 
         def solve(origins: np.ndarray, warm: np.ndarray, _: np.ndarray) -> RestrictedMinimum:
             is_cold, known = np.isnan(warm[:, 0]), np.tile(minima, (len(origins), 1, 1))
             known[~is_cold], known[~is_cold, 0] = np.nan, warm[~is_cold]
             known[:, :, :k] = origins[:, None, :] + known[:, :, free] @ basis.T
-            samples, n_fresh = np.zeros(len(origins), dtype=int), is_cold * self._static.n_starts
-            found = self.lowest(self.root[None], samples, known, movable, n_fresh)
-            if (again := found[:, 1] != Status.CONVERGED).any():  # What BFGS learnt far away can hold it back.
-                found[again] = self.lowest(self.root[None], samples[again], found[again, None, 2:], movable, 0)
+            found = self._settled(known, movable, is_cold * self._static.n_starts)
+            is_beyond = self.is_explosive(found[:, 2:])
+            found[is_beyond & ~is_cold, 1] = Status.SKIPPED
+            if (is_beyond := is_beyond & is_cold).any() and (share := path @ path) > 1e-9:
+                starts, totals = found[is_beyond, 2:], found[is_beyond, 2 : 2 + k] @ is_lag
+                starts[:, :k] += np.outer(np.sign(totals) * (self.most_persistence - 1e-9) - totals, path / share)
+                found[is_beyond] = self._settled(starts[:, None], movable - np.outer(path, path) / share, 2)
             done(len(origins))
             return self._minima(found)
 
         return solve
+
+    def _settled(self, known: np.ndarray, movable: np.ndarray, n_fresh: int | np.ndarray) -> np.ndarray:
+        """Search the data, and restart what did not converge. A ratio may settle while the factors drift on."""
+        samples = np.zeros(len(known), dtype=int)
+        found = self.lowest(self.root[None], samples, known, movable, n_fresh)
+        for _ in range(_RESTARTS):
+            if (again := np.isin(found[:, 1], [Status.MAX_STEPS, Status.STALLED])).any():
+                new = self.lowest(self.root[None], samples[again], found[again, None, 2:], movable, 0)
+                new[self.size * (found[again, 0] - new[:, 0]) < _SETTLED, 1] = Status.CONVERGED
+                found[again] = new
+        return found
 
     def finished(self, arrays: ByUnit, found: RestrictedMinimum, basis: np.ndarray, best: float) -> RestrictedMinimum:
         """If there are gaps, go on by EM from what the search found, unless that is hopeless beside the ``best``."""
@@ -127,6 +146,10 @@ class HeldRatios:
         criterion, theta = self.criterion + self.size * rows[:, 0] / 2, rows[:, 2:]
         beta = theta[:, : self.own.objective.n_reported]
         return RestrictedMinimum(criterion, np.full(len(rows), np.nan), beta, rows[:, 1].astype(int), theta)
+
+    def is_explosive(self, thetas: np.ndarray) -> np.ndarray:
+        """Mark the points, along the last axis, that are beyond ``most_persistence``."""
+        return np.asarray(np.abs(thetas[..., list(self.own.objective.model.lags)].sum(axis=-1)) > self.most_persistence)
 
     def implied_root(self, theta: np.ndarray) -> np.ndarray:
         """Return the root of the second moments that the model implies, with the rest of it fitted to the data."""

@@ -71,7 +71,7 @@ def invert(
     if reason := restriction_tests.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
         raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
     if grid is None:
-        grid = problem.beta[index] + _offsets(problem, index, std_error)
+        grid = _default_grid(problem, index, std_error)
     if kind in ("scaled", "calibrated"):
         rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
 
@@ -112,7 +112,7 @@ def _accepted(
     # The scaled J is that of the linearised model, which an unfinished solve hardly changes.
     sound = known["converged"] | (accepted & (kind != "K")) | (kind == "scaled")
     if problem.ratios:  # Where the model is hopeless, variances run to their bounds and few solves finish.
-        sound |= known["stat"] > 2 * TUNED.most_critical
+        sound |= known["stat"] > TUNED.most_critical
     if doubtful := len(curve) - int(sound.sum()):
         warn(
             f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
@@ -185,15 +185,15 @@ def _bisect(
     return list((inside + outside) / 2)
 
 
-def _offsets(problem: SolvedProblem, index: int, std_error: float) -> np.ndarray:
-    """Return the default grid, less the estimate."""
-    scale = _scale(problem, index, std_error)
-    if not problem.ratios:
-        return np.asarray(scale * _SEARCH)
+def _default_grid(problem: SolvedProblem, index: int, std_error: float) -> np.ndarray:
+    scale, estimate = _scale(problem, index, std_error), problem.beta[index]
+    if not (ratios := problem.ratios):
+        return np.asarray(estimate + scale * _SEARCH)
     # At an improper solution the standard error can be anything, so the variables' own spreads set the reach.
-    natural = problem.ratios.natural_sizes[index]
-    side = np.geomspace(min(scale, natural) / 2, max(10 * natural, 20 * min(scale, natural)), _A_SIDE)
-    return np.concatenate([-side, [0.0], side])
+    natural, lags = ratios.natural_sizes[index], ratios.own.objective.model.lags
+    side = np.geomspace(min(scale, natural) / 2, max(10 * natural, 2 * abs(estimate)), _A_SIDE)
+    most = max(ratios.most_persistence * len(lags), 2 * abs(estimate)) if index in lags else np.inf
+    return np.asarray(np.clip(estimate + np.concatenate([-side, [0.0], side]), -most, most))
 
 
 def _scale(problem: SolvedProblem, index: int, std_error: float) -> float:

@@ -188,7 +188,7 @@ class Refitting(Coefficients):
             level: The confidence level.
             grid: The values to try. By default about a hundred reach 50,000 standard errors to either side. For a
                 factor model with a hundred moments, those can take a minute or more. For ``FactorML``, fifty reach
-                to where the regressor's term would vary ten times as much as the outcome.
+                to where the regressor's term would vary ten times as much as the outcome, or a lag to two.
             progress: Whether to show a progress bar on standard error, once this has taken a few seconds.
 
         Returns:

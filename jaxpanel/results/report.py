@@ -28,7 +28,7 @@ from jaxpanel.selection.choice_table import describe_selection
 from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.concern_texts import concerns
 from jaxpanel.selection.concerns import Evidence
-from jaxpanel.selection.ratio_standings import ratios_of, standings_of
+from jaxpanel.selection.ratio_standings import contenders_of, ratios_of, standings_of
 from jaxpanel.selection.ratio_texts import ratio_concerns
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
@@ -71,7 +71,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         if gmm and j_stat.reason is None:
             tests["j_chi_squared"] = j_stat
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
-    tied = () if choice.climb is None else choice.climb.contenders()
+    tied = contenders_of(setup, choice) if setup.is_covariance_model or not choice.climb else choice.climb.contenders()
     problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, choice, rung) for rung in tied))
     if setup.is_covariance_model:
         problem = dataclasses.replace(problem, standings=standings_of(setup, choice, [choice.chosen, *tied]))

@@ -64,5 +64,6 @@ class RatioClimb(Climb):
     def is_in_doubt(self) -> np.ndarray:
         return np.asarray(self.reaching().any(axis=(-2, -1)))
 
-    def contenders(self) -> list[int]:
-        return [rung for rung in np.flatnonzero(self.gaps() < TUNED.most_critical).tolist() if rung != self.best()]
+    def within(self, limit: float) -> list[int]:
+        """For one draw, return the other rungs whose statistic is below a limit."""
+        return [rung for rung in np.flatnonzero(self.gaps() < limit).tolist() if rung != self.best()]

@@ -4,17 +4,32 @@ from typing import cast
 
 import numpy as np
 
+from jaxpanel._tuning import TUNED
 from jaxpanel.programs.held_ratios import HeldRatios, Standings
 from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.selection.choosing import ChosenFit, fit_servers
-from jaxpanel.selection.ratio_rule import RatioClimb
+from jaxpanel.selection.ratio_rule import RatioClimb, weigh_ratio
 from jaxpanel.selection.setup import Setup
 
 
 def ratios_of(setup: Setup, choice: ChosenFit, rung: int) -> HeldRatios:
     """Return one rung, ready to be solved again by the program that fitted it."""
     evidence, own, server = choice.estimates[rung].evidence, setup.candidates[rung].program, fit_servers(setup)[rung][0]
-    return HeldRatios(cast(NormalProgram, own), cast(NormalProgram, server), evidence.root, *evidence.unrestricted)
+    most = TUNED.explosive * max(abs(choice.estimates[choice.chosen].evidence.persistence[0]), 1.0)
+    size, criterion = evidence.unrestricted
+    return HeldRatios(cast(NormalProgram, own), cast(NormalProgram, server), evidence.root, size, criterion, most)
+
+
+def contenders_of(setup: Setup, choice: ChosenFit) -> list[int]:
+    """Return the other rungs that a calibrated set allows for: the plausible ones, and more if the fit is in doubt.
+
+    No data can rule out a factor that is weak enough, so without a limit every set would be that of the richest rung.
+    """
+    if not isinstance(climb := choice.climb, RatioClimb):
+        return []
+    is_in_doubt = weigh_ratio(choice.estimates[choice.chosen].evidence).any or climb.is_in_doubt()
+    is_in_doubt = is_in_doubt or setup.candidates[choice.chosen].doubts
+    return climb.within(TUNED.most_critical if is_in_doubt else TUNED.plausible[1])
 
 
 def standings_of(setup: Setup, choice: ChosenFit, rungs: list[int]) -> Standings:

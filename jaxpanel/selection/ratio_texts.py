@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Status
@@ -27,7 +28,7 @@ def ratio_concerns(setup: Setup, choice: ChosenFit, j_stat: HypothesisTest, deta
     if j_stat.pval < TUNED.level:
         found.append(f"The likelihood ratio rejects the model (p = {j_stat.pval:.4f}). {_if_rejected(setup, choice)}")
     assert details.factors is not None
-    doubts = [*_improper(estimate.evidence, flags, list(details.factors.index)), *_far(setup, choice, flags)]
+    doubts = [*_improper(estimate.evidence, flags, details.factors.index), *_far(setup, choice, flags)]
     if doubts or candidate.doubts or status != Status.CONVERGED:
         found += [*candidate.doubts, *doubts]
         calls = [
@@ -48,10 +49,10 @@ def _if_rejected(setup: Setup, choice: ChosenFit) -> str:
     return f"{_CAUSES} No other rung that was tried clearly mends that."
 
 
-def _improper(evidence: RatioEvidence, flags: RatioFlags, periods: list[object]) -> list[str]:
+def _improper(evidence: RatioEvidence, flags: RatioFlags, periods: pd.Index) -> list[str]:
     faults = []
     if bound := [period for period, is_bound in zip(periods, evidence.bound_errors, strict=True) if is_bound]:
-        faults.append(f"the errors' variance is zero in {listing(bound)}, where the effects take up the whole error")
+        faults.append(f"the errors' variance is zero in {periods.name} {listing(bound)}, which the effects fit exactly")
     if evidence.bound_effect:
         faults.append("one of the effects has a variance of zero")
     if flags.unit_root:

@@ -28,6 +28,7 @@ ESTIMATORS = [
     (DYNAMIC, jp.ProjectionGMM(LAGGED, factors=1, weighting="cue")),
     *((DYNAMIC, kind(LAGGED, factors=1)) for kind in (jp.FIVR, jp.QuasiDifference, jp.LinearQuasiDifference)),
     *((DYNAMIC, kind(LAGGED, factors=1)) for kind in (jp.NaugesThomas, jp.TransformedML, jp.FactorProxyGMM)),
+    (DYNAMIC, jp.FactorML(LAGGED, factors=1)),
     (DYNAMIC, jp.DifferenceGMM(LAGGED, weighting="iterated")),
     (DYNAMIC, jp.SystemGMM(LAGGED)),
     (jp.designs.AhnLeeSchmidt(), jp.EigenGMM(PLAIN, factors=1)),

@@ -59,6 +59,8 @@ class FactorML(Estimator):
     information, which assumes that whether a cell is missing depends only on what is observed. The units must
     outnumber the periods times the variables.
 
+    If the result has a concern, it usually says to report ``result.confidence_set(name, test="calibrated")``.
+
     Args:
         uncorrelated: Time-invariant regressors that are uncorrelated with the unit effects, the loadings and the
             errors. Only these have a coefficient beside unit effects.
@@ -70,9 +72,9 @@ class FactorML(Estimator):
 
     Example:
         >>> import jaxpanel as jp
-        >>> model = jp.FactorML("lwage ~ L(lwage) + union", predetermined=["union"], factors=1)
+        >>> model = jp.FactorML("lwage ~ L(lwage) + union", predetermined=["union"])
         >>> model.fit(jp.datasets.wages()).params.round(3).to_dict()
-        {'L1.lwage': 0.105, 'union': 0.062}
+        {'L1.lwage': 0.166, 'union': 0.07}
     """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})

@@ -49,7 +49,7 @@ class FIVUModel(MomentModel):
 @documented()
 @dataclass(frozen=True, kw_only=True)
 class FIVU(FactorGMM):
-    r"""The unrestricted factor IV estimator of Robertson and Sarafidis (2015). Start with this one.
+    r"""The unrestricted factor IV estimator of Robertson and Sarafidis (2015).
 
     The model has unit-specific loadings on unobserved common factors:
 
