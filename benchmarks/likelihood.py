@@ -33,7 +33,7 @@ def syntax(length, role, factors, unit_effects):
     dates, lines = range(1, length + 1), []
     effects = ["alpha"] * unit_effects + [f"f{number}" for number in range(factors)]
     for place, effect in enumerate(effects):
-        fixed = {t: 1 for t in dates} if effect == "alpha" else {t + 1: int(t == place) for t in range(len(effects))}
+        fixed = dict.fromkeys(dates, 1) if effect == "alpha" else {t + 1: int(t == place) for t in range(len(effects))}
         lines.append(f"{effect} =~ " + " + ".join(f"{fixed.get(t, 'NA')}*y{t}" for t in dates))
     lines += [f"y{t} ~ lag*y{t - 1} + slope*x{t}\ny{t} ~~ y{t}" for t in dates]
     free = [*effects, "y0", *(f"x{t}" for t in dates)]

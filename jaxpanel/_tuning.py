@@ -87,6 +87,8 @@ class Tuning:
     """A bias of more standard errors lowers the coverage of a 95% interval by two points or more."""
     least_strength: float = 10.0
     """A first stage needs this strength, by the rule of thumb for an F statistic."""
+    few_clusters: int = 20
+    """With fewer clusters, a sandwich is too noisy for a normal interval."""
     runaway: float = 100.0
     """A coefficient of an unconverged fit is running away once its term is this many times the size of the outcome."""
 

@@ -46,6 +46,12 @@ class CovarianceModel(Model):
     """Marks the variables that those before them do not span."""
     lags: tuple[int, ...]
     """The positions of the outcome's lags among the coefficients."""
+    carried: float
+    """One if the outcome is a difference and those lags are of its level. It then adds to their sum."""
+
+    def persistence(self, beta: AnyArray) -> AnyArray:
+        """Return the sum of the lags, given coefficients along the last axis."""
+        return beta[..., np.array(self.lags, dtype=int)].sum(axis=-1) + self.carried
 
     @abc.abstractmethod
     def terms(self, root: Float[Array, "variables variables"]) -> Array:

@@ -98,7 +98,7 @@ class HeldRatios:
     def on_data(self, minima: np.ndarray, basis: np.ndarray, free: np.ndarray, done: Callable[[int], object]) -> Solve:
         """Return the search on the unrestricted moments. Its usual starts are the ``minima`` and the model's own."""
         k, movable = len(basis), basis @ np.linalg.pinv(basis)
-        path = movable @ (is_lag := 1.0 * np.isin(np.arange(k), self.own.objective.model.lags))
+        path = movable @ np.isin(np.arange(k), (model := self.own.objective.model).lags)
         minima = minima[np.sort(np.unique(minima, axis=0, return_index=True)[1])]
 
         def solve(origins: np.ndarray, warm: np.ndarray, _: np.ndarray) -> RestrictedMinimum:
@@ -109,7 +109,7 @@ class HeldRatios:
             is_beyond = self.is_explosive(found[:, 2:])
             found[is_beyond & ~is_cold, 1] = Status.SKIPPED
             if (is_beyond := is_beyond & is_cold).any() and (share := path @ path) > 1e-9:
-                starts, totals = found[is_beyond, 2:], found[is_beyond, 2 : 2 + k] @ is_lag
+                totals = model.persistence(starts := found[is_beyond, 2:])
                 starts[:, :k] += np.outer(np.sign(totals) * (self.most_persistence - 1e-9) - totals, path / share)
                 found[is_beyond] = self._settled(starts[:, None], movable - np.outer(path, path) / share, 2)
             done(len(origins))
@@ -149,7 +149,7 @@ class HeldRatios:
 
     def is_explosive(self, thetas: np.ndarray) -> np.ndarray:
         """Mark the points, along the last axis, that are beyond ``most_persistence``."""
-        return np.asarray(np.abs(thetas[..., list(self.own.objective.model.lags)].sum(axis=-1)) > self.most_persistence)
+        return np.asarray(np.abs(self.own.objective.model.persistence(thetas)) > self.most_persistence)
 
     def implied_root(self, theta: np.ndarray) -> np.ndarray:
         """Return the root of the second moments that the model implies, with the rest of it fitted to the data."""

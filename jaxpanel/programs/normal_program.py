@@ -126,7 +126,7 @@ class NormalProgram(LikelihoodProgram):
             *(ratio, scale, jnp.where(is_distinct[order, None], minima.theta[order], jnp.nan), std_error, rise_scale),
             *far,
             *model.at_bound(unflatten(fit.theta, model.shapes), fit.problem.terms),
-            jnp.stack([is_lag @ fit.theta[:k], jnp.sqrt(is_lag @ cov @ is_lag)]),
+            jnp.stack([model.persistence(fit.theta), jnp.sqrt(is_lag @ cov @ is_lag)]),
             data.root,
             jnp.stack([size, size * (data.deviance + data.constant) / 2]),
         )

@@ -37,22 +37,20 @@ class Calibration:
         return np.where(np.isnan(statistics), np.inf, statistics), held
 
     def draws(self, landmarks: np.ndarray, level: float, advance: Advance) -> np.ndarray:
-        """Return a row of the statistic's draws for the estimate, and for the farthest plausible landmark on each side.
+        """Return a row of the statistic's draws for the estimate, and for some landmarks on each side.
 
-        A landmark is not plausible if its statistic is above all its own draws (compare Berger and Boos 1994).
+        Those are taken from the outside in, up to the first whose own draws reach its statistic: an end of the set is
+        near there.
         """
         statistics, held = self.statistics(values := np.union1d(landmarks, estimate := self.rungs[0].beta[self.index]))
         least, centre = statistics.min(axis=0), int(np.searchsorted(values, estimate))
         least[centre] = 0.0
-
-        def batch(at: int, seed: int) -> np.ndarray:
-            return self.batch([np.asarray(own.theta[at]) for own in held], int(statistics[:, at].argmin()), seed)
-
-        rows, n_batches = [], math.ceil(_IN_THE_TAIL / (1 - level) / BATCH - 1e-6)
+        rows, seeds = [], range(max(math.ceil(_IN_THE_TAIL / (1 - level) / BATCH - 1e-6), 1))
         for inwards in (range(centre), [centre], range(len(values) - 1, centre, -1)):
-            for at in inwards:
-                if least[at] < TUNED.most_critical and (first := batch(at, 0)).max() >= least[at]:
-                    rows.append(np.concatenate([first, *(batch(at, seed) for seed in range(1, n_batches))]))
+            for at in (at for at in inwards if least[at] < TUNED.most_critical):
+                minima, own = [np.asarray(rung.theta[at]) for rung in held], int(statistics[:, at].argmin())
+                rows.append(np.concatenate([self.batch(minima, own, seed) for seed in seeds]))
+                if rows[-1].max() >= least[at]:
                     break
             advance(1 / 3)
         return np.array(rows)

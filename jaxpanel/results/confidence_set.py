@@ -48,7 +48,7 @@ class ConfidenceSet:
         pieces = " and ".join(f"[{text.number(lower)}, {text.number(upper)}]" for lower, upper in self.intervals)
         kinds = [word for word, applies in (("unbounded", not self.bounded), ("disjoint", self.disjoint)) if applies]
         shape = f" ({' and '.join(kinds)})" if kinds else ""
-        if not self.bounded and len(tried := self.curve.index):
+        if (self.empty or not self.bounded) and len(tried := self.curve.index):
             shape += f"; the values tried run from {tried.min():.3g} to {tried.max():.3g}"
         title = f"{100 * self.level:g}% {self.test} set for {self.name}"
         return f"{title}: {pieces or 'empty; every value is rejected'}{shape}"

@@ -190,9 +190,9 @@ def _default_grid(problem: SolvedProblem, index: int, std_error: float) -> np.nd
     if not (ratios := problem.ratios):
         return np.asarray(estimate + scale * _SEARCH)
     # At an improper solution the standard error can be anything, so the variables' own spreads set the reach.
-    natural, lags = ratios.natural_sizes[index], ratios.own.objective.model.lags
+    natural, lags = ratios.natural_sizes[index], (model := ratios.own.objective.model).lags
     side = np.geomspace(min(scale, natural) / 2, max(10 * natural, 2 * abs(estimate)), _A_SIDE)
-    most = max(ratios.most_persistence * len(lags), 2 * abs(estimate)) if index in lags else np.inf
+    most = max(ratios.most_persistence * len(lags) + model.carried, 2 * abs(estimate)) if index in lags else np.inf
     return np.asarray(np.clip(estimate + np.concatenate([-side, [0.0], side]), -most, most))
 
 

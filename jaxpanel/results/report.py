@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel._devices import current_name
+from jaxpanel._tuning import TUNED
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
@@ -32,8 +33,6 @@ from jaxpanel.selection.ratio_standings import contenders_of, ratios_of, standin
 from jaxpanel.selection.ratio_texts import ratio_concerns
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
-
-_FEW_CLUSTERS = 20
 
 
 def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
@@ -85,7 +84,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         found = (*ratio_concerns(setup, choice, j_stat, details), *details.concerns)
     else:
         found = (*concerns(setup, choice, j_stat), *details.concerns)
-    if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < _FEW_CLUSTERS:
+    if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < TUNED.few_clusters:
         found += (
             f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "
             "small. Show those that are clustered by unit as well.",

@@ -35,7 +35,8 @@ def ratio_concerns(setup: Setup, choice: ChosenFit, j_stat: HypothesisTest, deta
             f'result.confidence_set({json.dumps(x, ensure_ascii=False)}, test="calibrated")' for x in candidate.names
         ]
         sets = " and ".join(calls) if len(calls) <= _MOST_NAMED else f"{calls[0]}, and likewise for the others,"
-        found[-1] += f" Report {sets} in place of the usual interval{'s' * (len(calls) > 1)}."
+        lead = "If you keep this model, report" if j_stat.pval < TUNED.level else "Report"
+        found[-1] += f" {lead} {sets} in place of the usual interval{'s' * (len(calls) > 1)}."
     return tuple(found)
 
 

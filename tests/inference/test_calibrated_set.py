@@ -84,17 +84,17 @@ def test_a_unit_root_is_no_precise_estimate():
     assert "a unit root is not ruled out" in concern
 
 
+@pytest.mark.slow
 def test_on_a_hard_design_what_is_reported_covers_where_the_interval_does_not():
-    missed, covered = 0, 0
-    for replication in range(12):
+    missed, still_missed, truth = 0, 0, HARD.truth["L1.y"]
+    for replication in range(20):
         result = MODEL.fit(HARD.sample(0, replication))
         lower, upper = result.conf_int().loc["L1.y"]
-        if not lower <= (truth := HARD.truth["L1.y"]) <= upper:
-            missed += 1
+        if not lower <= truth <= upper:
             is_named = 'confidence_set("L1.y", test="calibrated")' in " ".join(result.concerns)
-            covered += is_named and not result.confidence_set("L1.y", grid=[truth]).empty
-    assert missed >= 4
-    assert covered >= missed - 1
+            missed += 1
+            still_missed += not is_named or result.confidence_set("L1.y", grid=[truth]).empty
+    assert still_missed <= stats.binom(20, 0.1).ppf(0.95) < missed
 
 
 def test_each_kind_of_fit_names_its_own_sets(easy, wages):

@@ -21,7 +21,7 @@ from jaxpanel.engine.model import Effects, size_of, unflatten
 from jaxpanel.engine.normal import NormalObjective
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.description import candidate_for, check_formula
-from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Traits, analytic_cov
+from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Traits, analytic_cov, clusters_of
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.counts import Counting
 from jaxpanel.estimators.factor.factor_ml_model import FactorMLModel
@@ -104,17 +104,22 @@ class FactorML(Estimator):
         levels = counts.factor_levels(self, panel, uncorrelated=self.uncorrelated)
         roles = assign_roles(levels.outcome, levels.regressors, self.predetermined, self.endogenous, panel)
         vector = vector_of(levels, roles, covered_by("uncorrelated", self.uncorrelated, levels.regressors, panel))
-        pooled = FactorMLModel(Effects(0, False), (), vector.lags, vector.places, vector.depths, self.equal_variances)
+        pooled = FactorMLModel(
+            Effects(0, False), (), vector.lags, vector.carried, vector.places, vector.depths, self.equal_variances
+        )
         readers = tuple(map(tuple, vector.reads.tolist())) if vector.equations.auxiliary else None
         support = Support.of(vector, NormalObjective(pooled, readers=readers).observed(vector.equations.host.raw))
         independent = support.independent(NormalObjective(pooled, support.n_patterns, readers))
-        is_crowded = support.thinnest < TUNED.units_per_instrument * sum(independent)
-        doubt = f"The units are few, so the interval may be too short: {support.facts}. {support.remedy}"
+        doubts, clusters = [], clusters_of(self, panel)
+        if support.thinnest < TUNED.units_per_instrument * sum(independent):
+            doubts.append(f"The units are few, so the interval may be too short: {support.facts}. {support.remedy}")
+        if clusters is not None and (count := len(np.unique(clusters[support.used]))) < TUNED.few_clusters:
+            doubts.append(f"There are only {count} clusters, so the standard errors are noisy and often too small.")
         searches = self.start is None and self.n_starts is None
 
         def candidate(effects: Effects) -> Candidate | None:
             model = dataclasses.replace(pooled, effects=effects, independent=independent)
-            # A rule tries no rung so rich that the errors' variances are not identified.
+            # A rule tries no rung so rich that the errors' own covariances cannot identify it.
             is_too_rich = model.spare_covariances < 0 and effects.count > 1 and not isinstance(self.factors, int)
             if model.n_restrictions < 0 or is_too_rich:
                 return None
@@ -125,7 +130,6 @@ class FactorML(Estimator):
             )
             description = _LikelihoodDescription(self, levels, support, model)
             n_identified = size_of(model.shapes) - effects.n_factors * effects.count
-            n_identified += min(int(model.spare_covariances), 0)
             return dataclasses.replace(
                 candidate_for(self, vector.equations, program, description, n_identified),
                 inputs=Inputs(counts.given_starts(self, levels.names)),
@@ -134,7 +138,7 @@ class FactorML(Estimator):
                 n_factors=effects.n_factors,
                 unit_effects=effects.unit_effects,
                 n_restrictions=int(model.n_restrictions),
-                doubts=(doubt,) * is_crowded,
+                doubts=tuple(doubts),
             )
 
         least = float(np.interp(pooled.length, *TUNED.likelihood_penalty))
@@ -163,10 +167,10 @@ class _LikelihoodDescription(NamedTuple):
             rows=details.dropped.rows.iloc[:0],
         )
         note = (
-            f"{1 - has.mean():.0%} of the cells are missing. The likelihood uses all the others, and assumes that "
-            "whether a cell is missing depends only on what is observed."
+            f"{1 - has.mean():.0%} of the cells are missing. The likelihood uses all the others, although only "
+            "complete equations count as observations. It assumes that whether a cell is missing depends only on "
+            "what is observed."
         )
         if self.support.vector.equations.auxiliary:
             note += " A cell counts as missing unless an equation that where picks reads it."
-        nobs = int(has[:, list(self.model.places[0])].sum())
-        return dataclasses.replace(details, nobs=nobs, dropped=dropped, notes=(*details.notes, note))
+        return dataclasses.replace(details, dropped=dropped, notes=(*details.notes, note))

@@ -69,8 +69,8 @@ class FactorMLModel(CovarianceModel):
         is_own = dates[:, None] == depths[None, :]
         news = (is_own * errors**2).sum(axis=1)
         own += jnp.sum(jnp.log(jnp.where(dates < n_free, 1 / news, 1.0)))
-        last = errors[length - len(basis) - 1 :] * (depths >= n_free)[None, :]
-        is_last = dates[length - len(basis) - 1 :] >= n_free
+        last = errors[-len(basis) - 1 :] * (depths >= n_free)[None, :]
+        is_last = dates[-len(basis) - 1 :] >= n_free
         own -= log_determinants(linalg.gram(last)[:, :, None], is_last[:, None]).sum()
         if not len(basis):
             return own
@@ -104,7 +104,9 @@ class FactorMLModel(CovarianceModel):
         if not self.lags:
             return jnp.vstack([least_squares, estimate[None] + (1 - 2 * places) * (estimate - least_squares)[None]])
         path = linalg.solve(factor, np.eye(len(factor))[lag := self.lags[0]])
-        return jnp.vstack([least_squares, estimate[None] + (places - estimate[lag]) * path[None] / path[lag]])
+        return jnp.vstack(
+            [least_squares, estimate[None] + (places - self.carried - estimate[lag]) * path[None] / path[lag]]
+        )
 
     def start_from(self, beta: Array, terms: Array, is_second: Array) -> Params:
         """Take the factors from the errors' principal components, or from those of their part that is predictable."""
@@ -150,14 +152,16 @@ class FactorMLModel(CovarianceModel):
 
     @property
     def spare_covariances(self) -> AnyArray:
-        """By how many the errors' covariances, apart from the effects, outnumber their variances."""
+        """By how many the errors' covariances, apart from the effects, outnumber their variances.
+
+        If that is negative, the factors are identified only by how the loadings covary with the other variables.
+        """
         return self._n_free * (self._n_free + 1) / 2 - self.shapes["sigma"][0]
 
     @property
     def n_restrictions(self) -> AnyArray:
-        of_errors = self.spare_covariances * (self.spare_covariances > 0)
         of_constant = self.effects.unit_effects * self.effects.constant_in_use * self._n_free
-        return of_errors + of_constant + self._omitted.sum() - self.shapes["beta"][0]
+        return self.spare_covariances + of_constant + self._omitted.sum() - self.shapes["beta"][0]
 
     @property
     def _n_free(self) -> AnyArray:

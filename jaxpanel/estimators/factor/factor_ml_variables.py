@@ -13,12 +13,12 @@ from jaxpanel._tuning import TUNED
 from jaxpanel.engine.incomplete import JITTER, Observed, pattern_code
 from jaxpanel.engine.normal import NormalObjective
 from jaxpanel.engine.sample import sample_of
-from jaxpanel.errors import IdentificationError, OptionError
+from jaxpanel.errors import IdentificationError, OptionError, listing
 from jaxpanel.estimators.factor.factor_ml_model import UNCORRELATED
 from jaxpanel.formulas.binding import Variable
 from jaxpanel.formulas.copies import copy_of
 from jaxpanel.formulas.equations import Equations, selection
-from jaxpanel.formulas.expressions import date_of, lagged
+from jaxpanel.formulas.expressions import Call, date_of, differenced, lagged
 from jaxpanel.formulas.grids import is_time_invariant
 from jaxpanel.formulas.instruments import Role
 from jaxpanel.formulas.layout import Source
@@ -36,6 +36,7 @@ class Vector(NamedTuple):
     places: tuple[tuple[int, ...], ...]
     depths: tuple[int, ...]
     lags: tuple[int, ...]
+    carried: float
 
     @property
     def reads(self) -> np.ndarray:
@@ -78,8 +79,7 @@ def vector_of(levels: Equations, roles: Sequence[Role], uncorrelated: Sequence[b
     order = sorted(found, key=lambda source: found[source][0])
     depths, names = zip(*map(found.__getitem__, order), strict=True)
     equations = levels.replace(sources=tuple(order), auxiliary=tuple(selection(panel)))
-    lags = tuple(at for at, x in enumerate(levels.regressors) if _is_lag(x, levels))
-    return Vector(equations, names, tuple(tuple(map(order.index, row)) for row in rows), depths, lags)
+    return Vector(equations, names, tuple(tuple(map(order.index, row)) for row in rows), depths, *_lags(levels))
 
 
 def _wait(regressor: Variable, role: Role, levels: Equations) -> int | None:
@@ -92,10 +92,21 @@ def _wait(regressor: Variable, role: Role, levels: Equations) -> int | None:
     return role.nearest - lag
 
 
-def _is_lag(regressor: Variable, levels: Equations) -> bool:
-    outcome, lag = levels.outcome, date_of(regressor.expression) - date_of(levels.outcome.expression)
-    copy = copy_of(regressor, outcome, levels.panel)
-    return bool(copy and copy.is_plain) or regressor.expression == lagged(outcome.expression, lag)
+def _lags(levels: Equations) -> tuple[tuple[int, ...], float]:
+    """Return the regressors that are lags of the outcome, or of the level that it differences, and ``carried``."""
+
+    def lags_of(own: Variable) -> tuple[int, ...]:
+        def is_lag(x: Variable) -> bool:
+            copy, lag = copy_of(x, own, levels.panel), date_of(x.expression) - date_of(own.expression)
+            return bool(copy and copy.is_plain) or x.expression == lagged(own.expression, lag)
+
+        return tuple(at for at, x in enumerate(levels.regressors) if is_lag(x))
+
+    outcome = levels.outcome.expression
+    is_difference = isinstance(outcome, Call) and outcome == differenced(level := outcome.arguments[0])
+    if is_difference and (found := lags_of(Variable("level", level))):
+        return found, 1.0
+    return lags_of(levels.outcome), 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +144,8 @@ class Support:
         root = _root(whole) if len(whole) > 1 else None
         if not self.has.all() and (root is None or _is_spanned(root).any()):
             root, settled = run(_unrestricted_root, objective, self.vector.equations.host.data)
+            if not settled and len(whole) >= TUNED.units_per_instrument * len(root):
+                raise IdentificationError(self._nearly_spanned(_root(whole)))
             root = root if settled and self.thinnest else None
         if root is None or self._lacks_units(root):
             raise IdentificationError(
@@ -144,6 +157,14 @@ class Support:
                 "regressors, so that period has no error. Leave it out with where, or use FIVU."
             )
         return tuple((~_is_spanned(root)).tolist())
+
+    def _nearly_spanned(self, root: np.ndarray) -> str:
+        names = listing([self.vector.names[place] for place in np.flatnonzero(_is_spanned(root))])
+        return (
+            f"The likelihood has no maximum. In the units with no missing cell, other variables determine {names} "
+            "exactly, as when a category is rare or seldom changes. Merge such categories, leave that regressor out, "
+            "or keep only the units with no missing cell."
+        )
 
     def _lacks_units(self, root: np.ndarray) -> bool:
         """Whether some exact relation among the variables could be made to fit any data with so few units."""

@@ -97,10 +97,48 @@ def test_the_bootstrap_agrees_with_the_sandwich(frame, fit):
     assert drawn.std_errors.to_numpy() == pytest.approx(fit.std_errors, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The periods or instruments are too few")
+def test_two_equations_are_exactly_identified_and_give_difference_gmm(frame):
+    short = frame.query("year < 1983")
+    result = model(factors="auto").fit(short)
+    moments = jp.DifferenceGMM(FORMULA, predetermined=["union"], time_effects=True).fit(short)
+    assert (result.n_factors, result.unit_effects, result.j_stat.df) == (0, True, 0)
+    assert result.params.to_numpy() == pytest.approx(moments.params[result.params.index], abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_program_with_idle_effects_serves_two_equations(frame):
+    short = frame.query("year < 1983")
+    chosen = model(predetermined=[], factors="auto").fit(short)
+    alone = model(predetermined=[], factors=chosen.n_factors, unit_effects=chosen.unit_effects).fit(short)
+    assert len(chosen.selection) == 2
+    assert chosen.params.to_numpy() == pytest.approx(alone.params, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_growth_regression_is_the_model_in_levels_with_its_unit_root(frame):
+    walk = frame.assign(lwage=frame.groupby("nr")["lwage"].cumsum())
+    levels, growth = (model(f"{y} ~ L(lwage) + union").fit(walk) for y in ("lwage", "D(lwage)"))
+    assert growth.params.to_numpy() == pytest.approx(levels.params - [1, 0], abs=1e-5)
+    assert all("unit root" in " ".join(result.concerns) for result in (levels, growth))
+
+
+def test_few_clusters_are_a_concern(frame):
+    result = model(weights="one", cluster="group").fit(frame.assign(one=1.0, group=frame["educ"] % 3))
+    assert "only 3 clusters" in " ".join(result.concerns)
+
+
+@pytest.mark.slow
+def test_a_rare_category_with_gaps_is_named():
+    men = load("Males.csv").set_index(["nr", "year"])
+    with pytest.raises(jp.IdentificationError, match=r"rural_area.*Merge such categories"):
+        jp.FactorML("wage ~ L(wage) + C(residence)").fit(men)
+
+
 @pytest.mark.filterwarnings("ignore::jaxpanel.errors.JaxpanelWarning")
 def test_too_many_variables_are_refused_with_a_remedy_that_works():
     firms, estimator = load("abdata.csv").set_index(["id", "year"]), jp.FactorML("n ~ L(n) + w", factors=0)
-    with pytest.raises(jp.IdentificationError, match="17 variables .* only 14 units have all") as refusal:
+    with pytest.raises(jp.IdentificationError, match=r"17 variables .* only 14 units have all") as refusal:
         estimator.fit(firms)
     (window,) = re.findall('where="(.*?)"', str(refusal.value))
     assert estimator.fit(firms, where=window).converged
