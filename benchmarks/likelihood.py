@@ -2,7 +2,8 @@
 
     python benchmarks/likelihood.py
 
-It needs R with lavaan and jsonlite. docs/performance.md holds the times, and tests/reference/likelihood.json the values.
+It needs R with lavaan and jsonlite. docs/performance.md holds the times, and tests/reference/likelihood.json
+some of the values.
 """
 
 import itertools

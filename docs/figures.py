@@ -10,6 +10,8 @@ import jaxpanel as jp
 def save(name, draw, *arguments, size=(6.4, 3.4), **options):
     figure, ax = plt.subplots(figsize=size, layout="constrained")
     draw(*arguments, ax=ax, **options)
+    if name == "coefficients":
+        ax.get_legend().set_loc("lower right")
     figure.savefig(Path(__file__).parent / "images" / f"{name}.png", dpi=110, metadata={"Software": None})
     plt.close(figure)
 

@@ -23,6 +23,7 @@ def drawn(gaps, noise):
     return jp.Design(draw, truth=FIRMS.truth)
 
 
+@pytest.mark.slow
 def test_a_draw_with_gaps_after_a_complete_one_equals_its_fit():
     design = drawn(0.4, 0.0)
     has_gaps = [bool(np.isnan(design.sample(SEED, replication)["y"]).any()) for replication in range(6)]

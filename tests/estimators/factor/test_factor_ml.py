@@ -12,7 +12,7 @@ import jaxpanel as jp
 from tests.published import cases, load
 
 FORMULA = "lwage ~ L(lwage) + union"
-QUICK = ("equal_variances", "predetermined_1", "predetermined_0u_gaps")
+QUICK = ("equal_variances", "predetermined_1")
 
 
 def model(formula=FORMULA, **options):
@@ -61,6 +61,7 @@ def test_units_of_measurement_and_period_means_do_not_matter(frame, fit):
     assert other.j_stat.stat == pytest.approx(fit.j_stat.stat, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_lag_made_by_hand_is_still_a_lag(frame, fit):
     result = model("lwage ~ last + union").fit(frame.assign(last=frame.groupby("nr")["lwage"].shift()))
     assert result.params.to_numpy() == pytest.approx(fit.params, abs=1e-6)
@@ -73,6 +74,7 @@ def test_where_is_a_smaller_panel(frame):
     assert picked.nobs == smaller.nobs < len(frame) * 5 / 6
 
 
+@pytest.mark.slow
 def test_weights_are_copies_and_clusters_sum_the_influence(frame):
     frame = frame.assign(copies=1 + frame["hisp"], group=frame.index.get_level_values("nr") % 40)
     result = model(weights="copies", cluster="group").fit(frame)
@@ -98,12 +100,14 @@ def test_the_bootstrap_agrees_with_the_sandwich(frame, fit):
 
 
 @pytest.mark.filterwarnings("ignore:The periods or instruments are too few")
-def test_two_equations_are_exactly_identified_and_give_difference_gmm(frame):
+def test_two_equations_give_anderson_and_hsiaos_estimate(frame):
     short = frame.query("year < 1983")
     result = model(factors="auto").fit(short)
-    moments = jp.DifferenceGMM(FORMULA, predetermined=["union"], time_effects=True).fit(short)
+    y, x = ((wide := short[name].unstack().to_numpy()) - wide.mean(axis=0) for name in ("lwage", "union"))
+    instruments, regressors = np.array([y[:, 0], x[:, 1]]), np.array([y[:, 1] - y[:, 0], x[:, 2] - x[:, 1]]).T
     assert (result.n_factors, result.unit_effects, result.j_stat.df) == (0, True, 0)
-    assert result.params.to_numpy() == pytest.approx(moments.params[result.params.index], abs=1e-5)
+    expected = np.linalg.solve(instruments @ regressors, instruments @ (y[:, 2] - y[:, 1]))
+    assert result.params.to_numpy() == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -123,6 +127,7 @@ def test_a_growth_regression_is_the_model_in_levels_with_its_unit_root(frame):
     assert all("unit root" in " ".join(result.concerns) for result in (levels, growth))
 
 
+@pytest.mark.slow
 def test_few_clusters_are_a_concern(frame):
     result = model(weights="one", cluster="group").fit(frame.assign(one=1.0, group=frame["educ"] % 3))
     assert "only 3 clusters" in " ".join(result.concerns)
