@@ -66,6 +66,12 @@ class FreeLoadings(InstrumentedMoments):
         structure = dataclasses.replace(self.structure, complete_units=True)
         return dataclasses.replace(self, model=dataclasses.replace(self.model, structure=structure))
 
+    def under_restriction(self, statistics: CrossProducts, origin: AnyArray, basis: AnyArray) -> CrossProducts | None:
+        if "beta" in self.searched:
+            return None
+        zv = jnp.concatenate([statistics.errors(origin)[..., None], statistics.zv[..., 1:] @ basis], axis=-1)
+        return statistics._replace(zv=zv)
+
     def fast_form(self, whitener: Root, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
         structure = self.structure
         cells, size = structure.cells, structure.n_sources * structure.n_equations
@@ -76,7 +82,7 @@ class FreeLoadings(InstrumentedMoments):
         data = rows_of(statistics.zv.reshape(size, -1), index)
         data = data if offset is None else data.at[:, 0].add(-offset)
         fitter, data, restore = self._whitened(whitener, statistics, data)
-        columns = _columns(self.model.effects, structure.n_equations)
+        columns = factor_columns(self.model.effects, structure.n_equations)
 
         def pose(held: Held | None) -> Bilinear:
             def join(beta: Array, f: Array, g: Array) -> Array:
@@ -170,7 +176,8 @@ class FreeLoadings(InstrumentedMoments):
         return errors - (rows.z @ g) @ f.T if self.is_projected else errors, g, f
 
 
-def _columns(effects: Effects, length: int) -> Columns:
+def factor_columns(effects: Effects, length: int) -> Columns:
+    """Tell a solver which columns of F are known, and which of the others count."""
     known = jnp.full((int(effects.unit_effects), length), effects.constant_in_use, dtype=float)
     if effects.in_use is None:
         return Columns(known, jnp.ones(effects.n_factors, dtype=bool))

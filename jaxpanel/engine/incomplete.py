@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxpanel._arrays import AnyArray, namespace
+from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.gap_patterns import distinct_codes, pattern_code
 from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.fixed_point import Image, settle
@@ -63,12 +63,6 @@ class Expectation(NamedTuple):
         return change + half + half.T
 
 
-def pattern_code(has: AnyArray) -> AnyArray:
-    """Return a number that tells a pattern from any other, but for a chance of one in 2^52."""
-    weights = np.random.default_rng(0).integers(2**52, size=has.shape[-1])
-    return namespace(has).where(has > 0, np.broadcast_to(weights, has.shape), 0).sum(axis=-1)
-
-
 def jitter_of(sample: Sample) -> Array:
     """Return the variance of the noise that is added to each variable."""
     squares, count = sample.mean(lambda unit: (unit.values**2, unit.has))
@@ -77,8 +71,7 @@ def jitter_of(sample: Sample) -> Array:
 
 def grouped(sample: Sample, most: int) -> Patterns:
     """Group the units. If they have more than ``most`` patterns, the moments are NaN."""
-    own = sample.map(lambda unit: pattern_code(unit.has))
-    codes = jnp.unique(own, size=most, fill_value=np.iinfo(np.int64).max)
+    codes, has_room = distinct_codes(sample, lambda unit: unit.has, most)
 
     def total(units: Observed, weights: Array) -> tuple[Array, Array]:
         places = jnp.searchsorted(codes, pattern_code(units.has))
@@ -89,7 +82,7 @@ def grouped(sample: Sample, most: int) -> Patterns:
 
     shares, moments = sample.average(total)
     moments = jax.vmap(linalg.add_diagonal)(moments, shares * jitter_of(sample)[None, :])
-    return Patterns(codes, 1.0 * (shares > 0), shares[:, 0], jnp.where(own.max() <= codes[-1], moments, jnp.nan))
+    return Patterns(codes, 1.0 * (shares > 0), shares[:, 0], jnp.where(has_room, moments, jnp.nan))
 
 
 def expect(patterns: Patterns, root: Array) -> Expectation:

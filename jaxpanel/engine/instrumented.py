@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxpanel._arrays import AnyArray, rows_of
+from jaxpanel._arrays import AnyArray, Nested, rows_of
 from jaxpanel.engine.model import MomentModel, Params
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import UNCHANGED, Sample, Transformation, prepared
@@ -49,14 +49,17 @@ class InstrumentedMoments(MomentObjective):
         """Return the errors that the instruments multiply."""
         return jnp.asarray(self.model.moments(params, UnitErrors(unit.v)))
 
-    def summarise(self, sample: Sample) -> CrossProducts:
+    def summarise(self, sample: Sample) -> Nested:
+        return self._cross_products(sample)
+
+    def _cross_products(self, sample: Sample) -> CrossProducts:
         products = CrossProducts(*sample.average(sum_products))
         return products._replace(share=jnp.ones(products.share.shape)) if self.structure.complete_units else products
 
     def unit_moments(self, params: Params, unit: Rows) -> Array:
         return self._pooled(self.model.moments(params, UnitProducts(unit, self.structure.cells)))
 
-    def mean_moments(self, params: Params, statistics: CrossProducts) -> Array:
+    def mean_moments(self, params: Params, statistics: Nested) -> Array:
         cells, table = self.structure.cells, jnp.ravel(self.model.moments(params, statistics))
         index = np.array(cells.source) * self.structure.n_equations + np.array(cells.equation)
         return self._pooled(table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
@@ -97,7 +100,7 @@ class InstrumentedMoments(MomentObjective):
             return super().instrument_root(sample, generalised)
         slots, root = slots_of(self.structure), linalg.generalised_root if generalised else linalg.inverse_root
         if self.structure.complete_units and slots.is_nested:  # Each block's factor is a leading part of the widest.
-            within = root(jnp.asarray(both_ways(self.summarise(sample).zz, slots.order.tolist())))
+            within = root(jnp.asarray(both_ways(self._cross_products(sample).zz, slots.order.tolist())))
         else:
             both = slots.filled[:, :, None] & slots.filled[:, None, :]
             within = both * jax.vmap(root)(jnp.where(both, self._block_products(sample), np.eye(both.shape[-1])[None]))
@@ -143,7 +146,7 @@ class InstrumentedMoments(MomentObjective):
         """Average products of instruments. If every equation has the same units, pick them from the sources' own."""
 
         def same_units() -> Array:
-            return jnp.asarray(pick(jnp.asarray(self.summarise(sample).zz)))
+            return jnp.asarray(pick(jnp.asarray(self._cross_products(sample).zz)))
 
         if self.structure.complete_units:
             return same_units()

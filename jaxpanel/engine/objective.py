@@ -77,6 +77,11 @@ class Objective:
     def idle_cost(self) -> IdleCost:
         return "full"
 
+    @property
+    def step_size(self) -> float:
+        """Roughly how many numbers a solver's step reads for each effect, if they far outnumber the moments."""
+        return 0.0
+
     def for_complete_units(self) -> Self:
         """Return an objective that is the same on data with no missing cell, and quicker, if there is one."""
         return self
@@ -156,6 +161,10 @@ class MomentObjective(Objective, abc.ABC):
 
     def fast_form(self, whitener: Root, statistics: Nested, offset: AnyArray | None) -> Pose | None:
         """Return the criterion of the moments less ``offset`` in a cheaper form, if the weight allows one."""
+        return None
+
+    def under_restriction(self, statistics: Nested, origin: AnyArray, basis: AnyArray) -> Nested | None:
+        """Return the statistics on which the fast form has the slopes ``origin + basis @ beta``, if there are any."""
         return None
 
 

@@ -55,7 +55,7 @@ def identifies_slopes(ranks: rank.Ranks, objective: Objective) -> bool:
 
 
 def _jacobian(objective: MomentObjective, theta: Array, statistics: Nested) -> Array:
-    return jax.jacfwd(lambda theta: objective.mean_moments(unflatten(theta, objective.shapes), statistics))(theta)
+    return objective.jacobian(unflatten(theta, objective.shapes), statistics)
 
 
 def probe(objective: Objective, data: ByUnit, theta: AnyArray, centered: bool = False) -> Probe:

@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from jaxpanel._arrays import AnyArray, ByUnit, Nested
 from jaxpanel.engine.criteria import Likelihood, Moments
-from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.model import Model, Params, Shapes
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective, ResidualObjective
 from jaxpanel.engine.sample import Sample
@@ -93,13 +92,9 @@ class _RestrictedMoments(MomentObjective):
     def combined(self, params: Params, unit: Nested, left: Array) -> Array:
         return self.base.combined(self.model.lift(params), unit, left)
 
-    def fast_form(self, whitener: Root, statistics: CrossProducts, offset: AnyArray | None) -> Pose | None:
-        if not isinstance(self.base, FreeLoadings) or "beta" in self.base.searched:
-            return None
-        # A restriction only changes the outcome and the regressors.
-        origin, basis, _ = self.model.restriction
-        zv = jnp.concatenate([statistics.errors(origin)[..., None], statistics.zv[..., 1:] @ basis], axis=-1)
-        return self.base.fast_form(whitener, statistics._replace(zv=zv), offset)
+    def fast_form(self, whitener: Root, statistics: Nested, offset: AnyArray | None) -> Pose | None:
+        changed = self.base.under_restriction(statistics, *self.model.restriction[:2])
+        return None if changed is None else self.base.fast_form(whitener, changed, offset)
 
     def mean_moments(self, params: Params, statistics: Nested) -> Array:
         return self.base.mean_moments(self.model.lift(params), statistics)

@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from jaxpanel import _options
 from jaxpanel._tuning import TUNED
@@ -65,10 +66,15 @@ def gmm_program(options: Estimator, objective: MomentObjective) -> GMMProgram:
     return GMMProgram(objective, cov, options.solver or Newton(), weighting=weighting, centered=traits.centered)
 
 
-def first_whitener(options: Estimator, n_moments: int) -> np.ndarray | None:
-    """Return a root of the first-step weight, or None if the engine computes it from the instruments."""
+def first_whitener(options: Estimator, n_moments: int, n_added: int = 0) -> np.ndarray | None:
+    """Return a root of the first-step weight, or None if the engine computes it from the instruments.
+
+    A given weight may leave out the last ``n_added`` moments, which then get a weight of one.
+    """
     if isinstance(first_step := traits_of(options).first_step, str):
         return np.eye(n_moments) if first_step == "identity" else None
+    if len(np.array(first_step)) == n_moments - n_added:
+        first_step = block_diag(first_step, np.eye(n_added))
     if len(weight := np.array(first_step)) != n_moments:
         raise OptionError(
             f"first_step is {len(weight)} by {len(weight)}, but there are {n_moments} "

@@ -171,6 +171,11 @@ class Equations:
         return np.asarray(self.present.any(axis=1))
 
     @functools.cached_property
+    def has_gaps(self) -> bool:
+        """Whether one of those lacks an equation."""
+        return bool((np.count_nonzero(self.present, axis=0) < self.used.sum()).any())
+
+    @functools.cached_property
     def gram(self) -> np.ndarray:
         """The cross-products of the outcome and the regressors, over all the equations."""
         return np.asarray(self.host.total(lambda rows, _: gram(rows.v)))

@@ -71,8 +71,8 @@ def drawer(sampler: Sampler, numbers: Nested, seed: AnyArray) -> Callable[[Array
 def solver(task: Task, columns: Grids, inputs: Inputs, critical: Critical) -> Callable[[Row], Nested]:
     """Return the function that solves the model on one of the drawn panels, and gives its standing and its record."""
     program = task.program
-    if program.examiner is not None:
-        program = dataclasses.replace(program, examiner=FactorExaminer(exhaustive=False))
+    if isinstance(program.examiner, FactorExaminer):
+        program = dataclasses.replace(program, examiner=dataclasses.replace(program.examiner, exhaustive=False))
 
     def solve(row: Row) -> tuple[Standing, Record | None]:
         grids = _grids(columns, row)

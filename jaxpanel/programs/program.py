@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._runtime import Mode
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Estimate, Inputs, Minima, Optimum, Status
 from jaxpanel.engine.model import flatten, size_of, unflatten
@@ -25,6 +26,8 @@ from jaxpanel.solvers.lbfgs import minimise_within
 from jaxpanel.solvers.multistart import Minimiser, Schedule, Solver, minimiser_of, representatives
 from jaxpanel.solvers.problems import Solution
 from jaxpanel.solvers.retries import persevere
+
+_LONG_STEP = 1e5
 
 
 class Search(Protocol):
@@ -101,6 +104,11 @@ class Program(abc.ABC):
     def is_closed_form(self) -> bool:
         """Whether it makes a few passes over the data and no search, and so is not worth compiling for one fit."""
         return False
+
+    @property
+    def mode(self) -> Mode | None:
+        """How to compile it for one fit, if its steps are so long that the size of the data would misjudge that."""
+        return "default" if self.objective.step_size > _LONG_STEP and not self.is_closed_form else None
 
     @property
     def basis(self) -> np.ndarray:

@@ -167,7 +167,7 @@ class SolvedProblem:
         is_updated = weight == "robust" or self.weighting == "cue"
         # A search over factors repays the slower compiler under a moving weight, or with a large scaled J.
         is_long = is_updated or (weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS)
-        mode: Mode | None = "study" if self.program.loose.any() and is_long else None
+        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or program.mode else None
         is_followed = (self.program.objective.searched or is_updated) and len(theta) > len(basis) - len(free)
 
         def done(count: int) -> None:

@@ -1,5 +1,6 @@
 """Decide what to solve next, and at last which candidate to keep. A fit is the case of one draw."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -99,7 +100,8 @@ def fit_and_choose(general: Setup) -> ChosenFit:
         index = int(visit.candidates)
         candidate, (server, inputs) = setup.candidates[index], servers[index]
         inputs, used[index] = (visiting(server, each, *visit[2:]) for each in (inputs, candidate.inputs))
-        (arrays, weights), runner = padded(server, candidate.data), evaluate if server.is_closed_form else run
+        arrays, weights = padded(server, candidate.data)
+        runner = evaluate if server.is_closed_form else functools.partial(run, mode=server.mode)
         estimate = unpadded(runner(estimate_once, server, arrays, inputs, weights), weights)
         estimates[index] = trimmed(estimate, server, candidate.program)
         with np.errstate(invalid="ignore"):

@@ -34,6 +34,9 @@ class FactorExaminer:
     exhaustive: bool = True
     """A study records only whether there is a concern, so its examination of an estimate ends at the first."""
 
+    tests_gaps: bool = False
+    """Whether the moments need the gaps to be unrelated to the effects, and there are gaps."""
+
     beside = staticmethod(given_start)
 
     def of_moments(self, fit: GMMFit, cov: Array, minima: Minima, inputs: Inputs, needs_misfit: bool) -> Evidence:

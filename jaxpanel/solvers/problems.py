@@ -1,5 +1,6 @@
 """What a solver is given and what it returns."""
 
+import abc
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -127,27 +128,55 @@ def _absolute(hessian: Array, unit: Array) -> Array:
     return (vectors * jnp.abs(values)[None, :]) @ vectors.T
 
 
-@dataclass(frozen=True)
-class SumOfSquares:
-    """The sum of squares of ``residual(x, c)``, where the residual is affine in ``c``.
+class Derivatives(NamedTuple):
+    """A residual, with its derivatives in the parameters that the solver moves."""
+
+    residual: Array
+    jacobian: Array
+    bend: Array
+    """The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual."""
+    cross_bend: Array
+    """The same between the linear parameters, by row, and the others."""
+
+
+class Separable(abc.ABC):
+    """The sum of squares of a residual in ``x`` and ``c``, where the residual is affine in ``c``.
 
     The solver moves ``x`` alone, and ``c`` is solved exactly at each point: the variable projection of Golub
     and Pereyra (1973). Either block may be empty.
     """
 
-    residual: Callable[[Array, Array], Array]
-    n_linear: int
-    join: Callable[[Array, Array], Array]
-    """Assembles every parameter from ``x`` and ``c``."""
-    watched: int
-    terms: Callable[[Array, Array], Array] | None = None
-    """The sum of squares of the terms that cancel in the residual, where the residual does not show it."""
-    is_sum_of_squares: bool = True
+    is_sum_of_squares = True
+
+    @property
+    @abc.abstractmethod
+    def n_linear(self) -> int:
+        """The length of ``c``."""
+
+    @abc.abstractmethod
+    def residual_at(self, x: Array, c: Array) -> Array:
+        """Return the residual."""
+
+    @abc.abstractmethod
+    def joined(self, x: Array, c: Array) -> Array:
+        """Assemble every parameter."""
+
+    def cancelled(self, x: Array, c: Array) -> Array | None:
+        """Return the sum of squares of the terms that cancel in the residual, where the residual does not show it."""
+        return None
+
+    def linear_part(self, x: Array) -> tuple[Array, Array]:
+        """Return the residual's Jacobian in ``c``, and its value where ``c`` is zero."""
+        return jax.jacfwd(lambda c: (self.residual_at(x, c),) * 2, has_aux=True)(jnp.zeros(self.n_linear))
+
+    def derivatives(self, x: Array, c: Array, residual: Array | None) -> Derivatives:
+        """Differentiate the residual, which is given if it is known already."""
+        jacobian, residual = jax.jacfwd(lambda x: (self.residual_at(x, c),) * 2, has_aux=True)(x)
+        return Derivatives(residual, jacobian, *jax.jacfwd(lambda x: jax.vjp(self.residual_at, x, c)[1](residual))(x))
 
     def _project(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return the best ``c``, its Jacobian, the factor of their cross-products, and the residual at zero."""
-        zero = jnp.zeros(self.n_linear)
-        jacobian, offset = jax.jacfwd(lambda c: (self.residual(x, c),) * 2, has_aux=True)(zero)
+        jacobian, offset = self.linear_part(x)
         gram = jacobian.T @ jacobian
         factor = linalg.cholesky(linalg.add_diagonal(gram, RIDGE * linalg.positive(linalg.diagonal(gram))))
         c = -linalg.solve(factor, offset @ jacobian)
@@ -158,19 +187,17 @@ class SumOfSquares:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         c = self._project(x)[0] if self.n_linear else jnp.zeros(0)
-        return jax.value_and_grad(lambda x: jnp.sum(self.residual(x, c) ** 2))(x)
+        return jax.value_and_grad(lambda x: jnp.sum(self.residual_at(x, c) ** 2))(x)
 
     def expand(self, x: Array) -> Expansion:
-        c, cancelled = jnp.zeros(0), jnp.zeros(())
+        c, cancelled, known = jnp.zeros(0), jnp.zeros(()), None
         if self.n_linear:
             c, linear, factor, offset = self._project(x)
-            cancelled = offset @ offset
+            cancelled, known = offset @ offset, offset + linear @ c
             if not x.size:
-                value, empty = jnp.sum((offset + linear @ c) ** 2), jnp.zeros((0, 0))
-                return Expansion(value, x, empty, empty, x, value, ROUNDING * cancelled, self.join(x, c))
-        jacobian, residual = jax.jacfwd(lambda x: (self.residual(x, c),) * 2, has_aux=True)(x)
-        # The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual.
-        bend, cross_bend = jax.jacfwd(lambda x: jax.vjp(self.residual, x, c)[1](residual))(x)
+                value, empty = jnp.sum(known**2), jnp.zeros((0, 0))
+                return Expansion(value, x, empty, empty, x, value, ROUNDING * cancelled, self.joined(x, c))
+        residual, jacobian, bend, cross_bend = self.derivatives(x, c, known)
         own = (jacobian**2).sum(axis=0)
         if self.n_linear:
             # Take out what c absorbs before squaring. Near a degenerate x, a difference of squares is all rounding.
@@ -178,9 +205,29 @@ class SumOfSquares:
             jacobian = jacobian - linear @ absorbed
             coupling = cross_bend.T @ (absorbed + bent / 2)
             bend = bend - coupling - coupling.T
-        if self.terms is not None:
-            cancelled = self.terms(x, c)
-        return sum_of_squares(x, residual, jacobian, bend, own, cancelled, self.join(x, c), self.n_linear > 0)
+        if (given := self.cancelled(x, c)) is not None:
+            cancelled = given
+        return sum_of_squares(x, residual, jacobian, bend, own, cancelled, self.joined(x, c), self.n_linear > 0)
+
+
+@dataclass(frozen=True)
+class SumOfSquares(Separable):
+    """Any such sum, from its functions. ``terms`` gives what has ``cancelled``."""
+
+    residual: Callable[[Array, Array], Array]
+    n_linear: int = 0
+    join: Callable[[Array, Array], Array] = jnp.append
+    watched: int = 0
+    terms: Callable[[Array, Array], Array] | None = None
+
+    def residual_at(self, x: Array, c: Array) -> Array:
+        return self.residual(x, c)
+
+    def joined(self, x: Array, c: Array) -> Array:
+        return self.join(x, c)
+
+    def cancelled(self, x: Array, c: Array) -> Array | None:
+        return None if self.terms is None else self.terms(x, c)
 
 
 def sum_of_squares(

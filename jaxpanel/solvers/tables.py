@@ -25,7 +25,7 @@ def source_by_source(
 
     def fit(f: Array, in_use: Array) -> Parts:
         n_known = len(f) - len(in_use)
-        basis, duals = _orthonormal(f[:, :, None] * weights[None])
+        basis, duals = orthonormal(f[:, :, None] * weights[None])
         along = (data[:, None] * basis[None]).sum(axis=2)
         net, loadings = data - (along[:, :, None] * basis[None]).sum(axis=1), (along[:, None] * duals[None]).sum(axis=2)
         products = (net[1:, None] * net[None]).sum(axis=(2, 3))
@@ -51,7 +51,7 @@ def source_by_source(
     return fit
 
 
-def _orthonormal(
+def orthonormal(
     columns: Float[Array, "columns periods sources"],
 ) -> tuple[Array, Float[Array, "columns basis sources"]]:
     """Make the columns orthonormal within each source, by Gram and Schmidt's method.

@@ -4,9 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpanel._tuning import TUNED
+from jaxpanel.engine.model import size_of, unflatten
+from jaxpanel.engine.own_loadings import OwnLoadings
+from jaxpanel.engine.probes import generic_point
 from jaxpanel.errors import EstimationError
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import SLICE, Rows
@@ -16,10 +21,14 @@ from jaxpanel.selection.choice_table import undecidable
 from jaxpanel.selection.rules import Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers import rank
+from jaxpanel.tracing.evaluation import evaluate
 
 
-def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
-    """Say why the data cannot support an efficient weight for these moments, if they cannot."""
+def shortage(equations: Equations, projected: OwnLoadings | None, clusters: np.ndarray | None) -> str | None:
+    """Say why the data cannot support an efficient weight for these moments, if they cannot.
+
+    Where the errors are ``projected``, a unit with few periods adds less, so the answer depends on the effects.
+    """
     cells, noun = equations.cells, "units" if clusters is None else "clusters"
 
     def count(marks: np.ndarray) -> int:
@@ -32,7 +41,7 @@ def shortage(equations: Equations, clusters: np.ndarray | None) -> str | None:
             if TUNED.units_per_instrument * n_moments > (present := count(equations.present[:, row])):
                 period = equations.panel.periods[equations.dates[row]]
                 return f"the {present:,} {noun} of {period} are too few for its {n_moments:,} moments"
-    if not _can_be_weighted(equations):
+    if not (_can_be_weighted(equations) if projected is None else _can_weight_projected(equations, projected)):
         return f"some instruments vary in too few {noun}"
     return None
 
@@ -52,6 +61,22 @@ def _can_be_weighted(equations: Equations) -> bool:
         if rank.is_regular(total(host.first_slice), 1e3 * rank.REDUNDANT * squares):
             return True
     return bool(rank.independent(host.total(total)).all())
+
+
+def _can_weight_projected(equations: Equations, objective: OwnLoadings) -> bool:
+    theta = generic_point(size_of(objective.shapes))
+
+    def total(rows: Rows, *_: object) -> np.ndarray:
+        noise = rows.has_v[:, :, None] * np.random.default_rng(0).normal(size=rows.v.shape)
+        columns = evaluate(_uncentred_columns, objective, theta, objective.with_constant(rows._replace(v=noise)))
+        return np.asarray(columns @ columns.T)
+
+    return bool(rank.independent(equations.host.total(total)).all())
+
+
+def _uncentred_columns(objective: OwnLoadings, theta: Array, rows: Rows) -> Array:
+    params = unflatten(theta, objective.shapes)
+    return objective.moment_columns(params | {"g": 0 * params["g"]}, rows, jnp.ones(len(rows.v)))
 
 
 def with_chosen_weighting(setup: Setup, shortages: Sequence[str | None]) -> Setup:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxpanel._arrays import ByUnit
 from jaxpanel._runtime import run
 from jaxpanel._tuning import TUNED
-from jaxpanel.engine.incomplete import JITTER, Observed, pattern_code
+from jaxpanel.engine.gap_patterns import room_for
+from jaxpanel.engine.incomplete import JITTER, Observed
 from jaxpanel.engine.normal import NormalObjective
 from jaxpanel.engine.sample import sample_of
 from jaxpanel.errors import IdentificationError, OptionError, listing
@@ -126,11 +127,8 @@ class Support:
 
     @property
     def n_patterns(self) -> int:
-        """Room for the patterns of missing cells, with some to spare for a study's other draws; zero if it has none."""
-        if self.has.all():
-            return 0
-        count = len(np.unique(pattern_code(self.has))) + 1
-        return min(int(2 ** (np.ceil(2 * np.log2(count + 3 * np.sqrt(count))) / 2)), len(self.used))
+        """Room for the patterns of missing cells; zero if there are none."""
+        return 0 if self.has.all() else room_for(self.has, len(self.used))
 
     @property
     def thinnest(self) -> int:

@@ -11,11 +11,13 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxpanel import _options
+from jaxpanel._arrays import Nested
 from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel, spelling
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, size_of, unflatten
+from jaxpanel.engine.own_loadings import OwnLoadings
 from jaxpanel.engine.probes import generic_ranks, identifies_slopes
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError
@@ -41,13 +43,14 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Call, PeriodDummy
 from jaxpanel.formulas.grids import is_time_invariant
 from jaxpanel.formulas.instruments import Instrument, assign_roles, bind_instruments, warn_of_invalid
-from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.inference.delta import constant_effect_test
 from jaxpanel.selection.evidence import FactorExaminer
 from jaxpanel.selection.rules import Rule
 from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 
+PERIOD_EFFECTS = "time effects"
+"""The group of the moments that instrument the period effects, where those are parameters."""
 RuleName: TypeAlias = Literal["auto", "aic", "bic", "bic-rs", "bic1", "bic2", "j1", "j2", "sequential"]
 
 
@@ -59,6 +62,9 @@ class FactorGMM(Estimator):
         weighting: How the moments are weighted. ``"auto"`` takes two steps if there are enough units to estimate the
             efficient weight, and otherwise one. The others are ``"two-step"``, ``"one-step"``, ``"iterated"`` and
             ``"cue"``.
+        attrition: What may decide which periods a unit lacks, whether it enters late, leaves early or has gaps.
+            ``"selective"`` lets that depend on its unit effect and loadings. ``"random"`` does not: it takes the
+            papers' own moments, which are several times quicker to fit. A balanced panel gives the same under both.
     """
 
     formula: str = field(kw_only=False, metadata={check_formula: ()})
@@ -76,6 +82,7 @@ class FactorGMM(Estimator):
     first_step: FirstStep = checked("instruments", weight_matrix)
     centered: bool = False
     cov: GMMCovariance = "auto"
+    attrition: Literal["selective", "random"] = "selective"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -165,9 +172,10 @@ def factor_candidate(
     objective: InstrumentedMoments,
     levels: Equations | None = None,
     path: "Callable[[FactorDescription, Estimate], np.ndarray]" = _estimated_factors,
-    products: CrossProducts | None = None,
+    products: Nested | None = None,
     tested: Callable[[Any, Params], Array] | None = None,
     can_idle: bool = False,
+    needs_random_gaps: bool = False,
 ) -> Candidate | None:
     """Return the candidate for one objective, or None if the data do not identify its coefficients.
 
@@ -180,6 +188,7 @@ def factor_candidate(
         products: The cross-products at which to judge identification, if they are not the equations' own.
         tested: Returns what a Wald test will set to zero, given the model and its parameters.
         can_idle: Whether the program can stand for those with fewer effects.
+        needs_random_gaps: Whether the moments fail if a unit's gaps depend on its effects. The fit then tests that.
     """
     require_feasible(equations, objective, options.max_lags)
     products = products or equations.standardised_products
@@ -189,18 +198,19 @@ def factor_candidate(
         return None
     levels, effects = levels or equations, objective.model.effects
     n_starts, search = counts.search_of(options, levels)
+    n_added = sum(moment.group == PERIOD_EFFECTS for moment in equations.moments)
     program = dataclasses.replace(
         gmm_program(options, objective),
         n_starts=n_starts,
         search=search,
-        examiner=FactorExaminer(),
+        examiner=FactorExaminer(tests_gaps=needs_random_gaps and equations.has_gaps),
         tested=tested,
         can_idle=can_idle,
     )
-    description = FactorDescription(options, levels, equations, objective.model, ranks, path)
+    description = FactorDescription(options, levels, equations, objective, ranks, path)
     return dataclasses.replace(
         candidate_for(options, equations, program, description, n_identified=ranks.without()),
-        inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, n_moments)),
+        inputs=Inputs(counts.given_starts(options, equations.names), first_whitener(options, n_moments, n_added)),
         n_moments=n_moments,
         n_factors=effects.n_factors,
         unit_effects=effects.unit_effects,
@@ -215,9 +225,10 @@ def all_candidates(options: FactorGMM, levels: Equations, build: Builder, counti
     if options.weighting != "auto" or options.cov in NEED_EFFICIENCY:
         return with_given_weighting(setup, options.weighting == "one-step", options.centered)
     clusters = clusters_of(options, levels.panel)
-    equations = (cast(FactorDescription, candidate.description).equations for candidate in setup.candidates)
     once = functools.cache(functools.partial(shortage, clusters=clusters))  # The rungs may share their equations.
-    return with_chosen_weighting(setup, list(map(once, equations)))
+    fits = (cast(FactorDescription, candidate.description) for candidate in setup.candidates)
+    reasons = [once(fit.equations, fit.objective if isinstance(fit.objective, OwnLoadings) else None) for fit in fits]
+    return with_chosen_weighting(setup, reasons)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,10 +238,14 @@ class FactorDescription:
     options: FactorGMM
     levels: Equations
     equations: Equations
-    model: MomentModel
+    objective: InstrumentedMoments
     ranks: rank.Ranks
     """These are the Jacobian's ranks at a generic point, so they do not depend on the estimate."""
     path: "Callable[[FactorDescription, Estimate], np.ndarray]"
+
+    @property
+    def model(self) -> MomentModel:
+        return self.objective.model
 
     def params(self, estimate: Estimate) -> dict[str, np.ndarray]:
         return unflatten(np.asarray(estimate.optimum.theta), self.model.shapes)

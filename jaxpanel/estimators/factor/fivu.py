@@ -7,18 +7,27 @@ For ``y_it = x_it'b + l_i'f_t + e_it``, and each instrument ``z_is`` that is unc
 The engine minimises their quadratic form, eq. 3.14.
 """
 
+import functools
 from dataclasses import dataclass
+from typing import cast
 
 from jax import Array
 
-from jaxpanel._arrays import AnyArray
+from jaxpanel._arrays import AnyArray, Nested
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
+from jaxpanel.engine.gap_patterns import room_for
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
+from jaxpanel.engine.own_loadings import OwnLoadings
+from jaxpanel.estimators.factor.attrition import standardised_patterns, with_period_moments
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.estimators.option_texts import documented
+from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.selection.setup import Candidate, Setup
+
+_HEAVY_STEP = 3e6
+"""Beyond this size of a step, a rung's idle factors cost more than compiling a program of its own."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,65 @@ class FIVUModel(MomentModel):
 
     def normalisation(self, params: Params) -> list[Params]:
         return [{"f": direction} for direction in self.effects.mixings(params["f"])]
+
+
+@dataclass(frozen=True)
+class AttritionModel(FIVUModel):
+    """The same parameters and the period effects, for the moments of ``OwnLoadings``."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return {**super().shapes, "delta": (self.structure.n_equations * self.structure.demean,)}
+
+    linear = ("beta", "g", "delta")  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False)
+class FIVUForms:
+    """FIVU's moments on some equations, in the form that their gaps call for. Other estimators borrow them."""
+
+    options: FactorGMM
+    given: Equations
+
+    @property
+    def is_selective(self) -> bool:
+        return self.options.attrition == "selective" and self.given.has_gaps
+
+    @functools.cached_property
+    def equations(self) -> Equations:
+        return with_period_moments(self.given) if self.is_selective else self.given
+
+    def objective(self, effects: Effects) -> FreeLoadings | OwnLoadings:
+        equations = self.equations
+        if not self.is_selective or not effects.count:
+            return FreeLoadings(FIVUModel(self.given.structure, effects))
+        model, has_constant = AttritionModel(equations.structure, effects), equations is not self.given
+        return OwnLoadings(model, n_patterns=self._n_patterns, has_constant=has_constant)
+
+    def products(self, objective: FreeLoadings | OwnLoadings) -> Nested:
+        """Return the statistics at which to judge identification."""
+        return self.given.standardised_products if isinstance(objective, FreeLoadings) else self._patterns
+
+    def candidate(self, effects: Effects) -> Candidate | None:
+        objective = self.objective(effects)
+        if isinstance(objective, FreeLoadings):
+            return factor_candidate(self.options, self.given, objective, can_idle=True, needs_random_gaps=True)
+        return factor_candidate(
+            self.options,
+            self.equations,
+            objective,
+            products=self.products(objective),
+            can_idle=objective.step_size < _HEAVY_STEP,
+        )
+
+    @functools.cached_property
+    def _patterns(self) -> Nested:
+        """The effects change only the statistics' part along F, which adds nothing to a rank."""
+        return standardised_patterns(self.equations, cast(OwnLoadings, self.objective(Effects(0, True))))
+
+    @functools.cached_property
+    def _n_patterns(self) -> int:
+        return min(room_for(self.given.present, self.given.panel.n_units), 2 ** len(self.given.dates))
 
 
 @documented()
@@ -73,9 +141,4 @@ class FIVU(FactorGMM):
 
     def _set_up(self, panel: Panel) -> Setup:
         equations = level_equations_of(self, panel)
-
-        def candidate(effects: Effects) -> Candidate | None:
-            model = FIVUModel(equations.structure, effects)
-            return factor_candidate(self, equations, FreeLoadings(model), can_idle=True)
-
-        return all_candidates(self, equations, candidate)
+        return all_candidates(self, equations, FIVUForms(self, equations).candidate)

@@ -26,6 +26,7 @@ def operations(objective: InstrumentedMoments, n_units: int, is_nested: bool) ->
     step = jacobian = n_moments * size_of(objective.shapes) ** 2.0
     if isinstance(objective, FreeLoadings):
         step = 0 if is_nested else n_loadings**2 * (n_loadings / 3 + structure.n_equations * n_effects)
+    step += 10 * n_effects * objective.step_size
     n_steps = 2000 if size_of(objective.searched) else 0
     scaled_j = n_units * n_moments * min(n_units, n_moments) + jacobian
     return n_steps * step + (2 * structure.n_slopes + 10) * scaled_j
