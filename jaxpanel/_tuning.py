@@ -66,6 +66,9 @@ class Tuning:
     """So many other minima are examined, the lowest first. Each costs a pass over the data."""
     widening: float = 2.5
     """A rise in the scaled J is not chi-squared, so the scaled set widens its critical value by this factor."""
+    close: float = 0.05
+    """A minimum whose criterion is within this share of the estimate's is a rival, whatever its scaled J. Leaving out
+    one unit in twenty often puts it first."""
     tie: float = 0.3
     """The penalty is a convention, so two rungs are tied if changing it by this share would reverse their order."""
     reach: float = 1.6
@@ -87,6 +90,10 @@ class Tuning:
     """A bias of more standard errors lowers the coverage of a 95% interval by two points or more."""
     least_strength: float = 10.0
     """A first stage needs this strength, by the rule of thumb for an F statistic."""
+    least_dynamic_f: float = 2.0
+    """Below this conditional F, difference and system GMM's instruments are weak."""
+    selective_gaps: float = 2.33
+    """The test of attrition is one more test of the model, so its normal statistic gets a level of 1%."""
     few_clusters: int = 20
     """With fewer clusters, a sandwich is too noisy for a normal interval."""
     runaway: float = 100.0

@@ -13,6 +13,7 @@ from jaxpanel.data.dropped import dropped_lines
 from jaxpanel.data.facts import label_of
 from jaxpanel.formulas.brackets import split
 from jaxpanel.results.printable import SUFFIXES, as_csv
+from jaxpanel.selection.caveats import recommended_test
 
 NOT_CONVERGED = 3
 _READING = ("encoding", "decimal", "sheet", "date_format", "consecutive", "series", "na_category")
@@ -31,6 +32,10 @@ def run_fit(
     scaled_set: tuple[str, ...],
     calibrated_set: tuple[str, ...],
     confidence_set: tuple[str, ...],
+    sets: bool,
+    robustness: bool,
+    note: tuple[str, ...],
+    no_notes: bool,
     joint_test: tuple[str, ...],
     where: str | None,
     predict: Path | None,
@@ -60,8 +65,12 @@ def run_fit(
     if predict is not None:
         _require_writable(predict, path)
     chosen = None if statistics is None else split(statistics, ",")
-    if (chosen or caption or booktabs) and format in ("csv", "json"):
-        raise jp.OptionError(f"--statistics, --caption and --booktabs shape a table, which {format} output is not.")
+    is_shaped = bool(chosen or caption or sets or robustness or note or no_notes)
+    if (is_shaped or booktabs) and format in ("csv", "json"):
+        raise jp.OptionError(
+            "--statistics, --caption, --booktabs, --sets, --robustness and the flags for notes shape a table, which "
+            f"{format} output is not."
+        )
 
     def say(message: str) -> None:
         if not quiet:
@@ -72,13 +81,16 @@ def run_fit(
     say(f"Fitting {estimator} to {panel.n_units:,} units and {panel.n_periods} periods")
     result = model.fit(panel, where=where, device=device)
     wanted = {"scaled": scaled_set, "calibrated": calibrated_set, None: confidence_set}
-    sets = [f"{result.confidence_set(name, test, progress=not quiet)!r}." for test in wanted for name in wanted[test]]
-    result = dataclasses.replace(result, notes=(*result.notes, *map(repr, map(result.joint_test, joint_test)), *sets))
-    table = jp.compare(result, statistics=chosen, caption=caption)
+    asked = [result.confidence_set(name, test, progress=not quiet) for test in wanted for name in wanted[test]]
+    remarks = *map(repr, map(result.joint_test, joint_test)), *(f"{each!r}." for each in asked)
+    result = dataclasses.replace(result, notes=(*result.notes, *remarks))
+    table = jp.compare(result.robustness() if robustness else result, statistics=chosen, caption=caption, sets=sets)
+    for_reader = [f"{dataclasses.replace(each, advice=None)!r}." for each in asked]
+    table.notes = [*table.notes * (not no_notes), *for_reader, *note]
     if format in ("word", "excel"):
         getattr(table, f"to_{format}")(out)
     else:
-        is_table = format in ("markdown", "html") or (format != "latex" and bool(chosen or caption))
+        is_table = format in ("markdown", "html") or (format != "latex" and is_shaped)
         output = table.to_latex(booktabs=booktabs) if format == "latex" else None
         output = output or (
             getattr(table, f"to_{format or 'text'}")() if is_table else _formatted(result, format or "text")
@@ -92,14 +104,12 @@ def run_fit(
     if predict is not None:
         write_atomically(predict, (_predictions(result, panel) + "\n").encode())
         say(f"Wrote {predict}")
-    if (
-        format not in (None, "text", "json") or chosen or caption
-    ):  # These tables have no room for what the summary would say.
-        for remark in (*result.concerns * (format == "csv"), *result.notes, *dropped_lines(result.dropped, most=4)):
+    if format not in (None, "text", "json") or is_shaped:  # These tables have no room for what the summary would say.
+        for remark in (*result.concerns, *result.notes, *dropped_lines(result.dropped, most=4)):
             say(remark)
-    if not sets and "confidence_set" in (advice := " ".join(result.concerns)):
-        flag = next((f"--{test}-set" for test in wanted if f'test="{test}"' in advice), "--confidence-set")
-        say(f"For the confidence set that a concern names, add {flag} and the coefficient's name.")
+    if not (asked or sets) and (test := recommended_test(result.concerns)):
+        flag = f"--{test}-set" if test in wanted else "--confidence-set"
+        say(f"For the confidence set that a concern names, add {flag} and the coefficient's name, or --sets for all.")
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 

@@ -181,7 +181,7 @@ class Panel:
 
     @property
     def balanced(self) -> bool:
-        """Whether every unit has a row for every period."""
+        """Whether every unit has a row for every period. A row may still hold missing values."""
         return len(self._frame) == self.n_units * self.n_periods
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -213,10 +213,14 @@ class Panel:
         return frame.set_axis(pd.MultiIndex([self._units, self._periods], codes, names=[self.unit, self.time]))
 
     def __repr__(self) -> str:
+        shares = self._frame.drop(columns=[self.unit, self.time], errors="ignore").isna().mean()
+        shares = shares[shares > 0].sort_values(ascending=False, kind="stable")
+        gaps = [f"{name} {max(share, 0.01):.0%}" for name, share in shares.items()]
+        shape = "unbalanced" if not self.balanced else "a row for each unit and period" if gaps else "balanced"
         return (
             f"<Panel: {self.n_units:,} units ({self.unit}), {self.n_periods} periods ({self.time} "
-            f"{self._periods[0]} to {self._periods[-1]}), {'balanced' if self.balanced else 'unbalanced'}; "
-            f"columns: {listing(self.columns, 12)}>"
+            f"{self._periods[0]} to {self._periods[-1]}), {shape}; "
+            f"{f'missing values: {listing(gaps)}; ' if gaps else ''}columns: {listing(self.columns, 12)}>"
         )
 
     @functools.cached_property
@@ -386,6 +390,23 @@ def narrowed(panel: Panel, cells: np.ndarray, weights: np.ndarray | None = None)
     if own._selected is not None:
         own._encoded[SELECTED] = Encoded(np.asfortranarray(np.where(own._selected, 1.0, np.nan)))
     return own
+
+
+def without_periods(panel: Panel, marks: np.ndarray) -> Panel:
+    """Drop the marked periods' rows, so that no lag or instrument reads them either. The calendar stays as it is."""
+    own, rows = copy.copy(panel), ~marks[panel._period_codes]
+    own._frame, own._encoded = panel._frame[rows], {}
+    own._unit_codes, own._period_codes = panel._unit_codes[rows], panel._period_codes[rows]
+    vars(own).pop("_has_row", None)
+    return narrowed(own, own._has_row if panel._selected is None else own._has_row & panel._selected, panel._weights)
+
+
+def has_values(panel: Panel, names: Sequence[str]) -> np.ndarray:
+    """Mark the cells of the (units, periods) grid that have a value in each of some columns."""
+    is_whole = np.ones(len(panel._frame), dtype=bool)
+    for name in names:
+        is_whole &= series_of(panel, name).notna().to_numpy()
+    return np.asarray(on_grid(panel, 1.0 * is_whole) == 1)
 
 
 def selected_cells(panel: Panel) -> np.ndarray | None:

@@ -23,6 +23,7 @@ from jaxpanel.engine.model import Params, flatten, unflatten
 from jaxpanel.engine.sample import Sample, for_one_unit
 from jaxpanel.formulas.layout import Structure
 from jaxpanel.formulas.rows import Rows, residuals
+from jaxpanel.formulas.unit_means import deviations, dummy_products
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.projected import Group, Projected, Span, factor_slopes, linear_tables
@@ -86,19 +87,7 @@ class OwnLoadings(InstrumentedMoments):
 
     def prepare(self, raw: Sample) -> Sample:
         sample = super().prepare(raw).transformed(self.with_constant)
-        if not self.structure.demean:
-            return sample
-
-        # Unlike period means, these effects stay as they are when a constant is added to one unit's variable.
-        def total(rows: Rows, weights: Array) -> tuple[Array, Array, Array]:
-            shares = rows.has_v / linalg.positive(rows.has_v.sum(axis=1, keepdims=True))
-            deviations = jnp.tensordot(weights, _within(rows.v, rows.has_v), 1)
-            return weights @ rows.has_v, weighted_products(weights, shares, rows.has_v), deviations
-
-        counts, linked, deviations = sample.average(total)
-        normal = linalg.add_diagonal(jnp.outer(counts, counts) - linked, (1 + _RIDGE) * linalg.positive(counts))
-        effects = linalg.solve(linalg.cholesky(normal), deviations)
-        return sample.transformed(lambda rows: rows._replace(v=rows.v - effects[None] * rows.has_v[:, :, None]))
+        return without_period_effects(sample) if self.structure.demean else sample
 
     def with_constant(self, rows: Rows) -> Rows:
         """Restore the constant, which demeaning has made zero."""
@@ -116,7 +105,7 @@ class OwnLoadings(InstrumentedMoments):
         serving, most = serving_of(self.structure), self.n_patterns
         codes, has_room = distinct_codes(sample, lambda unit: unit.has_v, most)
 
-        def total(rows: Rows, weights: Array) -> tuple[tuple[Array, ...], Array]:
+        def total(rows: Rows, weights: Array) -> tuple[tuple[Array, ...], AnyArray]:
             places, z = jnp.searchsorted(codes, pattern_code(rows.has_v)), weights[:, None] * rows.z
             terms = weights[:, None] * rows.has_v, z, z[:, :, None, None] * rows.v[:, None]
             v = self._net_of_unit_effects(rows.v, rows.has_v).reshape(len(weights), -1)
@@ -140,10 +129,10 @@ class OwnLoadings(InstrumentedMoments):
 
     def _net_of_unit_effects(self, v: AnyArray, has: AnyArray) -> AnyArray:
         effects = self.model.effects
-        return v + effects.constant_in_use * (_within(v, has) - v) if effects.unit_effects else v
+        return v + effects.constant_in_use * (deviations(v, has) - v) if effects.unit_effects else v
 
     def under_restriction(self, statistics: PatternProducts, origin: AnyArray, basis: AnyArray) -> PatternProducts:
-        change = jnp.block([[jnp.ones((1, 1)), jnp.zeros((1, basis.shape[1]))], [-origin[:, None], basis]])
+        change = jnp.vstack([jnp.eye(1, 1 + basis.shape[1]), jnp.column_stack([-origin, basis])])
         groups = statistics.groups._replace(zv=jnp.einsum("jvwtp,vu->juwtp", statistics.groups.zv, change))
         return statistics._replace(groups=groups, filled=statistics.filled @ change)
 
@@ -238,7 +227,14 @@ class OwnLoadings(InstrumentedMoments):
         return np.asarray(slots[list(cells.source)] * self.structure.n_equations + np.array(cells.equation))
 
 
-def _within(v: Float[AnyArray, "units equations variables"], has: AnyArray) -> Array:
-    """Take out each unit's own means."""
-    counts = linalg.positive(jnp.sum(has, axis=1))[:, None, None]
-    return jnp.asarray(v - v.sum(axis=1, keepdims=True) / counts * has[:, :, None])
+def without_period_effects(sample: Sample) -> Sample:
+    """Take out those of a two-way fit. Unlike period means, they do not move when a unit's own level does."""
+
+    def total(rows: Rows, weights: Array) -> tuple[AnyArray, AnyArray, AnyArray]:
+        within = jnp.tensordot(weights, deviations(rows.v, rows.has_v), 1)
+        return weights @ rows.has_v, dummy_products(rows.has_v, weights), within
+
+    counts, products, within = map(jnp.asarray, sample.average(total))
+    normal = linalg.add_diagonal(jnp.outer(counts, counts) + products, _RIDGE * counts + (counts == 0))
+    effects = linalg.solve(linalg.cholesky(normal), within)
+    return sample.transformed(lambda rows: rows._replace(v=rows.v - effects[None] * rows.has_v[:, :, None]))

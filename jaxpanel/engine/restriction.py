@@ -26,7 +26,7 @@ class Restriction(NamedTuple):
     """``beta = origin + basis @ beta[free]``."""
 
     origin: Float[AnyArray, "*points slopes"]
-    basis: Float[AnyArray, "slopes free"]
+    basis: Float[AnyArray, "*points slopes free"]
     free: Int[AnyArray, " free"]
 
 

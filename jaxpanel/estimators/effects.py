@@ -78,13 +78,18 @@ def means_of_units(grid: np.ndarray) -> np.ndarray:
     return np.asarray(grid.sum(axis=1, where=cells) / np.maximum(cells.sum(axis=1), 1))[:, None]
 
 
-def of_factors(levels: Equations, factors: pd.DataFrame, loadings: pd.DataFrame, unit_effects: bool) -> OfErrors:
-    """Return the function that adds up a factor model's period effects, unit effects and factors."""
+def of_factors(
+    levels: Equations, factors: pd.DataFrame, loadings: pd.DataFrame, unit_effects: bool, shifts: np.ndarray
+) -> OfErrors:
+    """Return the function that adds up a factor model's period effects, unit effects and factors.
+
+    ``shifts`` are the period effects less the errors' period means.
+    """
 
     def effects(errors: np.ndarray) -> np.ndarray:
         total, weights = np.full(errors.shape, np.nan, order="F"), unit_weights(levels.panel)
-        for date, factor in zip(levels.dates, factors.to_numpy(), strict=True):
-            total[levels.used, date] = loadings.to_numpy() @ factor
+        for date, factor, shift in zip(levels.dates, factors.to_numpy(), shifts, strict=True):
+            total[levels.used, date] = loadings.to_numpy() @ factor + shift
             if levels.demean and (seen := ~np.isnan(errors[:, date])).any():
                 total[:, date] += np.average(errors[seen, date], weights=weights[seen])
         if unit_effects:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
@@ -25,6 +26,7 @@ from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import EstimationError, OptionError, holding_warnings, warn
 from jaxpanel.estimators.advice import FEWER_MOMENTS, Refusal, first_remedy, without_weight
 from jaxpanel.estimators.traceable import Traceable
+from jaxpanel.estimators.variants import Variants, narrowing, with_narrowing
 from jaxpanel.formulas.binding import Variable, bind_formula
 from jaxpanel.formulas.row_filter import selected
 from jaxpanel.inference.covariances import Covariance
@@ -34,6 +36,7 @@ from jaxpanel.programs.resampling import Resampling
 from jaxpanel.results.refitting import solved_problem
 from jaxpanel.results.report import SingularWeight, report
 from jaxpanel.results.result import Result
+from jaxpanel.selection.caveats import recommended_test
 from jaxpanel.selection.choosing import fit_and_choose
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers.multistart import Solver
@@ -142,13 +145,9 @@ class Estimator(abc.ABC):
             >>> model.fit(jp.datasets.wages(), where="year >= 1984").nobs
             2180
         """
-        with one_blas_thread, on_device(device), explaining_exhaustion(LESS_OF_A_FIT):
+        with explaining_exhaustion(LESS_OF_A_FIT):
             panel = panel_for(self, data, unit, time, where)
-            setup = prepare(self, panel)
-            choice = fit_and_choose(setup)
-            with _advised(self, panel):
-                result = report(type(self).__name__, panel, setup, choice)
-        return _with_options(result, self, where)
+        return _fit(self, panel, where, device)
 
     def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
         """Fit the model, and return it as pure JAX functions for your own ``jit``, ``grad`` and ``vmap``.
@@ -176,9 +175,29 @@ class Estimator(abc.ABC):
     def _traits(self) -> Traits:
         return Traits()
 
+    def _additive(self) -> "Estimator | None":
+        """Return difference GMM with the same formula and roles, if this is a factor model."""
+        return None
+
     @abc.abstractmethod
     def _set_up(self, panel: Panel) -> Setup:
         """Check the model against a panel, and return what the engine should run. This may raise a ``Refusal``."""
+
+
+def _fit(estimator: Estimator, panel: Panel, where: Where, device: Any) -> Result:
+    """Fit a panel that ``panel_for`` has narrowed."""
+    with one_blas_thread, on_device(device), explaining_exhaustion(LESS_OF_A_FIT):
+        setup = prepare(estimator, panel)
+        choice = fit_and_choose(setup)
+        with _advised(estimator, panel):
+            result = report(type(estimator).__name__, panel, setup, choice)
+        if recommended_test(result.concerns):
+            with holding_warnings():
+                advice = narrowing(estimator, setup, choice.chosen, lambda changed: changed._set_up(panel))
+            result = with_narrowing(result, advice)
+    refit = functools.partial(_fit, where=where, device=device)
+    origin = Variants(estimator, panel, refit, estimator._additive)
+    return dataclasses.replace(_with_options(result, estimator, where), _origin=origin)
 
 
 def traits_of(estimator: Estimator) -> Traits:

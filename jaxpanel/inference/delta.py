@@ -79,6 +79,13 @@ def value_and_jacobian(function: OfCoefficients, params: pd.Series) -> tuple[pd.
     return pd.Series(values, index=labels, name="parameter"), jacobian
 
 
+def as_vector_function(function: OfCoefficients, names: list[str]) -> Callable[[Array], Array]:
+    """Return the function from the vector of coefficients to the vector of its values."""
+    return lambda vector: jnp.concatenate(
+        [jnp.ravel(jnp.asarray(part, dtype=float)) for part in _parts(function, names, vector).values()]
+    )
+
+
 def propagated(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """Return ``J V J'``, with NaN for whatever depends on a variance or a covariance that is not known."""
     used = jacobian != 0

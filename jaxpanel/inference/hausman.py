@@ -13,6 +13,7 @@ from jaxpanel.inference.hypothesis import HypothesisTest, chi_squared_test, unav
 from jaxpanel.solvers import rank
 
 _NULL = "the unit effects are uncorrelated with the regressors"
+_SAME = 1e-6
 
 
 def hausman_tests(
@@ -75,6 +76,21 @@ def contrast_test(gaps: np.ndarray, cov: np.ndarray) -> HypothesisTest:
     if (stat := _quadratic_form(gaps, cov)) < 0:
         return unavailable_test(name, null, "the difference of the two covariances is not positive definite")
     return chi_squared_test(name, null, stat, rank.rank(cov))
+
+
+def influence_contrast(gaps: np.ndarray, own: np.ndarray, other: np.ndarray) -> HypothesisTest:
+    """Return Hausman's test, from each cluster's influence on the two estimates."""
+    name, null = "Hausman", "both estimators are consistent"
+    if not np.isfinite(own).all() or not np.isfinite(other).all():
+        return unavailable_test(name, null, "a coefficient in it has no standard error")
+    # A direction in which the two estimators are the same has nothing to test.
+    size = np.sqrt((own**2 + other**2).sum(axis=0))
+    _, spreads, directions = np.linalg.svd((own - other) / np.where(size > 0, size, 1.0), full_matrices=False)
+    if not (differs := spreads > _SAME).any():
+        return unavailable_test(name, null, "the two estimators are the same on these data")
+    if len(own) <= differs.sum():
+        return unavailable_test(name, null, "there are too few clusters")
+    return chi_squared_test(name, null, np.sum((directions @ (gaps / size) / spreads)[differs] ** 2), differs.sum())
 
 
 def _least_squares(v: AnyArray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from jaxpanel.solvers import rank
 
 DIFFERENCE_IN_HANSEN = "without "
 """Starts the key in ``tests`` of each difference-in-Hansen test."""
+VALID_GIVEN_OTHERS = "these instruments are valid, given that the others are"
 
 
 def j_test(misfit: AnyArray, n_moments: int | None, df: int, is_scaled: bool, source: str) -> HypothesisTest:
@@ -48,7 +49,9 @@ def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
         return unavailable_test(name, OVERIDENTIFIED, "the model is exactly identified", df)
     if is_weighted(equations.panel):
         return unavailable_test(name, OVERIDENTIFIED, "it does not allow for sampling weights", df)
-    stat, beta = _minimum(equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates)))
+    stat, beta = linear_minimum(
+        equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates))
+    )
     n = stacking.n_transformed
     squares = equations.host.total(lambda rows, _: (residuals(rows.v[:, :n], beta) ** 2).sum())
     variance = squares / equations.present[:, :n].sum() / stacking.variance_ratio
@@ -72,14 +75,16 @@ def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[s
         subsets["gmm for levels"] = in_levels
 
     def test(name: str, left_out: np.ndarray) -> HypothesisTest:
-        null, rest, df = "these instruments are valid, given that the others are", ~left_out, int(left_out.sum())
+        null, rest, df = VALID_GIVEN_OTHERS, ~left_out, int(left_out.sum())
         if not np.isfinite(estimate.misfit):
             return unavailable_test(name, null, "the moments' covariance is singular", df)
         if not df:
             return unavailable_test(name, null, "no lag of the outcome is an instrument", df)
         if rank.rank(products[rest, 1:]) < len(equations.names):
             return unavailable_test(name, null, "the other instruments do not identify the model", df)
-        stat = _minimum(products, covariance)[0] - _minimum(products[rest], covariance[np.ix_(rest, rest)])[0]
+        stat = (
+            linear_minimum(products, covariance)[0] - linear_minimum(products[rest], covariance[np.ix_(rest, rest)])[0]
+        )
         return chi_squared_test(name, null, stat, df)
 
     tests = {
@@ -95,7 +100,7 @@ def syr_test(test: HypothesisTest) -> HypothesisTest:
     )
 
 
-def _minimum(products: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
+def linear_minimum(products: np.ndarray, covariance: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the least value of a linear GMM criterion, and where it lies."""
     whitened = solve_triangular(np.linalg.cholesky(covariance), products, lower=True)
     size = np.linalg.norm(whitened[:, 1:], axis=0)

@@ -46,6 +46,8 @@ class RatioEvidence(NamedTuple):
     """That of the unrestricted moments."""
     unrestricted: Float[AnyArray, " 2"]
     """The size of the sample, and the criterion of the unrestricted fit."""
+    gaps: Float[AnyArray, ""] | None = None
+    """The statistic of ``gap_test``, if there are gaps."""
 
 
 def look_far(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import chdtrc
 
 from jaxpanel._arrays import AnyArray
@@ -10,7 +11,7 @@ from jaxpanel._tuning import TUNED
 
 
 class Roots(NamedTuple):
-    """An estimate and the rivals that were examined, for the scaled set."""
+    """An estimate, the rivals that were examined and any other close minima, for the scaled set."""
 
     slopes: np.ndarray
     """A row for each, the estimate first."""
@@ -18,15 +19,19 @@ class Roots(NamedTuple):
     std_errors: np.ndarray
     """Those of the estimate."""
     df: int
+    is_close: np.ndarray | None = None
+    """Marks the roots that the fit's own criterion hardly tells from the estimate. Those stand as it does."""
 
-    def pvalues(self, index: int, values: np.ndarray, misfits: AnyArray, at_root: float) -> np.ndarray:
-        """Return the p-value of each value of a coefficient, given the least misfit with it held there.
+    def pvalues(self, distances: Float[np.ndarray, "roots values"], misfits: AnyArray, at_root: float) -> np.ndarray:
+        """Return the p-value of each value, given its distances from the roots in standard errors, and its misfit.
 
-        ``at_root`` is the least of those at the roots' own values. It can exceed the roots' misfits, since a root
+        ``at_root`` is the least misfit at the roots' own values. It can exceed the roots' misfits, since a root
         minimises another criterion. So a value also stands within the usual interval of a root that is not rejected.
         """
-        distances = (values[None, :] - self.slopes[:, index, None]) / self.std_errors[index]
-        near_a_root = np.minimum(self._of(self.misfits, self.misfits[0])[:, None], chdtrc(1, distances**2)).max(axis=0)
+        standing = np.where(
+            False if self.is_close is None else self.is_close, 1.0, self._of(self.misfits, self.misfits[0])
+        )
+        near_a_root = np.minimum(standing[:, None], chdtrc(1, distances**2)).max(axis=0)
         return np.asarray(np.fmax(self._of(misfits, np.fmax(at_root, self.misfits[0])), near_a_root))
 
     def _of(self, misfits: AnyArray, at_estimate: float) -> np.ndarray:

@@ -64,7 +64,7 @@ class Calls(NamedTuple):
     def key(self) -> Hashable:
         """What is equal between two set-ups whose draws can be solved together."""
         setup = self.setup
-        described = tuple((c.names, c.df, c.n_factors, c.unit_effects, bool(c.doubts)) for c in setup.candidates)
+        described = tuple((c.names, c.df, c.n_factors, c.unit_effects, c.is_in_doubt) for c in setup.candidates)
         return described, None if setup.rule is None else setup.thresholds.tobytes(), *(c.key for c in self.to_keep)
 
 
@@ -155,7 +155,7 @@ def _described(record: Record, setup: Setup, index: int, names: tuple[str, ...])
     candidate, ones = setup.candidates[index], np.ones(len(record.status))
     has_test = setup.is_covariance_model or not setup.is_likelihood
     record = record.under(names, candidate.names)._replace(j_df=ones * has_test * candidate.df)
-    record = record._replace(concern=ones > 0) if candidate.doubts else record
+    record = record._replace(concern=ones > 0) if candidate.is_in_doubt else record
     if candidate.n_factors is None:
         return record
     return record._replace(n_factors=ones * candidate.n_factors, unit_effects=ones * candidate.unit_effects)

@@ -26,7 +26,7 @@ from jaxpanel.montecarlo.folder_lock import locked
 from jaxpanel.montecarlo.record import Chunk, Record
 from jaxpanel.montecarlo.study import Study, build_study
 
-FORMAT, VERSION = "jaxpanel study", 4
+FORMAT, VERSION = "jaxpanel study", 5
 _OF_CANDIDATES = ("n_factors", "unit_effects", "j_df")
 _MANIFEST = "study.json"
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
@@ -76,13 +76,19 @@ class StudyFolder:
         """Whether the study was begun before the factor estimators' defaults became "auto"."""
         return bool((self.manifest() or {}).get("version", VERSION) < 3)
 
+    @property
+    def has_papers_gaps(self) -> bool:
+        """Whether it was begun before ``attrition="selective"`` became their default."""
+        return bool((self.manifest() or {}).get("version", VERSION) < 5)
+
     def require(self, identity: dict[str, Any]) -> None:
         """Refuse a folder that holds another study."""
         manifest = self.manifest()
         for key, stored in ({"tests": []} | manifest["study"] if manifest else {}).items():
             given = json.loads(json.dumps(identity.get(key)))
-            if key == "estimators" and self.has_old_defaults:
-                given, stored = (_without_old_defaults(estimators) for estimators in (given, stored))
+            if key == "estimators":
+                old = (_OLD_DEFAULTS if self.has_old_defaults else {}) | (_PAPERS_GAPS if self.has_papers_gaps else {})
+                given, stored = (_without(old, estimators) for estimators in (given, stored))
             if given != stored:
                 raise OptionError(
                     f"{self.path} holds another study: its {key} is {json.dumps(stored)[:300]}. Choose a new "
@@ -198,6 +204,7 @@ def described(value: Any) -> Any:
 
 # Those of the folders of formats 1 and 2.
 _OLD_DEFAULTS = {"factors": "bic", "weighting": "two-step", "n_starts": 5, "unit_effects": False}
+_PAPERS_GAPS = {"attrition": "random"}
 
 
 def under_old_defaults(estimator: Estimator) -> Estimator:
@@ -212,9 +219,14 @@ def under_old_defaults(estimator: Estimator) -> Estimator:
     return dataclasses.replace(estimator, **changes)
 
 
-def _without_old_defaults(estimators: list[list[Any]]) -> list[list[Any]]:
+def with_papers_gaps(estimator: Estimator) -> Estimator:
+    """Give a factor estimator the moments that it had on unbalanced panels before format 5."""
+    return dataclasses.replace(estimator, attrition="random") if isinstance(estimator, FactorGMM) else estimator
+
+
+def _without(old: dict[str, Any], estimators: list[list[Any]]) -> list[list[Any]]:
     """Leave the old defaults out of a manifest's estimators, so that stating one is no change."""
     return [
-        [name, {key: value for key, value in options.items() if (key, value) not in _OLD_DEFAULTS.items()}]
+        [name, {key: value for key, value in options.items() if (key, value) not in old.items()}]
         for name, options in estimators
     ]

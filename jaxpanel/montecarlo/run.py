@@ -17,7 +17,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import DesignSource, Grid, set_up_cells
 from jaxpanel.montecarlo.design import BuiltInDesign
-from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults
+from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults, with_papers_gaps
 from jaxpanel.montecarlo.resuming import missing_spans, require_same_cell
 from jaxpanel.montecarlo.study import COLUMNS, Study, build_study
 from jaxpanel.montecarlo.truth import warn_if_left_behind
@@ -131,6 +131,10 @@ def _run_checked(
         given, named = named, {name: under_old_defaults(estimator) for name, estimator in named.items()}
         if progress and any(named[name] != given[name] for name in named):
             print(f"{out} was begun under the defaults of an earlier release, and goes on under them.", file=sys.stderr)
+    if folder is not None and folder.has_papers_gaps:
+        given, named = named, {name: with_papers_gaps(estimator) for name, estimator in named.items()}
+        if progress and any(named[name] != given[name] for name in named):
+            print(f'{out} was begun under attrition="random", which any draw with gaps keeps.', file=sys.stderr)
     with one_blas_thread, on_device(workers.devices[0]):
         cells = set_up_cells(design, grid, named, tests, seed)
     n_rows = replications * sum(len(each["parameters"]) for cell in cells for each in cell.facts["estimators"])

@@ -333,7 +333,8 @@ def _tabulate(
 
 def _flagged(record: Record, j_pvalues: np.ndarray, is_factor_model: np.ndarray) -> Any:
     """Mark the replications that failed or raised a concern. A folder from before format 3 may lack the concerns."""
-    concern = np.where(is_factor_model, np.nan if record.concern is None else record.concern, 0.0)
+    concern = np.nan if record.concern is None else record.concern
+    concern = np.where(is_factor_model, concern, np.nan_to_num(concern))
     return _marks(np.where((record.status != Status.CONVERGED) | (j_pvalues < TUNED.level), 1.0, concern))
 
 

@@ -10,7 +10,7 @@ from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum
 
 Solve: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], RestrictedMinimum]
-"""Takes a row for each solve: of origins, of starts, and of the best points so far under those restrictions."""
+"""Takes a row for each solve: of origins with their bases, of starts, and of the best points so far under those."""
 _STAGES = 5
 """The fewest solves on the way from the estimate to the farthest restriction."""
 
@@ -20,7 +20,7 @@ def followed(
 ) -> RestrictedMinimum:
     """Solve under each restriction again from its neighbours' minima, for as long as that finds lower ones.
 
-    The origins lie on one line through ``centre``, which is that of the restriction that the estimate meets.
+    The origins lie on one line, or a gentle curve, through ``centre``, whose restriction the estimate meets.
     """
     best, offsets = RestrictedMinimum(*map(np.array, found)), origins - centre
     positions = offsets @ offsets[np.abs(offsets).sum(axis=1).argmax()]

@@ -73,7 +73,7 @@ class HeldRatios:
         roots: Float[np.ndarray, "samples variables variables"],
         samples: Int[np.ndarray, " searches"],
         known: Float[np.ndarray, "searches known parameters"],
-        movable: Float[np.ndarray, "slopes slopes"],
+        movable: Float[np.ndarray, "*searches slopes slopes"],
         n_fresh: int | np.ndarray,
     ) -> np.ndarray:
         """Return a row for each search: its least discrepancy, its status and its parameters.
@@ -87,31 +87,35 @@ class HeldRatios:
         wanted = np.isfinite(starts).all(axis=2) & (kinds < np.reshape(n_fresh, (-1, 1)))
         wanted[:, 0] = True
         searches, places = wanted.nonzero()
-        items = np.column_stack([samples[searches], kinds[places], starts[wanted]])
-        arguments = roots[np.arange(BATCH) % len(roots)], in_use_of(self.own), movable
-        found = np.full((*wanted.shape, items.shape[1]), np.nan)
+        movable = np.broadcast_to(movable, (len(known), *movable.shape[-2:])).reshape(len(known), -1)
+        items = np.column_stack([samples[searches], kinds[places], movable[searches], starts[wanted]])
+        arguments = roots[np.arange(BATCH) % len(roots)], in_use_of(self.own)
+        found = np.full((*wanted.shape, 2 + starts.shape[2]), np.nan)
         found[wanted] = run_each(_from_start, self._static, arguments, items, "study", slots=_ROWS)
         values = np.where(found[:, :, 1] < Status.NOT_FINITE, found[:, :, 0], np.inf)
         values += 1e-8 * (found[:, :, 1] != Status.CONVERGED) + 1e3 * self.is_explosive(found[:, :, 2:])
         return self._narrowed(found[np.arange(len(found)), values.argmin(axis=1)])
 
-    def on_data(self, minima: np.ndarray, basis: np.ndarray, free: np.ndarray, done: Callable[[int], object]) -> Solve:
+    def on_data(self, minima: np.ndarray, free: np.ndarray, done: Callable[[int], object]) -> Solve:
         """Return the search on the unrestricted moments. Its usual starts are the ``minima`` and the model's own."""
-        k, movable = len(basis), basis @ np.linalg.pinv(basis)
-        path = movable @ np.isin(np.arange(k), (model := self.own.objective.model).lags)
+        k, model = self.own.objective.n_reported, self.own.objective.model
         minima = minima[np.sort(np.unique(minima, axis=0, return_index=True)[1])]
 
-        def solve(origins: np.ndarray, warm: np.ndarray, _: np.ndarray) -> RestrictedMinimum:
+        def solve(rows: np.ndarray, warm: np.ndarray, _: np.ndarray) -> RestrictedMinimum:
+            origins, bases = rows[:, :k], rows[:, k:].reshape(len(rows), k, len(free))
             is_cold, known = np.isnan(warm[:, 0]), np.tile(minima, (len(origins), 1, 1))
             known[~is_cold], known[~is_cold, 0] = np.nan, warm[~is_cold]
-            known[:, :, :k] = origins[:, None, :] + known[:, :, free] @ basis.T
+            known[:, :, :k] = origins[:, None, :] + known[:, :, free] @ bases.mT
+            movable = bases @ np.linalg.pinv(bases)
             found = self._settled(known, movable, is_cold * self._static.n_starts)
-            is_beyond = self.is_explosive(found[:, 2:])
+            is_beyond, paths = self.is_explosive(found[:, 2:]), movable @ np.isin(np.arange(k), model.lags)
             found[is_beyond & ~is_cold, 1] = Status.SKIPPED
-            if (is_beyond := is_beyond & is_cold).any() and (share := path @ path) > 1e-9:
-                totals = model.persistence(starts := found[is_beyond, 2:])
-                starts[:, :k] += np.outer(np.sign(totals) * (self.most_persistence - 1e-9) - totals, path / share)
-                found[is_beyond] = self._settled(starts[:, None], movable - np.outer(path, path) / share, 2)
+            if (is_beyond := is_beyond & is_cold & ((paths**2).sum(axis=1) > 1e-9)).any():
+                paths, totals = paths[is_beyond], model.persistence(starts := found[is_beyond, 2:])
+                steps = paths / (paths**2).sum(axis=1, keepdims=True)
+                starts[:, :k] += (np.sign(totals) * (self.most_persistence - 1e-9) - totals)[:, None] * steps
+                held = movable[is_beyond] - paths[:, :, None] * steps[:, None, :]
+                found[is_beyond] = self._settled(starts[:, None], held, 2)
             done(len(origins))
             return self._minima(found)
 
@@ -123,12 +127,12 @@ class HeldRatios:
         found = self.lowest(self.root[None], samples, known, movable, n_fresh)
         for _ in range(_RESTARTS):
             if (again := np.isin(found[:, 1], [Status.MAX_STEPS, Status.STALLED])).any():
-                new = self.lowest(self.root[None], samples[again], found[again, None, 2:], movable, 0)
+                new = self.lowest(self.root[None], samples[again], found[again, None, 2:], movable[again], 0)
                 new[self.size * (found[again, 0] - new[:, 0]) < _SETTLED, 1] = Status.CONVERGED
                 found[again] = new
         return found
 
-    def finished(self, arrays: ByUnit, found: RestrictedMinimum, basis: np.ndarray, best: float) -> RestrictedMinimum:
+    def finished(self, arrays: ByUnit, found: RestrictedMinimum, bases: np.ndarray, best: float) -> RestrictedMinimum:
         """If there are gaps, go on by EM from what the search found, unless that is hopeless beside the ``best``."""
         if not self.own.objective.n_patterns:
             return found
@@ -137,8 +141,9 @@ class HeldRatios:
             len(rows) == 1
         )
         if wanted.any():
-            arguments = arrays, self.root, in_use_of(self.own), basis @ np.linalg.pinv(basis)
-            ended = run_each(_by_em, self._static, arguments, self._widened(rows[wanted, 2:]), "default")
+            movable = (bases @ np.linalg.pinv(bases)).reshape(len(rows), -1)
+            items = np.hstack([movable, self._widened(rows[:, 2:])])[wanted]
+            ended = run_each(_by_em, self._static, (arrays, self.root, in_use_of(self.own)), items, "default")
             rows[wanted] = self._narrowed(np.asarray(ended))
         return self._minima(rows)
 
@@ -183,14 +188,12 @@ def _rung(program: NormalProgram, in_use: tuple[Array, Array]) -> NormalProgram:
     return cast(NormalProgram, idling(program, in_use))
 
 
-def _from_start(
-    program: NormalProgram, roots: Array, in_use: tuple[Array, Array], movable: Array
-) -> Callable[[Array], Array]:
-    """Return the function from a sample's number, a kind of start and a point to a row of ``lowest``."""
-    rung, k = _rung(program, in_use), len(movable)
+def _from_start(program: NormalProgram, roots: Array, in_use: tuple[Array, Array]) -> Callable[[Array], Array]:
+    """Return the function from a sample's number, a kind of start, ``movable`` and a point to a row of ``lowest``."""
+    rung, k = _rung(program, in_use), program.objective.n_reported
 
     def solve(item: Array) -> Array:
-        (sample, kind), theta = item[:2].astype(int), item[2:]
+        (sample, kind), movable, theta = item[:2].astype(int), item[2 : 2 + k * k].reshape(k, k), item[2 + k * k :]
         problem = Discrepancy.of(rung.objective.model, roots[sample], movable)
         slopes = problem.model.slopes(problem.terms, rung.n_starts)[kind]
         # The restriction may leave the slopes much alike, so the starts take turns with the two kinds of factors.
@@ -202,13 +205,14 @@ def _from_start(
 
 
 def _by_em(
-    program: NormalProgram, arrays: ByUnit, root: Array, in_use: tuple[Array, Array], movable: Array
+    program: NormalProgram, arrays: ByUnit, root: Array, in_use: tuple[Array, Array]
 ) -> Callable[[Array], Array]:
     """Return the function that finishes a solve by EM."""
-    rung = _rung(program, in_use)
+    rung, k = _rung(program, in_use), program.objective.n_reported
     data = rung.objective.summarise(rung.objective.prepare(sample_of(arrays)), root)
 
-    def solve(start: Array) -> Array:
+    def solve(item: Array) -> Array:
+        movable, start = item[: k * k].reshape(k, k), item[k * k :]
         found = rung.objective.climb(data, rung.minimum, start, movable, _EM_TOLERANCE).solution
         return jnp.hstack([found.value, found.status, found.params])
 

@@ -44,10 +44,12 @@ class LikelihoodProgram(Program):
         cov, status = self._checked(cov / sample.size, jnp.bool_(True), free, best.status)
         minima = self._minima(solutions, lowest(solutions), sample.size)
         misfit = sample.size * objective.discrepancy(unflatten(best.params, objective.shapes), likelihood.statistics)
-        evidence = None
+        evidence = scores = None
         if self.examiner and inputs.resume is None:
             evidence = self.examiner.of_likelihood(likelihood, best.params, response, cov, minima, misfit, inputs)
-        optimum, byproducts = Optimum(best.params, best.params), Byproducts(response, here.hessian)
+            scores = sample.map(lambda unit: response @ jax.grad(likelihood.of_unit)(best.params, unit))
+            scores *= sample.weights[:, None] / sample.size
+        optimum, byproducts = Optimum(best.params, best.params), Byproducts(response, here.hessian, scores=scores)
         return Estimate(
             best.params[:k], cov, status, sample.size * best.value, misfit, optimum, minima, byproducts, evidence
         )

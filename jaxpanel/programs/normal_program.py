@@ -13,7 +13,8 @@ from jaxpanel.engine.estimate import Byproducts, Estimate, Inputs, Minima, Optim
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.normal import Discrepancy, NormalObjective, Peak, Unrestricted
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sample import Sample, prepared
+from jaxpanel.inference.gap_test import gap_statistic
 from jaxpanel.inference.normal_errors import NormalFit, Response
 from jaxpanel.inference.ratio_evidence import RatioEvidence, look_far
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
@@ -45,7 +46,8 @@ class NormalProgram(LikelihoodProgram):
 
         response = fit.response()
         classical = response.theta[:, :k]
-        robust = fit.influence(response, sample).covariance(lambda row: row)
+        influence = fit.influence(response, sample)
+        robust = influence.covariance(lambda row: row)
         cov = (classical if self.cov == "classical" else robust) / size
         is_short = (best.status == jnp.int32(Stop.CONVERGED)) & (
             fit.gradient @ fit.inverse @ fit.gradient > _UNFINISHED
@@ -62,7 +64,13 @@ class NormalProgram(LikelihoodProgram):
             scale = lax.cond(inputs.is_thorough | is_first, lambda: fit.scale(sample), lambda: misfit)
             misfit = ratio if self.cov == "classical" else ratio / scale
             evidence = self._evidence(fit, response, (cov, robust), size, minima, ratio, scale, data, inputs)
-        optimum, byproducts = Optimum(best.params, best.params), Byproducts(response.theta, fit.information)
+            if data.patterns is not None:
+                evidence = evidence._replace(gaps=gap_statistic(prepared(raw, True, False), best.params[:k]))
+        scores = sample.weights[:, None] * influence.units / size
+        optimum, byproducts = (
+            Optimum(best.params, best.params),
+            Byproducts(response.theta, fit.information, scores=scores),
+        )
         return Estimate(
             best.params[:k], cov, status, minima.criterion[kept], misfit, optimum, minima, byproducts, evidence
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import ByUnit, Nested
@@ -33,18 +34,18 @@ def restricted_solver(
     inputs: Inputs,
     optimum: Optimum,
     rival: Array,
-    basis: Array,
     free: Array,
 ) -> Callable[[Array], RestrictedMinimum]:
-    """Return the function from a restriction's origin to the minimum under it.
+    """Return the function from a restriction to the minimum under it.
 
-    The origin is followed by every parameter of a point that is to be the only start, or by NaN for the usual starts.
-    Then comes the best point so far under that restriction, or NaN. Its scaled J is not worked out again.
+    A row holds its origin and its basis. Then comes every parameter of a point that is to be the only start, or NaN for
+    the usual starts. Last is the best point so far under that restriction, or NaN. Its scaled J is known already.
     """
     program, weight = static
     assert isinstance(program, GMMProgram | LikelihoodProgram)
     raw, (fitted, weighted_at) = sample_of(arrays, inputs.sigma), map(jnp.asarray, optimum)
-    ends = [len(basis), len(basis) + len(fitted)]
+    k = program.objective.n_reported
+    ends = np.cumsum([k, k * len(free), len(fitted)]).tolist()
     narrowed = (
         inputs if inputs.bounds is None else inputs._replace(bounds=(inputs.bounds[0][free], inputs.bounds[1][free]))
     )
@@ -73,8 +74,8 @@ def restricted_solver(
         size = likelihood.sample.size
 
         def maximise(item: Array) -> RestrictedMinimum:
-            origin, warm, _ = jnp.split(item, ends)
-            model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
+            origin, basis, warm, _ = jnp.split(item, ends)
+            model = RestrictedModel(program.objective.model, Restriction(origin, basis.reshape(k, len(free)), free))
             held = restriction.restrict_likelihood(likelihood, model)
             points, active = starts(held.objective, held.statistics, warm)
             problem = held.objective.normalised(held.problem(), model.shapes)
@@ -107,8 +108,8 @@ def restricted_solver(
     )
 
     def solve(item: Array) -> RestrictedMinimum:
-        origin, warm, incumbent = jnp.split(item, ends)
-        model = RestrictedModel(program.objective.model, Restriction(origin, basis, free))
+        origin, basis, warm, incumbent = jnp.split(item, ends)
+        model = RestrictedModel(program.objective.model, Restriction(origin, basis.reshape(k, len(free)), free))
         held = restriction.restrict_moments(moments, model)
         points, active = starts(held.objective, held.statistics, warm)
         resumed = jnp.concatenate([warm[free], warm[len(origin) :]])

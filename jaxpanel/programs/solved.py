@@ -72,6 +72,8 @@ class SolvedProblem:
     """Only its chosen rung has them."""
     n_residuals: int | None = None
     """Only a sum of squares has them."""
+    subsets: tuple[tuple[str, np.ndarray], ...] = ()
+    """The groups of a factor model's moments that can be tested apart, each with its marks."""
     device: DeviceName | None = None
     """Where it was solved, and is solved again."""
 
@@ -154,40 +156,60 @@ class SolvedProblem:
         weight: Weight,
         neighbours: np.ndarray | None = None,
         advance: Advance = _unheeded,
+        centre: Restriction | None = None,
     ) -> RestrictedMinimum:
         """Minimise under a restriction for each row of ``restrictions.origin``. The rows must lie on one line.
 
         ``neighbours`` holds the minima beside each, if they are known. They save following the line from the estimate.
+        If each row has its own basis, ``centre`` is the restriction on that line that the estimate meets.
         """
-        self.program.objective.require_unchanged()
-        (origins, basis, free), theta = map(np.asarray, restrictions), np.asarray(self.optimum.theta)
-        program, arrays, scale = self._stand_in(weight) or (self.program, self.arrays, 1.0)
-        program = quickest(program, arrays)
-        arguments = (arrays, self.inputs, self.optimum, self.rival, basis, free)
-        is_updated = weight == "robust" or self.weighting == "cue"
-        # A search over factors repays the slower compiler under a moving weight, or with a large scaled J.
-        is_long = is_updated or (weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS)
-        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or program.mode else None
-        is_followed = (self.program.objective.searched or is_updated) and len(theta) > len(basis) - len(free)
+        rows, theta, k = _as_rows(restrictions), np.asarray(self.optimum.theta), len(self.names)
+        is_moved = self.program.objective.searched or weight == "robust" or self.weighting == "cue"
+        is_followed = is_moved and len(theta) > k - len(restrictions.free)
 
         def done(count: int) -> None:
             advance(count / 3 if is_followed else count)  # Following solves each about twice more.
+
+        solve, finish = self._solver(restrictions, weight, done)
+        with one_blas_thread, on_named(self.device):
+            found = solve(rows, *np.full((2, len(rows), len(theta)), np.nan))
+            if is_followed and neighbours is not None:
+                found = from_neighbours(solve, rows, found, neighbours)
+            elif is_followed:
+                _, basis, free = restrictions
+                centre = centre or restrictions._replace(origin=(theta[:k] - basis @ theta[free])[None])
+                found = followed(solve, rows, found, _as_rows(centre)[0], theta)
+            return finish(found)
+
+    def solve_from(self, restrictions: Restriction, weight: Weight, starts: np.ndarray) -> RestrictedMinimum:
+        """Minimise under each restriction from one row of every parameter."""
+        solve, finish = self._solver(restrictions, weight, _unheeded)
+        with one_blas_thread, on_named(self.device):
+            return finish(solve(_as_rows(restrictions), starts, np.full_like(starts, np.nan)))
+
+    def _solver(
+        self, restrictions: Restriction, weight: Weight, done: Callable[[int], None]
+    ) -> tuple[Solve, Callable[[RestrictedMinimum], RestrictedMinimum]]:
+        """Return the function that solves under such restrictions, and the one that finishes what it found."""
+        self.program.objective.require_unchanged()
+        program, arrays, scale = self._stand_in(weight) or (self.program, self.arrays, 1.0)
+        program, free = quickest(program, arrays), np.asarray(restrictions.free)
+        if ratios := self.ratios:
+            bases = np.broadcast_to(restrictions.basis, (len(restrictions.origin), len(self.names), len(free)))
+            search = ratios.on_data(np.vstack([self.optimum.theta, self.rival]), free, done)
+            return search, lambda found: ratios.finished(arrays, found, bases, self.criterion)
+        arguments = (arrays, self.inputs, self.optimum, self.rival, free)
+        # A search over factors repays the slower compiler under a moving weight, or with a large scaled J.
+        is_long = weight == "robust" or self.weighting == "cue"
+        is_long |= weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS
+        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or program.mode else None
 
         def compiled(*parts: np.ndarray) -> RestrictedMinimum:
             items = np.hstack(parts)
             held = RestrictedMinimum(*run_each(restricted_solver, (program, weight), arguments, items, mode, done))
             return held._replace(criterion=scale * held.criterion, k_stat=scale * held.k_stat)
 
-        solve: Solve = (
-            self.ratios.on_data(np.vstack([theta, self.rival]), basis, free, done) if self.ratios else compiled
-        )
-        with one_blas_thread, on_named(self.device):
-            found = solve(origins, *np.full((2, len(origins), len(theta)), np.nan))
-            if is_followed and neighbours is not None:
-                found = from_neighbours(solve, origins, found, neighbours)
-            elif is_followed:
-                found = followed(solve, origins, found, theta[: len(basis)] - basis @ theta[free], theta)
-            return self.ratios.finished(arrays, found, basis, self.criterion) if self.ratios else found
+        return compiled, lambda found: found
 
     def solve_along(
         self,
@@ -205,20 +227,11 @@ class SolvedProblem:
         )
         return held if self.program.to_given is None else held._replace(beta=held.beta @ self.program.basis.T)
 
-    def refining(self, index: int, weight: Weight, advance: Advance) -> Callable[[np.ndarray], RestrictedMinimum]:
-        """Return the function that minimises along a grid, then between its points from the minima beside them."""
-        minima: dict[float, np.ndarray] = {}
 
-        def solve(values: np.ndarray) -> RestrictedMinimum:
-            neighbours = None
-            if known := sorted(minima):
-                sides = np.add.outer(np.searchsorted(known, values), [-1, 0])
-                neighbours = np.array([minima[value] for value in known]).take(sides, axis=0, mode="clip")
-            held = self.solve_along(index, values, weight, neighbours, advance)
-            minima.update(zip(values, np.asarray(held.theta), strict=True))
-            return held
-
-        return solve
+def _as_rows(restrictions: Restriction) -> np.ndarray:
+    """Return each origin, followed by its basis."""
+    origins, basis, free = map(np.asarray, restrictions)
+    return np.hstack([origins, np.broadcast_to(basis, (*origins.shape, len(free))).reshape(len(origins), -1)])
 
 
 def _influence(program: Program, arrays: ByUnit, inputs: Inputs, optimum: Optimum) -> Array:

@@ -1,4 +1,4 @@
-"""The calibrated test of one coefficient: its statistic on the data, and on draws from the restricted fit."""
+"""The calibrated test of one value: its statistic on the data, and on draws from the restricted fit."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum
 from jaxpanel.programs.held_ratios import BATCH, HeldRatios, Standings
 from jaxpanel.programs.solved import Advance, SolvedProblem
+from jaxpanel.results.targets import Target
 
 _IN_THE_TAIL = 5
 """There are enough draws for so many to lie beyond the critical value."""
@@ -26,14 +27,19 @@ class Calibration:
 
     rungs: list[SolvedProblem]
     standings: Standings
-    index: int
+    target: Target
     solvers: list[Callable[[np.ndarray], RestrictedMinimum]]
 
     def statistics(self, values: np.ndarray) -> tuple[np.ndarray, list[RestrictedMinimum]]:
         """Return the statistic for each rung and value, and the minima behind it."""
         held = [solve(values) for solve in self.solvers]
         rises = np.array([2 * (own.criterion - rung.criterion) for own, rung in zip(held, self.rungs, strict=True)])
-        statistics = self.standings.gaps[:, None] + rises / self.standings.rise_scale[self.index]
+        # A combination takes the largest scale of its coefficients.
+        scale = self.standings.rise_scale[self.target.involved(self.rungs[0])].max()
+        statistics = self.standings.gaps[:, None] + rises / scale
+        if self.target.combination is not None:  # A coefficient's own grid ends at this limit.
+            pairs = zip(held, self.rungs, strict=True)
+            statistics[np.array([r.ratios and r.ratios.is_explosive(np.asarray(own.theta)) for own, r in pairs])] = 1e6
         return np.where(np.isnan(statistics), np.inf, statistics), held
 
     def draws(self, landmarks: np.ndarray, level: float, advance: Advance) -> np.ndarray:
@@ -42,7 +48,8 @@ class Calibration:
         Those are taken from the outside in, up to the first whose own draws reach its statistic: an end of the set is
         near there.
         """
-        statistics, held = self.statistics(values := np.union1d(landmarks, estimate := self.rungs[0].beta[self.index]))
+        values = np.union1d(landmarks, estimate := self.target.estimate(self.rungs[0]))
+        statistics, held = self.statistics(values)
         least, centre = statistics.min(axis=0), int(np.searchsorted(values, estimate))
         least[centre] = 0.0
         rows, seeds = [], range(max(math.ceil(_IN_THE_TAIL / (1 - level) / BATCH - 1e-6), 1))
@@ -62,18 +69,19 @@ class Calibration:
         size, k = max(standings.n_units, len(rungs[0].root) + 2), len(self.rungs[0].names)
         varies = np.array([False, *rungs[0].own.objective.model.independent])
 
-        def score(rung: int, samples: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+        def score(rung: int, samples: np.ndarray, is_held: bool) -> np.ndarray:
+            movable = self.target.movable(self.rungs[0], minima[rung]) if is_held else np.eye(k)
             known = np.tile(minima[rung], (len(samples), 1, 1))
-            value = rungs[rung].lowest(roots, samples, known, np.diag(1.0 * is_free), TUNED.likelihood_starts)[:, 0]
+            value = rungs[rung].lowest(roots, samples, known, movable, TUNED.likelihood_starts)[:, 0]
             return np.asarray(size * value / standings.bartlett - standings.penalties[rung])
 
         with one_blas_thread, on_named(self.rungs[0].device):
             roots = rungs[own].implied_root(minima[own]) @ _whitened_roots(random, size, varies)
-            free = np.array([score(rung, np.arange(BATCH), np.ones(k)) for rung in range(len(rungs))])
+            free = np.array([score(rung, np.arange(BATCH), False) for rung in range(len(rungs))])
             held = np.full(BATCH, np.inf)
             for rung in sorted(range(len(rungs)), key=lambda rung: rung != own):
                 if len(samples := np.flatnonzero(~(free[rung] >= held))):  # A restriction cannot mend the others.
-                    held[samples] = np.fmin(held[samples], score(rung, samples, np.arange(k) != self.index))
+                    held[samples] = np.fmin(held[samples], score(rung, samples, True))
         # The data's statistic has a scale that is estimated, which with few clusters adds to its spread.
         df = (standings.n_clusters or size) - 1
         return np.asarray((held - np.fmin(held, np.fmin.reduce(free))) * df / random.chisquare(df, BATCH))
@@ -85,16 +93,16 @@ class Calibration:
         beyond = (~(draws[:, :, None] < stat)).sum(axis=1).max(axis=0)
         pval = np.maximum((beyond > 0) * (beyond + 0.5) / (draws.shape[1] + 1), chdtrc(1, stat))
         converged = np.choose(best, [own.status == Status.CONVERGED for own in held])
-        index = pd.Index(values, name=self.rungs[0].names[self.index])
+        index = pd.Index(values, name=self.target.name)
         return pd.DataFrame({"stat": stat, "pval": pval, "converged": converged}, index)
 
 
-def calibration_of(problem: SolvedProblem, name: str, advance: Advance = lambda _: None) -> Calibration:
+def calibration_of(problem: SolvedProblem, target: Target, advance: Advance = lambda _: None) -> Calibration:
     """Return the test of one of a fit's coefficients."""
     assert problem.standings is not None
-    rungs, index = [problem, *problem.contenders], problem.position(name)
-    solvers = [rung.refining(index, "own", lambda count: advance(count / len(rungs))) for rung in rungs]
-    return Calibration(rungs, problem.standings, index, solvers)
+    rungs = [problem, *problem.contenders]
+    solvers = [target.refining(rung, "own", lambda count: advance(count / len(rungs))) for rung in rungs]
+    return Calibration(rungs, problem.standings, target, solvers)
 
 
 def _whitened_roots(random: np.random.Generator, size: int, varies: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Estimates with a covariance, and the inference that needs no more."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,14 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxpanel import _options
 from jaxpanel._arrays import AnyArray
-from jaxpanel.errors import OptionError, listing
+from jaxpanel.errors import JaxpanelError, OptionError, listing
 from jaxpanel.formulas.binding import CONSTANT
-from jaxpanel.inference.delta import OfCoefficients, propagated, value_and_jacobian, wald_test
+from jaxpanel.inference.delta import OfCoefficients, as_vector_function, propagated, value_and_jacobian, wald_test
 from jaxpanel.inference.hausman import contrast_test
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
+from jaxpanel.results.confidence_set import ConfidenceSet
+from jaxpanel.selection.caveats import caveats_of, recommended_test
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,6 +29,8 @@ class Coefficients:
         params: The estimates.
         cov: Their covariance.
         df_inference: The degrees of freedom of the t distribution behind ``pvalues``; None for the normal.
+        concerns: The reasons not to trust the intervals as they stand, each with what to do next. Empty if none.
+        caveats: The same reasons for the reader of a paper, as the notes of a table give them.
 
     Example:
         >>> import jaxpanel as jp
@@ -39,6 +44,27 @@ class Coefficients:
     df_inference: int | None = None
     _cov_root: np.ndarray | None = None
     """A root of ``cov``, where that is all but singular because a regressor lies far from zero."""
+    concerns: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+    _source: "tuple[Coefficients, OfCoefficients] | None" = None
+    """What these were transformed from, and by which function."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_source": None}  # The function may be a lambda.
+
+    def _set_for(self, name: str, test: str, level: float) -> ConfidenceSet:
+        fit, steps = self, list[Any]()
+        while fit._source is not None:
+            fit, function = fit._source
+            steps.insert(0, as_vector_function(function, list(fit.params.index)))
+        if not hasattr(fit, "confidence_set"):
+            raise JaxpanelError("These estimates were stored without their fit. Fit the model again to get the sets.")
+
+        def value(coefficients: Any) -> dict[str, Any]:
+            vector = functools.reduce(lambda vector, step: step(vector), steps, coefficients[:])
+            return {name: vector[self.params.index.get_loc(name)]}
+
+        return cast(ConfidenceSet, fit.confidence_set(value, test, level))
 
     @property
     def std_errors(self) -> pd.Series:
@@ -109,7 +135,8 @@ class Coefficients:
                 text such as ``"x / (1 - L1.y)"``, or a dict of such texts.
 
         Returns:
-            ``Coefficients``, with ``params``, ``std_errors``, ``conf_int`` and ``wald_test``.
+            ``Coefficients``, with ``params``, ``std_errors``, ``conf_int`` and ``wald_test``. They repeat the fit's
+            concerns, and ``compare(sets=True)`` shows their sets.
 
         Example:
             >>> import jaxpanel as jp
@@ -119,7 +146,14 @@ class Coefficients:
         """
         values, jacobian = value_and_jacobian(function, self.params)
         cov = pd.DataFrame(propagated(jacobian, self.cov.to_numpy()), index=values.index, columns=values.index)
-        return Coefficients(params=values, cov=cov, df_inference=self.df_inference)
+        return Coefficients(
+            params=values,
+            cov=cov,
+            df_inference=self.df_inference,
+            concerns=self.concerns,
+            caveats=self.caveats,
+            _source=(self, function),
+        )
 
     def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
         """Test linear or nonlinear restrictions on the coefficients.
@@ -139,12 +173,20 @@ class Coefficients:
         """
         return wald_test(self.params, self.cov.to_numpy(), restrictions, self._cov_root)
 
-    def hausman_test(self, efficient: "Coefficients", coefficients: Sequence[str] | None = None) -> HypothesisTest:
-        """Test that this estimate and one that is efficient under the null differ only by chance (Hausman 1978).
+    def hausman_test(
+        self, efficient: "Coefficients | None" = None, coefficients: Sequence[str] | None = None
+    ) -> HypothesisTest:
+        """Test that this estimate and another differ only by chance (Hausman 1978).
+
+        The covariance of the difference comes from each unit's influence on the two fits. So neither need be efficient,
+        and the test allows for heteroskedasticity, clusters and samples that differ. Where both fits have
+        ``cov="classical"``, or one has no data, it is the difference of their covariances, which needs the other fit to
+        be efficient.
 
         Args:
-            efficient: The other fit. Without efficiency, as under heteroskedasticity, the test is not valid.
-            coefficients: Those to compare. By default, all that both fits have, apart from the constant.
+            efficient: The other fit, which assumes more. After a factor model, the default is difference GMM with the
+                same formula, roles and sample.
+            coefficients: Those to compare. By default, all that both fits have, but the constant and period dummies.
 
         Returns:
             A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
@@ -156,12 +198,29 @@ class Coefficients:
             >>> result.hausman_test(random).df
             2
         """
-        common = [name for name in self.params.index if name in efficient.params.index]
-        names = list(_options.names("coefficients", coefficients)) or [name for name in common if name != CONSTANT.name]
+        other = self._rival_fit() if efficient is None else efficient
+        if not isinstance(other, Coefficients):
+            raise OptionError(f"hausman_test takes another fit, not a {type(other).__name__}.")
+        common = [name for name in self.params.index if name in other.params.index]
+        incidental = {CONSTANT.name, *self._incidental, *other._incidental}
+        names = list(_options.names("coefficients", coefficients)) or [x for x in common if x not in incidental]
         if not names or not set(names) <= set(common):
             raise OptionError(f"Compare coefficients that both fits have. Those are: {listing(common, 30) or 'none'}.")
-        gaps, cov = (self.params - efficient.params)[names], (self.cov - efficient.cov).loc[names, names]
-        return contrast_test(gaps.to_numpy(), cov.to_numpy())
+        gaps = (self.params - other.params)[names].to_numpy()
+        return self._contrast(other, names, gaps) or contrast_test(
+            gaps, (self.cov - other.cov).loc[names, names].to_numpy()
+        )
+
+    @property
+    def _incidental(self) -> Sequence[str]:
+        return ()
+
+    def _rival_fit(self) -> "Coefficients":
+        raise OptionError("Give the fit to compare with. Only a factor model with its data has a default.")
+
+    def _contrast(self, other: "Coefficients", names: list[str], gaps: np.ndarray) -> HypothesisTest | None:
+        """Return the test from the units' influence, where that is known and called for."""
+        return None
 
     def summary(self) -> text.Text:
         """Lay the estimates out as a table.
@@ -174,8 +233,13 @@ class Coefficients:
             >>> result = jp.Within("lwage ~ union + married").fit(jp.datasets.wages())
             >>> text = result.transform("union - married").summary()
         """
-        header, *rows = coefficient_rows(self)
-        return text.Text("\n".join(text.table([[header], rows])))
+        remarks = [f"CONCERN: {concern}" for concern in self.concerns]
+        if self._source is not None and recommended_test(self.concerns):
+            remarks.append(
+                "These intervals are no better than the fit's. For the sets, use jp.compare(..., sets=True)."
+            )
+        lines = [line for remark in remarks for line in text.wrapped(remark, 100)]
+        return text.Text("\n".join([coefficient_table(self), *lines]))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -186,6 +250,24 @@ def of_errors(names: Sequence[str], beta: AnyArray, std_error: AnyArray, cov: An
     index = pd.Index(names)
     cov = np.where(np.eye(len(index), dtype=bool), np.diag(std_error**2), np.nan) if cov is None else cov
     return Coefficients(params=pd.Series(beta, index, name="parameter"), cov=pd.DataFrame(cov, index, index))
+
+
+def caveats_in(fit: Coefficients) -> tuple[str, ...]:
+    """Return a fit's caveats. Those of a result that was stored without them follow from its concerns."""
+    return fit.caveats or caveats_of(fit.concerns)
+
+
+def set_for(fit: Coefficients, name: str, test: str, level: float) -> ConfidenceSet:
+    """Return a coefficient's set. The fit keeps it, since a table and its plot ask for the same ones."""
+    known = vars(fit).setdefault("_sets", {})
+    if (name, test, level) not in known:
+        known[name, test, level] = fit._set_for(name, test, level)
+    return cast(ConfidenceSet, known[name, test, level])
+
+
+def coefficient_table(fit: Coefficients) -> str:
+    header, *rows = coefficient_rows(fit)
+    return "\n".join(text.table([[header], rows]))
 
 
 def coefficient_rows(fit: Coefficients) -> list[list[str]]:

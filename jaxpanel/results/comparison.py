@@ -1,19 +1,25 @@
 """Several fits side by side."""
 
-import re
+import functools
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.errors import OptionError, listing, suggestion
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
 from jaxpanel.results.coefficients import Coefficients
+from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.formats import Entry, Table
 from jaxpanel.results.printable import Printable
-from jaxpanel.results.result import Result, has_moments
+from jaxpanel.results.recommended import SET_METHODS, caveat_notes, own_notes, recommended_sets
+from jaxpanel.results.result import Result, period_dummies
+from jaxpanel.results.summary import has_moments
+from jaxpanel.selection.caveats import recommended_test
 
 Fits: TypeAlias = Coefficients | Iterable[Coefficients] | Mapping[str, Coefficients]
 
@@ -30,12 +36,6 @@ class _Statistic(NamedTuple):
     decimals: int = 0
     is_usual: bool = True
     """Whether it shows by default, where some fit has it."""
-
-
-def _has_period_effects(fit: Result) -> bool:
-    terms = fit.terms.coefficients if fit.terms else {}
-    pattern = rf"C\({re.escape(str(fit.sample.time))}(, [^()]*)?\)"
-    return fit.time_effects or any(own and re.fullmatch(pattern, term) for term, own in terms.items())
 
 
 def _kind_of_j(test: HypothesisTest) -> str | None:
@@ -73,12 +73,13 @@ _STATISTICS = {
     "ar1_pval": _Statistic("AR(1) p-value", _tested("ar1", "pval"), 3),
     "ar2": _Statistic("AR(2)", _tested("ar2", "stat"), 2, False),
     "ar2_pval": _Statistic("AR(2) p-value", _tested("ar2", "pval"), 3),
+    "serial_pval": _Statistic("Serial correlation p-value", _tested("serial1", "pval"), 3),
     "hausman_pval": _Statistic("Robust Hausman p-value", _tested("hausman_robust", "pval"), 3),
     "cov_type": _Statistic("Standard errors", lambda fit: fit.cov_type),
     "clusters": _Statistic("Clustered by", lambda fit: " and ".join(fit.sample.clusters) or None, is_usual=False),
     "weights": _Statistic("Weights", lambda fit: fit.sample.weights),
     "where": _Statistic("Sample", lambda fit: fit.sample.where),
-    "concerns": _Statistic("Concerns", lambda fit: len(fit.concerns) or None),
+    "concerns": _Statistic("Concerns", lambda fit: len(fit.concerns) or None, is_usual=False),
     "outcome": _Statistic("Outcome", lambda fit: fit.outcome, is_usual=False),
     "unit_effects": _Statistic(
         "Unit effects",
@@ -86,7 +87,9 @@ _STATISTICS = {
         is_usual=False,
     ),
     "time_effects": _Statistic(
-        "Period effects", lambda fit: fit.formula and _yes_or_no(_has_period_effects(fit)), is_usual=False
+        "Period effects",
+        lambda fit: fit.formula and _yes_or_no(fit.time_effects or bool(period_dummies(fit))),
+        is_usual=False,
     ),
     "converged": _Statistic("Converged", lambda fit: "yes" if fit.converged else "NO", is_usual=False),
 }
@@ -119,8 +122,12 @@ def compare(
     decimals: int = 4,
     statistics: Sequence[str] | Mapping[str, str] | None = None,
     caption: str | None = None,
+    sets: bool = False,
+    notes: Sequence[str] | bool | None = None,
 ) -> "Comparison":
     """Put fits side by side, with stars, tests and counts.
+
+    Where a fit's concerns say to report confidence sets in place of its intervals, its estimates get no stars.
 
     Args:
         results: A list of fits, or a dict of them by column heading.
@@ -131,9 +138,14 @@ def compare(
             has. The counts are ``nobs``, ``n_units``, ``n_clusters``, ``n_moments`` and ``n_factors``. The measures of
             fit are ``rsquared``, ``rsquared_within``, ``loglik``, ``wald_pval`` and ``first_stage_f``. The tests are
             ``j``, ``j_df``, ``j_pval``, ``j_kind``, ``sargan_pval``, ``levels_pval``, ``ar1``, ``ar1_pval``, ``ar2``,
-            ``ar2_pval`` and ``hausman_pval``. The model is described by ``outcome``, ``unit_effects``,
-            ``time_effects``, ``cov_type``, ``clusters``, ``weights``, ``where``, ``concerns`` and ``converged``.
+            ``ar2_pval``, ``serial_pval`` and ``hausman_pval``. The model is described by ``outcome``,
+            ``unit_effects``, ``time_effects``, ``cov_type``, ``clusters``, ``weights``, ``where``, ``concerns`` and
+            ``converged``.
         caption: The table's title, as plain text.
+        sets: Whether to show those 95% sets, in place of the standard errors. Each can take a minute, and the fit keeps
+            it for later tables and plots.
+        notes: Notes of your own, to follow the table's. ``False`` or an empty list leaves it with none at all. To
+            change or remove a single note, edit the list ``table.notes``.
 
     Returns:
         A ``Comparison``, to print or to save as LaTeX, Word, Excel, Markdown, HTML or CSV.
@@ -159,7 +171,11 @@ def compare(
     fits, levels = labelled(results), sorted((_options.number("Each of stars", p, 0, 1) for p in levels), reverse=True)
     _statistics([], statistics)
     decimals, caption = _options.count("decimals", decimals, 0), None if caption is None else str(caption)
-    return Comparison(fits, chosen_rows(fits, coefficients), levels, decimals, statistics, caption)
+    added, rows = own_notes(notes), chosen_rows(fits, coefficients)
+    found = {key: recommended_sets(fit, rows) for key, fit in fits.items()} if _options.flag("sets", sets) else {}
+    table = Comparison(fits, rows, levels, decimals, statistics, caption, found)
+    table.notes = [] if added is None else [*table.notes, *added]
+    return table
 
 
 def labelled(results: Fits) -> dict[str, Coefficients]:
@@ -199,6 +215,7 @@ class Comparison(Printable):
         decimals: How many decimals to show.
         statistics: The rows below the coefficients, as in ``compare``.
         caption: The table's title.
+        sets: The confidence sets to show, by heading and coefficient.
 
     Example:
         >>> import jaxpanel as jp
@@ -209,6 +226,7 @@ class Comparison(Printable):
     # A table that an earlier release pickled lacks these.
     _chosen: Sequence[str] | Mapping[str, str] | None = None
     _caption: str | None = None
+    _sets: Mapping[str, Mapping[str, ConfidenceSet]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -218,15 +236,37 @@ class Comparison(Printable):
         decimals: int,
         statistics: Sequence[str] | Mapping[str, str] | None = None,
         caption: str | None = None,
+        sets: Mapping[str, Mapping[str, ConfidenceSet]] | None = None,
     ) -> None:
         self._fits, self._rows, self._levels, self._decimals = fits, rows, levels, decimals
-        self._chosen, self._caption = statistics, caption
+        self._chosen, self._caption, self._sets = statistics, caption, sets or {}
+
+    @functools.cached_property
+    def notes(self) -> list[str]:
+        """The notes below the table, for the reader of a paper. Change this list to change them."""
+        tests = {heading: recommended_test(fit.concerns) for heading, fit in self._fits.items()}
+        with_sets = [heading for heading in tests if self._sets.get(heading)]
+        legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
+        notes = [f"Standard errors in brackets. {legend * (not all(tests.values()))}".strip()] * (
+            len(with_sets) < len(tests)
+        )
+        if with_sets:
+            methods = " or ".join(dict.fromkeys(SET_METHODS[str(tests[heading])] for heading in with_sets))
+            notes.append(
+                "Square brackets hold 95% confidence sets, where the usual intervals are unreliable. They invert "
+                f"{methods}."
+            )
+        if disowned := [heading for heading, test in tests.items() if test and heading not in with_sets]:
+            columns = "" if len(disowned) == len(tests) else f" of {listing(disowned, len(disowned))}"
+            notes.append(f"The standard errors{columns} understate the uncertainty, so no significance is marked.")
+        return notes + caveat_notes(self._fits)
 
     def to_frame(self) -> pd.DataFrame:
         """Gather the unrounded numbers.
 
         Returns:
-            A data frame with a column for each fit, and rows by ``term`` and ``statistic``.
+            A data frame with a column for each fit, and rows by ``term`` and ``statistic``. The ends of a set are
+            ``set_lower`` and ``set_upper``, and those of its second piece ``set_lower_2`` and ``set_upper_2``.
 
         Example:
             >>> import jaxpanel as jp
@@ -235,8 +275,17 @@ class Comparison(Printable):
             FrozenList(['term', 'statistic'])
         """
         tidy = [fit.tidy() for fit in self._fits.values()]
-        keys = [(name, statistic) for name in self._rows for statistic in ("estimate", "std_error", "pvalue")]
-        rows = [[table[statistic].get(name) for table in tidy] for name, statistic in keys]
+        keys, rows = list[tuple[str, str]](), list[list[Any]]()
+        for name in self._rows:
+            own = {key: [table[key].get(name) for table in tidy] for key in ("estimate", "std_error", "pvalue")}
+            sets = [self._sets.get(heading, {}).get(name) for heading in self._fits]
+            for piece in range(max(len(each.intervals) if each else 0 for each in sets)):
+                ends = [
+                    each.intervals[piece] if each and piece < len(each.intervals) else (None, None) for each in sets
+                ]
+                for side, values in zip(("lower", "upper"), zip(*ends, strict=True), strict=True):
+                    own[f"set_{side}" + f"_{piece + 1}" * bool(piece)] = list(values)
+            keys, rows = keys + [(name, key) for key in own], rows + list(own.values())
         facts = self._facts()
         labels = [(self._rows[name], statistic) for name, statistic in keys] + [(row.label, "") for row in facts]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "statistic"])
@@ -250,23 +299,25 @@ class Comparison(Printable):
         return {row: values for row, values in facts.items() if any(value is not None for value in values)}
 
     def _table(self) -> Table:
-        tidy, estimates = [fit.tidy() for fit in self._fits.values()], []
+        tidy, estimates = {heading: fit.tidy() for heading, fit in self._fits.items()}, list[list[Entry]]()
         for name, label in self._rows.items():
-            pairs = [self._cells(table.loc[name]) if name in table.index else (Entry(""), Entry("")) for table in tidy]
-            estimates += [
-                [Entry(first), *row] for first, row in zip((label, ""), zip(*pairs, strict=True), strict=True)
-            ]
+            columns = [self._cells(heading, table, name) for heading, table in tidy.items()]
+            estimates += map(list, itertools.zip_longest([Entry(label), Entry("")], *columns, fillvalue=Entry("")))
         facts = [[Entry(row.label), *(_fact(row, value) for value in values)] for row, values in self._facts().items()]
-        legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
         sections = [[[Entry(""), *map(Entry, self._fits)]], estimates, facts]
-        notes = [f"Standard errors in brackets. {legend}".strip()]
-        for heading, fit in self._fits.items():
-            notes += [f"Concern, {heading}: {concern}" for concern in fit.concerns] if isinstance(fit, Result) else []
-        return Table([section for section in sections if section], notes, caption=self._caption)
+        return Table([section for section in sections if section], list(map(str, self.notes)), caption=self._caption)
 
-    def _cells(self, row: pd.Series) -> tuple[Entry, Entry]:
-        estimate, error = (text.number(row[name], self._decimals) for name in ("estimate", "std_error"))
-        return Entry(estimate, sum(float(row["pvalue"]) < level for level in self._levels)), Entry(f"({error})", 0)
+    def _cells(self, heading: str, table: pd.DataFrame, name: str) -> list[Entry]:
+        """Return an estimate, and below it the standard error or a line for each piece of its set."""
+        if name not in table.index:
+            return []
+        estimate, error = (text.number(table.loc[name, key], self._decimals) for key in ("estimate", "std_error"))
+        if (found := self._sets.get(heading, {}).get(name)) is not None:
+            pieces = [Entry(text.interval(*ends, self._decimals), 0) for ends in found.intervals]
+            return [Entry(estimate, 0), *(pieces or [Entry("empty")])]
+        is_trusted = recommended_test(self._fits[heading].concerns) is None
+        stars = sum(is_trusted and float(table.loc[name, "pvalue"]) < level for level in self._levels)
+        return [Entry(estimate, stars), Entry(f"({error})", 0)]
 
 
 def _fact(row: _Statistic, value: Any) -> Entry:

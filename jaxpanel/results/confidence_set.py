@@ -10,14 +10,15 @@ from jaxpanel.results import text
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ConfidenceSet:
-    """The values of one coefficient that a test does not reject. ``value in`` asks about one.
+    """The values of a coefficient or a combination that a test does not reject. ``value in`` asks about one.
 
     Attributes:
-        name: The coefficient.
+        name: The coefficient or the function.
         test: The test that was inverted.
         level: The confidence level.
         intervals: The set's pieces, as (lower, upper). An end is infinite if the farthest value tried is accepted.
         curve: The ``stat``, its ``pval`` and whether the solve ``converged``, at each value of the grid.
+        advice: If the set is unbounded, a further assumption that might narrow it, with the model that makes it.
     """
 
     name: str
@@ -25,6 +26,7 @@ class ConfidenceSet:
     level: float
     intervals: tuple[tuple[float, float], ...]
     curve: pd.DataFrame
+    advice: str | None = None
 
     @property
     def empty(self) -> bool:
@@ -51,4 +53,4 @@ class ConfidenceSet:
         if (self.empty or not self.bounded) and len(tried := self.curve.index):
             shape += f"; the values tried run from {tried.min():.3g} to {tried.max():.3g}"
         title = f"{100 * self.level:g}% {self.test} set for {self.name}"
-        return f"{title}: {pieces or 'empty; every value is rejected'}{shape}"
+        return f"{title}: {pieces or 'empty; every value is rejected'}{shape}" + f". {self.advice}" * bool(self.advice)

@@ -44,7 +44,7 @@ def one_line(name: str) -> str:
 
 def as_text(table: Table) -> str:
     def number(value: str, stars: int) -> str:
-        return (value + "*" * stars).ljust(len(value.rstrip(")")) + 3)
+        return (value + "*" * stars).ljust(len(value.rstrip(")]")) + 3)
 
     sections = table.rendered(lambda name: name + "   ", number)  # room for the stars
     groups = [(one_line(heading), span) for heading, span in table.groups]
@@ -56,7 +56,7 @@ def as_markdown(table: Table) -> str:
     def escape(name: str) -> str:
         return re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", html.escape(name, quote=False))
 
-    (header,), *body = table.rendered(escape, lambda value, stars: value + r"\*" * stars)
+    (header,), *body = table.rendered(escape, lambda value, stars: value.replace("[", r"\[") + r"\*" * stars)
     if table.groups:  # Markdown has one row of headings.
         above = [escape(one_line(heading)) for heading, span in table.groups for _ in range(span)]
         header = [": ".join(filter(None, pair)) for pair in zip(above, header, strict=True)]
@@ -121,7 +121,8 @@ def as_latex(table: Table, booktabs: bool = False, label: str | None = None) -> 
         return re.sub("-(?=-)", "-{}", name.translate(str.maketrans(_LATEX)))
 
     def number(value: str, stars: int) -> str:
-        value = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", value).replace(",", "{,}").replace(" (", r"\ (")
+        value = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", value).replace(" (", r"\ (")
+        value = re.sub(",(?! )", "{,}", value).replace("inf", r"\infty")
         return f"${value}$" + rf"\rlap{{$^{{{'*' * stars}}}$}}" * (stars > 0)
 
     sections = table.rendered(escape, number)

@@ -18,6 +18,7 @@ from jaxpanel.programs.solved import Advance, SolvedProblem
 from jaxpanel.results import restriction_tests
 from jaxpanel.results.calibration import calibration_of
 from jaxpanel.results.restriction_tests import NOT_LOWEST, TestName
+from jaxpanel.results.targets import Target
 
 _PROFILE_POINTS = 61
 _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
@@ -25,6 +26,9 @@ _SEARCH = np.sinh(np.linspace(-1, 1, 97) ** 3 * 7.5 + np.linspace(-4, 4, 97))
 _A_SIDE = 24
 """A covariance model has so many values on each side, since its search is long where it fits badly."""
 _HALVINGS = 14
+_HOPELESS = 1e-6
+_NEVER = {"stat": np.inf, "pval": 0.0, "converged": True}
+"""The row of a value that a function of the coefficients cannot take."""
 _DRAWS_AS_VALUES = 150
 """For the progress bar, a calibrated set's draws take about as long as so many values."""
 _QUIET_SECONDS = 3.0
@@ -45,10 +49,10 @@ def profile(
     """Return the least criterion, and the other coefficients, at each value of one."""
     index = problem.position(name)
     if grid is None:
-        marks, reach = np.append(rivals, problem.beta[index]), 5 * _scale(problem, index, std_error)
+        marks, reach = np.append(rivals, problem.beta[index]), 5 * _scale(problem.beta[index], std_error)
         marks = marks[np.abs(marks - marks[-1]) < 40 * reach]  # A start that ran off would swamp the rest.
         grid = np.append(np.linspace(marks.min() - reach, marks.max() + reach, _PROFILE_POINTS), marks)
-    values = _checked(problem, index, grid)
+    values = _checked(grid, Target(name).bounds(problem))
     with _progress(f"Profile of {name}", len(values), progress) as advance:
         held = problem.solve_along(index, values, "own", advance=advance)
     facts = pd.DataFrame({"criterion": held.criterion, "converged": held.status == Status.CONVERGED})
@@ -58,7 +62,7 @@ def profile(
 
 def invert(
     problem: SolvedProblem,
-    name: str,
+    target: Target,
     kind: TestName,
     level: float,
     grid: Any,
@@ -67,43 +71,51 @@ def invert(
     progress: bool,
 ) -> tuple[tuple[tuple[float, float], ...], pd.DataFrame]:
     """Invert a test over a grid, and find each end by bisection. Return the intervals, and the test's curve."""
-    index = problem.position(name)
-    if reason := restriction_tests.inapplicable(problem, kind, np.arange(len(problem.names)) == index):
-        raise OptionError(f"There is no {kind} set for {name}, because {reason}.")
+    if reason := restriction_tests.inapplicable(problem, kind, target.involved(problem)):
+        raise OptionError(f"There is no {kind} set for {target.name}, because {reason}.")
+    scale = _scale(estimate := target.estimate(problem), std_error)
     if grid is None:
-        grid = _default_grid(problem, index, std_error)
+        grid = _default_grid(problem, target, scale)
     if kind in ("scaled", "calibrated"):
-        rivals = np.concatenate([rivals, *(_roots(rung, name) for rung in (problem, *problem.contenders))])
+        rivals = np.concatenate([rivals, *(_roots(rung, target) for rung in _rungs(problem, target))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
-    grid, marks = _checked(problem, index, grid), np.append(rivals, problem.beta[index])
+    grid, marks = _checked(grid, target.bounds(problem)), np.append(rivals[np.isfinite(rivals)], estimate)
     grid = np.union1d(grid, marks[(grid[0] < marks) & (marks < grid[-1])])
     n_values = len(grid) + 2 * _HALVINGS + _DRAWS_AS_VALUES * (kind == "calibrated")
-    evaluate: Callable[[np.ndarray], pd.DataFrame]
-    with _progress(f"{kind} set for {name}", n_values, progress) as advance:
+    test_of: Callable[[np.ndarray], pd.DataFrame]
+    with _progress(f"{kind} set for {target.name}", n_values, progress) as advance:
         if kind == "calibrated":
-            reach = TUNED.far * TUNED.interval * _scale(problem, index, std_error) * np.linspace(-2, 2, 9)
-            test, landmarks = calibration_of(problem, name, advance), np.append(marks, marks[-1] + reach)
+            landmarks = np.append(marks, estimate + TUNED.far * TUNED.interval * scale * np.linspace(-2, 2, 9))
+            test, landmarks = calibration_of(problem, target, advance), landmarks[target.can_equal(landmarks)]
             draws = test.draws(landmarks, level, lambda share: advance(share * _DRAWS_AS_VALUES))
-            evaluate = functools.partial(test.curve, draws=draws)
+            test_of = functools.partial(test.curve, draws=draws)
         elif kind == "scaled":
-            evaluate = _scaled_curve(problem, name, advance)
+            test_of = _scaled_curve(problem, target, advance)
         else:
-            evaluate = _curve(kind, problem, name, advance)
+            test_of = _curve(kind, problem, target, advance)
+
+        def evaluate(values: np.ndarray) -> pd.DataFrame:
+            if (possible := target.can_equal(values)).all():
+                return test_of(values)
+            never = pd.DataFrame(_NEVER, pd.Index(values[~possible], name=target.name))
+            return pd.concat([test_of(values[possible]), never]).loc[values] if possible.any() else never
+
         curve = evaluate(grid)
-        return _accepted(problem, name, kind, level, curve, evaluate), curve
+        return _accepted(problem, target, kind, level, curve, evaluate), curve
 
 
 def _accepted(
     problem: SolvedProblem,
-    name: str,
+    target: Target,
     kind: TestName,
     level: float,
     curve: pd.DataFrame,
     evaluate: Callable[[np.ndarray], pd.DataFrame],
 ) -> tuple[tuple[float, float], ...]:
     """Return the intervals within which a test's curve accepts."""
-    known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level)]
+    name, is_never = target.name, np.isinf(curve["stat"]) & curve["converged"]
+    known = curve[np.isfinite(curve["stat"]) | (curve["pval"] >= 1 - level) | is_never]
     if known.empty:
         raise EstimationError(
             f"The {kind} statistic is not finite at any value of {name}; there may be too many moments."
@@ -113,6 +125,8 @@ def _accepted(
     sound = known["converged"] | (accepted & (kind != "K")) | (kind == "scaled")
     if problem.ratios:  # Where the model is hopeless, variances run to their bounds and few solves finish.
         sound |= known["stat"] > TUNED.most_critical
+    if target.combination is not None:  # Far out, a plane need not settle on a level set that bends.
+        sound |= known["pval"] < _HOPELESS
     if doubtful := len(curve) - int(sound.sum()):
         warn(
             f"The fit failed at {doubtful} of {len(curve)} values of {name}, so the set is in doubt; see its curve.",
@@ -120,7 +134,7 @@ def _accepted(
         )
     changes = np.flatnonzero(np.diff(accepted))
     inside, outside = values[changes + ~accepted[changes]], values[changes + accepted[changes]]
-    lower, upper = (bound[problem.position(name)] for bound in problem.bounds)
+    lower, upper = target.bounds(problem)
     ends = [lower] if accepted[0] else []
     halvings = _HALVINGS - 5 * (kind == "calibrated")  # Its critical value has two digits at best.
     ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside, halvings)
@@ -128,51 +142,64 @@ def _accepted(
     return tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
 
 
-def _curve(kind: TestName, problem: SolvedProblem, name: str, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
+def _curve(
+    kind: TestName, problem: SolvedProblem, target: Target, advance: Advance
+) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value."""
-    solve = problem.refining(problem.position(name), restriction_tests.weight_for(problem, kind), advance)
+    solve = target.refining(problem, restriction_tests.weight_for(problem, kind), advance)
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
         held = solve(values)
         if restriction_tests.beats_estimate(problem, stat := restriction_tests.statistics(problem, kind, held)):
-            raise EstimationError(f"There is no {kind} set for {name}, because {NOT_LOWEST}.")
+            raise EstimationError(f"There is no {kind} set for {target.name}, because {NOT_LOWEST}.")
         stat, df = np.maximum(stat, 0), restriction_tests.degrees_of_freedom(problem, kind, 1)
         columns = {"stat": stat, "pval": chdtrc(df, stat), "converged": held.status == Status.CONVERGED}
-        return pd.DataFrame(columns, index=pd.Index(values, name=name))
+        return pd.DataFrame(columns, index=pd.Index(values, name=target.name))
 
     return evaluate
 
 
-def _scaled_curve(problem: SolvedProblem, name: str, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
+def _scaled_curve(problem: SolvedProblem, target: Target, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
     """Return the function that tests each value by whichever contending rung rejects it least."""
-    rungs = [(rung, rung.position(name), rung.roots) for rung in (problem, *problem.contenders) if name in rung.names]
-    at_roots = [
-        np.fmin.reduce(r.solve_along(at, roots.slopes[:, at], "scaled").criterion) for r, at, roots in rungs if roots
-    ]
-    solvers = [rung.refining(index, "scaled", lambda count: advance(count / len(rungs))) for rung, index, _ in rungs]
+    rungs = _rungs(problem, target)
+    tests = [_scaled_test(rung, target, lambda count: advance(count / len(rungs))) for rung in rungs]
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
-        stats, pvals, converged = [], [], []
-        for (_, index, roots), at_root, solve in zip(rungs, at_roots, solvers, strict=True):
-            assert roots is not None
-            held = solve(values)
-            stats.append(held.criterion)
-            pvals.append(roots.pvalues(index, values, held.criterion, at_root))
-            converged.append(held.status == Status.CONVERGED)
+        stats, pvals, converged = zip(*(test(values) for test in tests), strict=True)
         best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
         columns: dict[str, Any] = {"stat": stats, "pval": pvals, "converged": converged}
-        return pd.DataFrame({key: np.choose(best, rows) for key, rows in columns.items()}, pd.Index(values, name=name))
+        chosen = {key: np.choose(best, rows) for key, rows in columns.items()}
+        return pd.DataFrame(chosen, pd.Index(values, name=target.name))
 
     return evaluate
 
 
-def _roots(problem: SolvedProblem, name: str) -> np.ndarray:
-    """Return a coefficient's values at a rung's estimate and its rivals."""
-    return (
-        np.vstack([problem.optimum.theta, problem.rival])[:, problem.position(name)]
-        if name in problem.names
-        else np.zeros(0)
-    )
+def _scaled_test(rung: SolvedProblem, target: Target, advance: Advance) -> Callable[[np.ndarray], tuple[Any, ...]]:
+    """Return the function that gives one rung's statistic and p-value at each value, and whether it converged."""
+    roots = rung.roots
+    assert roots is not None
+    centres, solve = target.of(rung, roots.slopes), target.refining(rung, "scaled", advance)
+    examined = centres[np.isfinite(centres) & np.isfinite(roots.misfits)]
+    at_root = np.fmin.reduce(target.solve(rung, examined, "scaled").criterion)
+    own = target.combination
+    std_error = roots.std_errors[rung.position(target.name)] if own is None else own.std_error
+
+    def test(values: np.ndarray) -> tuple[Any, ...]:
+        held, distances = solve(values), (values[None, :] - centres[:, None]) / std_error
+        pvals = roots.pvalues(np.nan_to_num(distances, nan=np.inf), held.criterion, at_root)
+        return held.criterion, pvals, held.status == Status.CONVERGED
+
+    return test
+
+
+def _rungs(problem: SolvedProblem, target: Target) -> list[SolvedProblem]:
+    return [rung for rung in (problem, *problem.contenders) if target.is_in(rung, problem)]
+
+
+def _roots(rung: SolvedProblem, target: Target) -> np.ndarray:
+    """Return the target's values at a rung's estimate and its rivals."""
+    points = np.vstack([rung.optimum.theta, rung.rival])[:, : len(rung.names)]
+    return target.of(rung, points if rung.roots is None else np.vstack([points, rung.roots.slopes]))
 
 
 def _bisect(
@@ -185,28 +212,31 @@ def _bisect(
     return list((inside + outside) / 2)
 
 
-def _default_grid(problem: SolvedProblem, index: int, std_error: float) -> np.ndarray:
-    scale, estimate = _scale(problem, index, std_error), problem.beta[index]
+def _default_grid(problem: SolvedProblem, target: Target, scale: float) -> np.ndarray:
+    estimate = target.estimate(problem)
     if not (ratios := problem.ratios):
         return np.asarray(estimate + scale * _SEARCH)
+    if target.combination is not None:  # A ratio can take any value while the coefficients stay small.
+        side = scale * np.geomspace(0.5, _SEARCH[-1], _A_SIDE)
+        return np.asarray(estimate + np.concatenate([-side, [0.0], side]))
     # At an improper solution the standard error can be anything, so the variables' own spreads set the reach.
+    index = problem.position(target.name)
     natural, lags = ratios.natural_sizes[index], (model := ratios.own.objective.model).lags
     side = np.geomspace(min(scale, natural) / 2, max(10 * natural, 2 * abs(estimate)), _A_SIDE)
     most = max(ratios.most_persistence * len(lags) + model.carried, 2 * abs(estimate)) if index in lags else np.inf
     return np.asarray(np.clip(estimate + np.concatenate([-side, [0.0], side]), -most, most))
 
 
-def _scale(problem: SolvedProblem, index: int, std_error: float) -> float:
-    size = abs(float(problem.beta[index]))
-    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * size or 0.1
+def _scale(estimate: float, std_error: float) -> float:
+    return std_error if math.isfinite(std_error) and std_error > 0 else 0.1 * abs(float(estimate)) or 0.1
 
 
-def _checked(problem: SolvedProblem, index: int, grid: Any) -> np.ndarray:
-    """Return the grid's distinct values in order, within the coefficient's bounds."""
+def _checked(grid: Any, bounds: tuple[float, float]) -> np.ndarray:
+    """Return the grid's distinct values in order, within the bounds."""
     try:
         values = np.array(grid, dtype=float)
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise OptionError("grid must be a list of finite values of the coefficient, such as np.linspace(0, 1, 21).")
-    return np.unique(np.clip(values, *(bound[index] for bound in problem.bounds)))
+    return np.unique(np.clip(values, *bounds))

@@ -1,9 +1,10 @@
 """The methods of a result that go back to the data: to differentiate the estimate, or to minimise again."""
 
+import dataclasses
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,16 @@ from numpy.typing import ArrayLike
 from jaxpanel import _options
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import JaxpanelError
+from jaxpanel.inference.delta import OfCoefficients
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.programs.solved import NUDGE, SolvedProblem
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.identification import Identification, identification
 from jaxpanel.results.inversion import invert, profile
+from jaxpanel.results.origin import Origin
 from jaxpanel.results.restriction_tests import TITLES, Hypothesis, TestName, restriction_test
+from jaxpanel.results.targets import Target, target_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,6 +32,9 @@ class Refitting(Coefficients):
     minima: pd.DataFrame
     _problem: SolvedProblem | bytes | None = None
     _factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
+    _origin: Origin | None = None
+    _narrowing: str | None = None
+    """An assumption that might narrow an unbounded set, in words."""
 
     def __getstate__(self) -> dict[str, Any]:
         # The problem is internal, so it travels sealed: the result opens even in a release that cannot read it.
@@ -37,7 +44,8 @@ class Refitting(Coefficients):
             sealed = cloudpickle.dumps(self._problem) if isinstance(self._problem, SolvedProblem) else self._problem
         except (pickle.PicklingError, TypeError):  # A user's function may hold anything.
             sealed = None
-        return self.__dict__ | {"_problem": sealed, "_factor_path": None}  # That function holds the whole panel.
+        # The last two hold the whole panel.
+        return super().__getstate__() | {"_problem": sealed, "_factor_path": None, "_origin": None}
 
     @property
     def _has_objective(self) -> bool:
@@ -170,7 +178,7 @@ class Refitting(Coefficients):
 
     def confidence_set(
         self,
-        name: str,
+        name: OfCoefficients,
         test: TestName | None = None,
         level: float = 0.95,
         grid: ArrayLike | None = None,
@@ -180,7 +188,8 @@ class Refitting(Coefficients):
         """Find the values of a coefficient that a test does not reject. Report it when a concern says so.
 
         Args:
-            name: The coefficient. The other parameters are estimated again at each of its values.
+            name: The coefficient. Or a function of several, in any form that ``transform`` takes, such as
+                ``"x / (1 - L1.y)"``. The other parameters are estimated again at each of its values.
             test: ``"S"`` or ``"K"``, which allow for weak instruments; ``"distance"``; or for a likelihood ``"LR"``.
                 Factor models also have ``"scaled"``, which allows for many moments, rival minima and a close choice of
                 the factors. ``FactorML`` has ``"calibrated"`` in its place, whose critical value comes from a small
@@ -206,8 +215,16 @@ class Refitting(Coefficients):
         _options.one_of("test", test, [*TITLES, "scaled", "calibrated"])
         level = _options.number("level", level, above=0, below=1)
         progress = _options.flag("progress", progress)
-        intervals, curve = invert(self._solved, name, test, level, grid, *self._landmarks(name), progress)
-        return ConfidenceSet(name=name, test=test, level=level, intervals=intervals, curve=curve)
+        problem = self._solved
+        target = target_of(name, self.params, self.cov.to_numpy(), problem)
+        intervals, curve = invert(problem, target, test, level, grid, *self._landmarks(target), progress)
+        found = ConfidenceSet(name=target.name, test=test, level=level, intervals=intervals, curve=curve)
+        if found.bounded or grid is not None or self._narrowing is None:
+            return found
+        return dataclasses.replace(found, advice=f"To narrow it, you might {self._narrowing}")
+
+    def _set_for(self, name: str, test: str, level: float) -> ConfidenceSet:
+        return self.confidence_set(name, cast(TestName, test), level)
 
     def profile(self, name: str, grid: ArrayLike | None = None, *, progress: bool = True) -> pd.DataFrame:
         """Minimise the criterion with one coefficient held at each of several values. A second dip is a rival minimum.
@@ -227,12 +244,14 @@ class Refitting(Coefficients):
             >>> result.profile("union", [0.0, 0.1])["criterion"].round(1).tolist()
             [111.5, 133.8]
         """
-        return profile(self._solved, name, grid, *self._landmarks(name), _options.flag("progress", progress))
+        return profile(self._solved, name, grid, *self._landmarks(Target(name)), _options.flag("progress", progress))
 
-    def _landmarks(self, name: str) -> tuple[float, np.ndarray]:
-        """Return a coefficient's standard error, and its values at the minima."""
-        index = self._solved.position(name)
-        return float(self.std_errors.iloc[index]), self.minima.iloc[:, index].to_numpy()[self.minima.iloc[:, -1]]
+    def _landmarks(self, target: Target) -> tuple[float, np.ndarray]:
+        """Return a target's standard error, and its values at the minima."""
+        problem, own = self._solved, target.combination
+        std_error = self.std_errors.iloc[problem.position(target.name)] if own is None else own.std_error
+        minima = np.vstack([self.params, self.minima.iloc[:, :-2].to_numpy()[self.minima.iloc[:, -1]]])
+        return float(std_error), target.of(problem, minima)[1:]
 
     def identification(self) -> Identification:
         """Report how well the data determine the parameters at the estimate.

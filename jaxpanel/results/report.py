@@ -25,10 +25,11 @@ from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.programs.solving import own_arrays
 from jaxpanel.results.bootstrap import bootstrap_note, collect
 from jaxpanel.results.result import Result
+from jaxpanel.selection.caveats import FEW_CLUSTERS, Concern, caveats_of
 from jaxpanel.selection.choice_table import describe_selection
 from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.concern_texts import concerns
-from jaxpanel.selection.concerns import Evidence
+from jaxpanel.selection.concerns import Evidence, is_close
 from jaxpanel.selection.ratio_standings import contenders_of, ratios_of, standings_of
 from jaxpanel.selection.ratio_texts import ratio_concerns
 from jaxpanel.selection.setup import Candidate, Setup
@@ -55,7 +56,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     j_stat = j_test(estimate.misfit, candidate.n_moments, candidate.df, is_scaled, candidate.independent_parts)
     if setup.is_covariance_model:
         j_stat = covariance_test(estimate.misfit, candidate.df, program.cov != "classical")
-    tests = {"j": j_stat, **details.tests} if gmm or setup.is_covariance_model else {}
+    tests = {"j": j_stat, **details.tests} if gmm or setup.is_covariance_model else dict(details.tests)
     notes = [*details.notes, *on_selection, *candidate.notes]
     notes += _rival_notes(minima, float(estimate.criterion), program.pilot is not None)
     if (negative := np.diag(estimate.cov) < 0).any():  # Only two-way clustering subtracts.
@@ -71,7 +72,8 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
             tests["j_chi_squared"] = j_stat
             tests["j"] = j_stat = bootstrap_j_test(j_stat, bootstrap.j_stats.to_numpy())
     tied = contenders_of(setup, choice) if setup.is_covariance_model or not choice.climb else choice.climb.contenders()
-    problem = dataclasses.replace(problem, contenders=tuple(_problem(panel, setup, choice, rung) for rung in tied))
+    contenders = tuple(_problem(panel, setup, choice, rung) for rung in tied)
+    problem = dataclasses.replace(problem, contenders=contenders, subsets=tuple(details.subsets.items()))
     if setup.is_covariance_model:
         problem = dataclasses.replace(problem, standings=standings_of(setup, choice, [choice.chosen, *tied]))
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
@@ -85,11 +87,14 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     else:
         found = (*concerns(setup, choice, j_stat), *details.concerns)
     if problem.is_clustered_two_ways and (count := candidate.n_clusters or 0) < TUNED.few_clusters:
-        found += (
+        text = (
             f"One way of clustering has only {count} clusters, so these standard errors are noisy and often too "
-            "small. Show those that are clustered by unit as well.",
+            "small. Show those that are clustered by unit as well."
         )
-    fields = vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes), concerns=found))
+        found += (Concern(text, FEW_CLUSTERS),)
+    plain = tuple(map(str.__str__, found))
+    fields = vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes), concerns=plain))
+    del fields["subsets"]
     return Result(
         estimator=name,
         params=params,
@@ -109,6 +114,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         j_stat=j_stat,
         sensitivity=_sensitivity(candidate, estimate, details.instruments or _score_names(candidate)),
         bootstrap=bootstrap,
+        caveats=caveats_of(found),
         _problem=problem,
         _cov_root=root,
         _factor_path=fields.pop("factor_path"),
@@ -144,10 +150,14 @@ def _roots(estimate: Estimate, df: int) -> Roots | None:
     if not isinstance(evidence := estimate.evidence, Evidence):
         return None
     examined = ~np.isnan(evidence.rival_misfits)
-    slopes = np.vstack([estimate.beta, evidence.rivals[examined, : len(estimate.beta)]])
-    return Roots(
-        slopes, np.append(evidence.misfit, evidence.rival_misfits[examined]), np.sqrt(np.diag(estimate.cov)), df
+    found, k = estimate.minima, len(estimate.beta)
+    is_near = (found.representative == np.arange(len(found.theta))) & (found.criterion != estimate.criterion)
+    is_near &= (
+        evidence.rival_ratios is not None and estimate.criterion > 0 and is_close(found.criterion / estimate.criterion)
     )
+    slopes = np.vstack([estimate.beta, evidence.rivals[examined, :k], found.theta[is_near, :k]])
+    misfits = np.concatenate([[evidence.misfit], evidence.rival_misfits[examined], np.full(is_near.sum(), np.inf)])
+    return Roots(slopes, misfits, np.sqrt(np.diag(estimate.cov)), df, np.isinf(misfits))
 
 
 def _sensitivity(candidate: Candidate, estimate: Estimate, moments: list[str]) -> pd.DataFrame:

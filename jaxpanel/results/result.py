@@ -1,6 +1,7 @@
 """The outcome of a fit."""
 
 import os
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,27 +12,29 @@ import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._writing import write_atomically
-from jaxpanel.data.dropped import Dropped, dropped_lines
-from jaxpanel.data.facts import SampleFacts, sample_lines
+from jaxpanel.data.dropped import Dropped
+from jaxpanel.data.facts import SampleFacts
 from jaxpanel.data.frames import UnitKey
 from jaxpanel.data.panel import Panel
-from jaxpanel.errors import DataError, OptionError, listing
+from jaxpanel.errors import DataError, JaxpanelError, OptionError, warn
 from jaxpanel.formulas.prediction import FormulaFacts, by_row, coefficients_of, linear_prediction, panel_like
 from jaxpanel.inference.delta import joint_test
 from jaxpanel.inference.dependence import cd_test
+from jaxpanel.inference.factor_serial import SERIAL, factor_serial_test
 from jaxpanel.inference.hypothesis import HypothesisTest, unavailable_test
 from jaxpanel.inference.long_run import long_run_effects
 from jaxpanel.inference.overidentification import DIFFERENCE_IN_HANSEN, syr_test
 from jaxpanel.inference.serial import serial_test, too_short
+from jaxpanel.programs.subset_tests import linearised_subset_tests
 from jaxpanel.results import storage, text
 from jaxpanel.results.bootstrap import Bootstrap, bootstrap_margins, bootstrap_p_values
 from jaxpanel.results.coefficients import Coefficients
-from jaxpanel.results.refitting import Refitting
+from jaxpanel.results.contrast import contrast_by_influence
+from jaxpanel.results.origin import Origin
+from jaxpanel.results.refitting import Refitting, solved_problem
 from jaxpanel.results.summary import summarise
-from jaxpanel.selection.setup import effects_in_words
 
 _UNKNOWN = SampleFacts()
-_TESTS = ("model", "j", "sargan", "ar1", "ar2", "constant_effect", "hausman", "hausman_robust")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,6 +59,7 @@ class Result(Refitting):
         converged: Whether every solve that the estimate rests on reached a minimum.
         status: How the solve ended, with a remedy if it failed.
         concerns: The reasons not to trust the intervals as they stand, each with what to do next. Empty if none.
+        caveats: The same reasons for the reader of a paper, as the notes of a table give them.
         minima: A row for each distinct point at which a start ended, lowest criterion first.
         j_stat: The test of the overidentifying restrictions; for ``FactorML``, its likelihood ratio against an
             unrestricted covariance.
@@ -84,7 +88,8 @@ class Result(Refitting):
         effects: For those rows, the sum of the unit effects, period effects and factors that ``x'b`` leaves out.
         rsquared: A static estimator's R-squared, in the transformed rows that it fits.
         rsquared_within: The share of the outcome's variance within units that a static estimator's ``x'b`` explains.
-        first_stage: After two-stage least squares, a row for each endogenous regressor.
+        first_stage: After two-stage least squares, difference GMM or system GMM, the strength of the instruments for
+            each regressor that is not one itself.
         instrument_groups: The number of moments that each term of the instruments gives.
         terms: How the formula expanded.
         sample: The periods, the calendar and the options that describe the sample.
@@ -127,7 +132,6 @@ class Result(Refitting):
     sensitivity: pd.DataFrame | None = None
     bootstrap: Bootstrap | None = None
     unit_effects: bool | None = None
-    concerns: tuple[str, ...] = ()
     # A result that an earlier release pickled takes these from the class, so none has a default_factory.
     fitted_values: pd.Series | None = None
     effects: pd.Series | None = None
@@ -148,7 +152,7 @@ class Result(Refitting):
         """Estimate each regressor's long-run effect: the sum of its lags, over one less the sum of the outcome's.
 
         Returns:
-            ``Coefficients``, with standard errors by the delta method.
+            ``Coefficients``, with standard errors by the delta method. They repeat the fit's concerns.
 
         Example:
             >>> import jaxpanel as jp
@@ -159,6 +163,53 @@ class Result(Refitting):
         for name, words in self.terms.hand_made.items() if self.terms else ():
             raise OptionError(f"{name} holds {words}. For long-run effects, write it in the formula with L().")
         return self.transform(long_run_effects(self.params, self.outcome, self.time_dummies))
+
+    def robustness(self) -> "dict[str, Result]":
+        """Fit the model again in the ways that a referee asks for, changing one thing at a time.
+
+        The refits have at most 3 and 2 lags of each instrument, and lack the first and the last period. A factor model
+        keeps its effects in those, and is also fitted on the rungs just below and above. A refit that fails is left
+        out, with a warning.
+
+        Returns:
+            A dict of results by label, with this one first. Give it to ``compare`` or ``plot.coefficients``.
+
+        Example:
+            >>> import jaxpanel as jp
+            >>> result = jp.DifferenceGMM("lwage ~ L(lwage) + union").fit(jp.datasets.wages())
+            >>> list(result.robustness())
+            ['As fitted', '3 lags', '2 lags', 'Without first period', 'Without last period']
+        """
+        if self.formula is None:
+            raise OptionError("robustness needs a formula. For your own function, fit each variant yourself.")
+        return self._made_by.refits(self)
+
+    @property
+    def _made_by(self) -> Origin:
+        if self._origin is None:
+            raise JaxpanelError("This result was stored without its data. Fit the model again to get this.")
+        return self._origin
+
+    @property
+    def _incidental(self) -> Sequence[str]:
+        terms = self.terms.coefficients if self.terms else {}
+        pattern = rf"C\({re.escape(str(self.sample.time))}(, [^()]*)?\)"
+        return [*self.time_dummies, *(x for term, own in terms.items() if re.fullmatch(pattern, term) for x in own)]
+
+    def _rival_fit(self) -> Coefficients:
+        return cast(Coefficients, self._made_by.difference_gmm())
+
+    def _contrast(self, other: Coefficients, names: list[str], gaps: np.ndarray) -> HypothesisTest | None:
+        if not isinstance(other, Result) or {self.cov_type, other.cov_type} == {"classical"}:
+            return None
+        try:
+            problems = self._solved, solved_problem(other)
+        except JaxpanelError:
+            warn(
+                "One fit has no data, so this test needs the other to be efficient. Fit both again to do without that."
+            )
+            return None
+        return contrast_by_influence(*problems, names, gaps)
 
     def predict(
         self, data: Panel | pd.DataFrame | None = None, *, unit: UnitKey = None, time: Hashable = None
@@ -219,10 +270,14 @@ class Result(Refitting):
         )
 
     def ar_test(self, order: int) -> HypothesisTest:
-        """Test for serial correlation in the differenced errors (Arellano and Bond 1991).
+        """Test for serial correlation.
+
+        After difference or system GMM it is the test of Arellano and Bond (1991), of the differenced errors. After a
+        factor model it tests the errors themselves, net of the unit effects and factors.
 
         Args:
-            order: The lag. If the model is right, order 1 rejects and order 2 does not.
+            order: The lag. If the model is right, order 1 rejects after difference or system GMM, and order 2 does not.
+                After a factor model neither does.
 
         Returns:
             A test, with the attributes ``stat``, ``df`` and ``pval``. If it does not apply, its ``reason`` says why.
@@ -236,11 +291,15 @@ class Result(Refitting):
         order = _options.count("order", order, 1)
         if f"ar{order}" in self.tests:
             return self.tests[f"ar{order}"]
+        if f"{SERIAL}1" in self.tests:
+            return self.tests.get(f"{SERIAL}{order}") or factor_serial_test(order, np.nan, False)
         reason = f"it needs differenced equations, which {self.estimator} does not estimate"
         return serial_test(order, reason=too_short(order) if "ar1" in self.tests else reason)
 
     def difference_in_hansen(self) -> pd.DataFrame:
-        """Test each group of instruments of difference or system GMM, given that the others are valid.
+        """Test each group of instruments, given that the others are valid.
+
+        A factor model also tests each regressor's role: its later values as instruments, and its current one.
 
         Returns:
             A data frame with a row for each group, and the columns ``stat``, ``df``, ``pval`` and ``reason``.
@@ -256,8 +315,10 @@ class Result(Refitting):
             for key, test in self.tests.items()
             if key.startswith(DIFFERENCE_IN_HANSEN)
         }
+        if not tests and self.n_factors is not None and self.instrument_groups:
+            tests = linearised_subset_tests(self._solved, dict(self._solved.subsets))
         if not tests:
-            raise OptionError(f"{self.estimator} has no groups of instruments. Use DifferenceGMM or SystemGMM.")
+            raise OptionError(f"{self.estimator} has no groups of instruments. Use FIVU, DifferenceGMM or SystemGMM.")
         rows = [(test.stat, test.df, test.pval, test.reason) for test in tests.values()]
         return pd.DataFrame(rows, index=pd.Index(tests, name="group"), columns=["stat", "df", "pval", "reason"])
 
@@ -358,7 +419,7 @@ class Result(Refitting):
             >>> print(result.summary().splitlines()[0])
             Within (least squares): lwage ~ union + married
         """
-        return summarise(self, _heading(self), str(super().summary()), _remarks(self))
+        return summarise(self)
 
     @property
     def _has_objective(self) -> bool:
@@ -391,49 +452,6 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def has_moments(result: Result) -> bool:
-    """Whether the moments and J are worth showing. Those of least squares, which is exactly identified, are not."""
-    return result.n_moments is not None and result.instruments != list(result.params.index)
-
-
-def _heading(result: Result) -> list[str]:
-    facts = [f"Units: {result.n_units:,}", f"Observations: {result.nobs:,}"]
-    if result.n_clusters is not None:
-        facts.append(f"Clusters: {result.n_clusters:,}")
-    if has_moments(result):
-        facts.append(f"Moments: {result.n_moments:,}")
-    if result.n_factors is not None:
-        facts.append(f"Factors: {result.n_factors}")
-    if result.loglik is not None:
-        facts.append(f"Log-likelihood: {result.loglik:.3f}")
-    title = f"{result.estimator} ({result.method})" + (f": {result.formula}" if result.formula else "")
-    lines = [title, "   ".join(facts), *sample_lines(result.sample)]
-    if result.formula and result.unit_effects is not None:
-        is_random = result.estimator in text.WITH_RANDOM_EFFECTS
-        effects = effects_in_words(result.n_factors, result.unit_effects, result.time_effects, is_random)
-        lines.append(f"Model: {effects}")
-    return lines + [f"NOT CONVERGED: {result.status}."] * (not result.converged)
-
-
-def _remarks(result: Result) -> list[str]:
-    clusters = " and ".join(result.sample.clusters)
-    remarks = [f"Standard errors: {result.cov_type}" + f", clustered by {clusters}" * bool(clusters)]
-    shares = {"R-squared": result.rsquared, "Within R-squared": result.rsquared_within}
-    if shown := [f"{label}: {share:.4f}" for label, share in shares.items() if share is not None]:
-        remarks.append("   ".join(shown))
-    if result.instrument_groups:
-        remarks.append(
-            f"Instruments: {listing([f'{n:,} from {group}' for group, n in result.instrument_groups.items()], 12)}"
-        )
-    for name, row in () if result.first_stage is None else result.first_stage.iterrows():
-        conditional = f", conditional F = {row.conditional_f:.2f}" * (len(result.first_stage) > 1)  # type: ignore[arg-type]
-        remarks.append(
-            f"First stage of {name}: F = {row.f_stat:.2f} on {row.df:.0f} instrument(s){conditional}, partial "
-            f"R-squared = {row.partial_rsquared:.4f}"
-        )
-    shows_j = has_moments(result) or result.loglik is not None
-    remarks += [repr(result.tests[key]) for key in _TESTS if key in result.tests and (key != "j" or shows_j)]
-    if result.variance_components:
-        remarks.append(", ".join(f"{name} = {text.number(x)}" for name, x in result.variance_components.items()))
-    remarks += [*result.notes, *dropped_lines(result.dropped, most=4)]
-    return remarks + [f"CONCERN: {concern}" for concern in result.concerns]
+def period_dummies(result: Result) -> Sequence[str]:
+    """Return the coefficients of the period dummies, whether ``time_effects`` or the formula added them."""
+    return result._incidental

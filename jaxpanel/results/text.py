@@ -21,6 +21,15 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:.3e}" if hidden or abs(value) >= 1e6 else fixed(value, decimals)
 
 
+def interval(lower: float, upper: float, decimals: int) -> str:
+    """Show a piece of a confidence set. An end that is near zero needs no exponent, since the other gives the scale."""
+    is_plain = (
+        10.0 ** (2 - decimals) <= upper - lower and max(abs(x) for x in (lower, upper, 0) if math.isfinite(x)) < 1e6
+    )
+    low, high = ((fixed if is_plain else number)(end, decimals) for end in (lower, upper))
+    return f"{'(-inf' if math.isinf(lower) else f'[{low}'}, {'inf)' if math.isinf(upper) else f'{high}]'}"
+
+
 def fixed(value: float, decimals: int) -> str:
     """Show a fixed number of decimals, and a dot for NaN."""
     return "." if math.isnan(value) else f"{value:.{decimals}f}"
@@ -28,7 +37,7 @@ def fixed(value: float, decimals: int) -> str:
 
 def wrapped(remark: str, width: int) -> list[str]:
     """Break a remark into lines with a hanging indent. A call that it recommends stays on one line."""
-    joined = re.sub(r'result\.\w+\(".*?"\)', lambda call: call[0].replace(" ", "\0"), remark)
+    joined = re.sub(r'result\.\w+\(".*?"\)|jp\.\w+\(".*\)', lambda call: call[0].replace(" ", "\0"), remark)
     lines = textwrap.wrap(joined, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     return [line.replace("\0", " ") for line in lines]
 

@@ -30,6 +30,10 @@ class Evidence(NamedTuple):
     """The standard errors by which all this was gathered. A bootstrap does not replace them."""
     strength: Float[AnyArray, ""] | None = None
     """That of the first stage, if it has one."""
+    rival_ratios: Float[AnyArray, " rivals"] | None = None
+    """For GMM, the fit's own criterion at each rival, over that at the estimate."""
+    gaps: Float[AnyArray, ""] | None = None
+    """The statistic of ``inference.gap_test``, if the moments need what it tests."""
 
 
 class Critical(NamedTuple):
@@ -56,10 +60,11 @@ class Flags(NamedTuple):
     flat: Bool[AnyArray, " slopes"]
     biased: Bool[AnyArray, " slopes"]
     weak: AnyArray | bool
+    selective: AnyArray | bool
 
     @property
     def any(self) -> AnyArray:
-        return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any() | self.weak
+        return self.rejected | self.rivals.any() | self.flat.any() | self.biased.any() | self.weak | self.selective
 
 
 def weigh(evidence: Evidence, critical: Critical) -> Flags:
@@ -69,11 +74,22 @@ def weigh(evidence: Evidence, critical: Critical) -> Flags:
     accepted = xp.maximum(critical.point, evidence.misfit + TUNED.widening * TUNED.interval**2)
     return Flags(
         rejected=evidence.misfit > critical.second_test,
-        rivals=evidence.rival_misfits <= accepted,
+        rivals=(evidence.rival_misfits <= accepted) | is_close(evidence.rival_ratios),
         flat=is_flat(evidence.rise) | (evidence.scaled_rise < TUNED.least_scaled_rise),
         biased=is_biased(evidence.bias, evidence.std_error),
         weak=evidence.strength is not None and evidence.strength < TUNED.least_strength,
+        selective=is_selective(evidence.gaps),
     )
+
+
+def is_close(ratios: AnyArray | None) -> AnyArray | bool:
+    """Mark the minima that the fit's own criterion hardly tells from the estimate, given the ratios of the two."""
+    return ratios is not None and ratios <= 1 + TUNED.close
+
+
+def is_selective(gaps: AnyArray | None) -> AnyArray | bool:
+    """Whether the test of attrition rejects, if there was one."""
+    return gaps is not None and gaps > TUNED.selective_gaps
 
 
 def is_evident(evidence: Evidence) -> AnyArray:

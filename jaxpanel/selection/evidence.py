@@ -11,10 +11,12 @@ from jax import Array, lax
 from jaxpanel._tuning import TUNED
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Inputs, Minima
+from jaxpanel.engine.filled_gaps import FilledGaps
 from jaxpanel.engine.mapping import map_where
 from jaxpanel.engine.model import Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.objective import Objective
 from jaxpanel.inference.covariances import GMMFit
+from jaxpanel.inference.gap_test import gap_statistic
 from jaxpanel.inference.linearised import Linearised, least_criterion
 from jaxpanel.inference.scaled_j import Judged, judge
 from jaxpanel.inference.scaled_ratio import inflation
@@ -41,9 +43,13 @@ class FactorExaminer:
 
     def of_moments(self, fit: GMMFit, cov: Array, minima: Minima, inputs: Inputs, needs_misfit: bool) -> Evidence:
         by_instruments = fit.one_step and inputs.whitener is None
-        return _of_moments(
+        evidence = _of_moments(
             fit.moments, fit.loose, fit.last, cov, minima, inputs, by_instruments, needs_misfit, self.exhaustive
         )
+        if not self.tests_gaps:
+            return evidence
+        is_filled = isinstance(fit.moments.objective, FilledGaps)
+        return evidence._replace(gaps=gap_statistic(fit.moments.sample, fit.last.theta[: len(cov)], is_filled))
 
     def of_likelihood(
         self,
@@ -93,7 +99,8 @@ def _of_moments(
     goes_on &= exhaustive | ~is_flat(rise).any()
     bias = bias if by_instruments else bias_if(goes_on)
 
-    rivals, is_rival = _rivals(minima, fit.theta[:k], std_error)
+    rivals, is_rival, criteria = _rivals(minima, fit.theta[:k], std_error)
+    ratios = jnp.where(is_rival & goes_on, criteria / (moments.sample.size * fit.residual @ fit.residual), jnp.nan)
     points, first_probe = jnp.vstack([fit.theta, rivals, probes]), 1 + len(rivals)
     free = np.vstack(
         [np.ones((first_probe, len(fit.theta)), dtype=bool), *[~np.eye(k, len(fit.theta), dtype=bool)] * 2]
@@ -105,7 +112,8 @@ def _of_moments(
             *(judged.misfit[first_probe:].reshape(2, k) - misfit) / _scaled_quadratic(judged, shifts)
         )
         rival_misfits, strength = judged.misfit[1:first_probe], moments.sample.first_stage.strength
-        return Evidence(misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error, strength)
+        facts = misfit, rivals, rival_misfits, bias, rise, scaled_rise, jnp.ones(()), std_error
+        return Evidence(*facts, strength, ratios)
 
     def due(judged: Judged) -> Array:
         """Skip a probe whose scaled J would say nothing, and unless ``exhaustive`` whatever follows a concern."""
@@ -127,7 +135,7 @@ def _of_likelihood(
     """
     objective, k, std_error = likelihood.objective, len(cov), jnp.sqrt(linalg.diagonal(cov))
     scale, top = inflation(likelihood, theta), likelihood.mean(theta)
-    rivals, is_rival = _rivals(minima, theta[:k], std_error)
+    rivals, is_rival, _ = _rivals(minima, theta[:k], std_error)
     falls = 2 * likelihood.sample.size * (top - jax.vmap(likelihood.mean)(rivals))
     shifts, wanted = _shifts(std_error, thorough)
     quadratic, pose = shifts**2 / linalg.diagonal(response[:, :k])[None, :] / 2, lambda _: likelihood.problem()
@@ -140,12 +148,12 @@ def _of_likelihood(
     return Evidence(ratio / scale, rivals, rival_misfits, no_bias, jnp.fmin(*rise), unscaled, scale, std_error)
 
 
-def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array]:
-    """Return the lowest few minima with a slope outside its interval, and mark the rows that hold one."""
+def _rivals(minima: Minima, beta: Array, std_error: Array) -> tuple[Array, Array, Array]:
+    """Return the lowest few minima with a slope outside its interval, marks of the rows with one, and the criteria."""
     is_rival = is_outside(minima.theta[:, : len(beta)], beta, std_error)
     is_rival &= minima.representative == jnp.arange(len(is_rival))
     order = jnp.argsort(jnp.where(is_rival, minima.criterion, jnp.inf))[: TUNED.rivals]
-    return minima.theta[order], is_rival[order]
+    return minima.theta[order], is_rival[order], minima.criterion[order]
 
 
 def _shifts(std_error: Array, thorough: Array) -> tuple[Array, Array]:

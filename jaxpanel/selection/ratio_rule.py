@@ -13,6 +13,7 @@ from jaxtyping import Bool
 from jaxpanel._arrays import AnyArray
 from jaxpanel._tuning import TUNED
 from jaxpanel.inference.ratio_evidence import RatioEvidence
+from jaxpanel.selection.concerns import is_selective
 from jaxpanel.selection.ladder import Climb, Standing
 
 
@@ -22,10 +23,15 @@ class RatioFlags(NamedTuple):
     on_bound: Bool[AnyArray, ""]
     unit_root: Bool[AnyArray, ""]
     far: Bool[AnyArray, " slopes"]
+    selective: AnyArray | bool
+
+    @property
+    def doubts_interval(self) -> AnyArray:
+        return self.on_bound | self.unit_root | self.far.any()
 
     @property
     def any(self) -> AnyArray:
-        return self.on_bound | self.unit_root | self.far.any()
+        return self.doubts_interval | self.selective
 
 
 def weigh_ratio(evidence: RatioEvidence) -> RatioFlags:
@@ -35,6 +41,7 @@ def weigh_ratio(evidence: RatioEvidence) -> RatioFlags:
         on_bound=evidence.bound_errors.any() | evidence.bound_effect,
         unit_root=abs(total) + TUNED.interval * std_error >= 1,
         far=evidence.far_rise < TUNED.plausible[0],
+        selective=is_selective(evidence.gaps),
     )
 
 

@@ -27,8 +27,8 @@ def contenders_of(setup: Setup, choice: ChosenFit) -> list[int]:
     """
     if not isinstance(climb := choice.climb, RatioClimb):
         return []
-    flags, doubts = weigh_ratio(choice.estimates[choice.chosen].evidence), setup.candidates[choice.chosen].doubts
-    is_in_doubt = flags.any or doubts or climb.is_in_doubt()
+    flags, doubts = weigh_ratio(choice.estimates[choice.chosen].evidence), setup.candidates[choice.chosen].noise
+    is_in_doubt = flags.doubts_interval or doubts or climb.is_in_doubt()
     return climb.within(TUNED.most_critical if is_in_doubt else TUNED.plausible[1])
 
 

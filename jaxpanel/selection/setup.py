@@ -22,6 +22,7 @@ from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import DataRecipe, Piloted, WithSurvey
 from jaxpanel.programs.resampling import Resampling
+from jaxpanel.selection.caveats import Concern
 from jaxpanel.selection.concerns import Critical
 from jaxpanel.selection.rules import Ladder, Rule, SequentialTest, thresholds_of
 
@@ -56,6 +57,8 @@ class Details:
     instrument_groups: dict[str, int] = field(default_factory=dict)
     terms: FormulaFacts | None = None
     sample: SampleFacts = field(default_factory=SampleFacts)
+    subsets: dict[str, np.ndarray] = field(default_factory=dict)
+    """Marks each group of moments that a difference-in-Hansen test can be asked for."""
     factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
     """Returns a basis of the factors, given another estimate and the copies of each unit that it rests on."""
 
@@ -96,8 +99,10 @@ class Candidate:
     """The options, beside its effects, that a user must type to fit this candidate alone."""
     warnings: tuple[str, ...] = ()
     """What to warn of if this candidate is the one returned."""
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Concern, ...] = ()
     """The concerns that follow from the set-up alone."""
+    noise: tuple[Concern, ...] = ()
+    """Any more of them that only make the interval too short, and so call for a calibrated set."""
     refuses_gaps: bool = False
     """Whether a missing cell is an error, and so fails a study's replication."""
     remedy: str = ""
@@ -122,6 +127,10 @@ class Candidate:
             present = ~np.isnan(self.data.v).any(axis=2) & self.used[:, None]
             n_clusters = min(len(np.unique(groups[present])) for groups in known.row_groups[:2])
         return dataclasses.replace(self, recipe=recipe, data=data, n_clusters=n_clusters)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return bool(self.doubts or self.noise)
 
     @property
     def n_units(self) -> int:

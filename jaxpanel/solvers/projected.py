@@ -6,6 +6,7 @@ F, and b, d and g are solved exactly. Automatic derivatives would pass over the 
 are written out. With H the generalised inverse of a pattern's F, ``dM = -M dF H - (M dF H)'``.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -57,7 +58,7 @@ class Span(NamedTuple):
     def annihilator(self) -> Float[Array, "periods periods patterns"]:
         """M."""
         own = np.eye(len(self.marks))[:, :, None] * self.marks[None]
-        return own - _total(self.basis[:, :, None] * self.basis[:, None], axis=0)
+        return jnp.subtract(own, _total(self.basis[:, :, None] * self.basis[:, None], axis=0))
 
     def mean_annihilator(self, weights: Float[Array, "sums patterns"]) -> Float[Array, "sums periods periods"]:
         """Return weighted sums of M. Forming it for each pattern repays itself only if they are many."""
@@ -216,7 +217,8 @@ class Projected(Separable):
 
         pull = self.pull(residual)
         pulls = jnp.zeros(n_groups * width * length).at[self.places].set(pull).reshape(n_groups, width, length)
-        bends = jax.vmap(lambda *own: _bends(own[0], f, *own[1:], n_known, self.n_shifts))(self.groups, errors, pulls)
+        of_group = functools.partial(_bends, n_known=n_known, n_shifts=self.n_shifts)
+        bends = jax.vmap(of_group, (0, None, 0, 0))(self.groups, f, errors, pulls)
         bend, cross = (each.sum(axis=0).reshape(-1, len(x)) for each in bends)
         table = (self._by_source * pull[:, None]).T @ by_period
         with_g = -table[:, None, :, None] * np.eye(len(f))[None, :, None, n_known:]

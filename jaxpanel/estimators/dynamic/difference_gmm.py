@@ -1,6 +1,7 @@
 """Difference GMM: Arellano and Bond (1991), with the forward deviations of Arellano and Bover (1995)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
@@ -65,3 +66,11 @@ class DifferenceGMM(DynamicGMM):
         own = dynamic_setup.transformed_instruments(self, levels, instruments)
         equations = dynamic_setup.transformed(self, levels).instrumented(own, self.max_lags, self.collapse)
         return dynamic_setup.one_candidate(self, levels, equations, instruments, DifferenceModel)
+
+
+def difference_gmm_like(options: Any) -> DifferenceGMM:
+    """Return difference GMM with a factor model's formula, roles, period effects and sample."""
+    if getattr(options, "instruments", None) is not None:
+        raise OptionError("This fit lists its own instruments, so fit DifferenceGMM with yours and give that fit.")
+    shared = ("predetermined", "endogenous", "max_lags", "time_effects", "cluster", "weights")
+    return DifferenceGMM(options.formula, **{name: getattr(options, name) for name in shared if hasattr(options, name)})

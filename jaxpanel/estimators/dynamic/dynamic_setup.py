@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel import _options
 from jaxpanel._options import checked
+from jaxpanel._tuning import TUNED
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate, Inputs
 from jaxpanel.engine.instrumented import InstrumentedMoments
@@ -30,6 +32,8 @@ from jaxpanel.formulas.regressors import is_dummy
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
 from jaxpanel.inference.overidentification import sargan_test, subset_tests
 from jaxpanel.inference.serial import serial_tests
+from jaxpanel.inference.strength import instrument_strength
+from jaxpanel.selection.caveats import MANY_MOMENTS, WEAK_INSTRUMENTS, Concern, set_call
 from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
 
@@ -163,8 +167,34 @@ def one_candidate(
         inputs=Inputs(whitener=gmm_options.first_whitener(options, n_moments)),
         n_moments=n_moments,
         unit_effects=True,
+        doubts=_crowding(options, equations),
     )
     return Setup((candidate,), differences=differences.recipe)
+
+
+def _crowding(options: DynamicGMM, equations: Equations) -> tuple[Concern, ...]:
+    clusters, n_moments = clusters_of(options, equations.panel), len(equations.moments)
+    count = int(equations.used.sum()) if clusters is None else len(np.unique(clusters[equations.used]))
+    noun, fewer = "units" if clusters is None else "clusters", "collapse=True or max_lags=2"
+    text = (
+        f"There are {n_moments:,} moments for {count:,} {noun}. So many bias the estimates towards least squares, and "
+        f"leave J unable to reject. Set {'a lower max_lags' if options.collapse else fewer}."
+    )
+    return (Concern(text, MANY_MOMENTS),) * (n_moments > TUNED.crowded * count)
+
+
+def _weakness(strength: pd.DataFrame | None) -> tuple[Concern, ...]:
+    if strength is None:
+        return ()
+    is_weak = (strength["conditional_f"] < TUNED.least_dynamic_f) | (strength["conditional_pval"] > TUNED.level)
+    if (weak := strength["conditional_f"][is_weak]).empty:
+        return ()
+    text = (
+        f"The instruments are weak for {listing(list(weak.index))}: the conditional first-stage F of {weak.idxmin()} "
+        f"is {weak.min():.1f}, where instruments that say nothing would give about 1. So the estimate may be far off. "
+        f"Report {set_call(str(weak.idxmin()), None)} in place of the interval."
+    )
+    return (Concern(text, WEAK_INSTRUMENTS),)
 
 
 class _DynamicDescription(NamedTuple):
@@ -193,7 +223,11 @@ class _DynamicDescription(NamedTuple):
         )
         resids = counted.by_observation(counted.errors(np.asarray(estimate.beta)), "residual")
         details = details_of(options, equations, counted, parts, means_of_units, resids)
-        return dataclasses.replace(details, tests=tests, df_inference=df_inference)
+        coupling = dataclasses.replace(stacking, h=3).coupling(equations.dates)
+        strength = instrument_strength(equations, coupling, clusters_of(options, equations.panel))
+        return dataclasses.replace(
+            details, tests=tests, df_inference=df_inference, first_stage=strength, concerns=_weakness(strength)
+        )
 
 
 def _require_identified(equations: Equations) -> None:

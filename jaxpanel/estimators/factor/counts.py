@@ -12,6 +12,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import Effects
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal
+from jaxpanel.estimators.treatments import treatment_advice, with_treatment_advice
 from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
@@ -109,8 +110,11 @@ def try_effects(
 ) -> Setup:
     """Set up every model that the option ``factors`` may choose."""
 
+    advice = treatment_advice(equations)
+
     def feasible(n_factors: int, unit_effects: bool = bool(options.unit_effects)) -> Candidate | None:
-        return build(Effects(n_factors, unit_effects)) if n_factors + unit_effects < len(equations.dates) else None
+        found = build(Effects(n_factors, unit_effects)) if n_factors + unit_effects < len(equations.dates) else None
+        return found and with_treatment_advice(found, advice, n_factors > 0)
 
     def up_to(most: int) -> list[Candidate]:
         return list(filter(None, itertools.takewhile(bool, map(feasible, range(most + 1)))))

@@ -21,6 +21,7 @@ from jaxpanel.engine.model import Effects, size_of, unflatten
 from jaxpanel.engine.normal import NormalObjective
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.description import candidate_for, check_formula
+from jaxpanel.estimators.dynamic.difference_gmm import difference_gmm_like
 from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Traits, analytic_cov, clusters_of
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.counts import Counting
@@ -32,6 +33,7 @@ from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import assign_roles, covered_by
 from jaxpanel.programs.normal_program import NormalProgram
+from jaxpanel.selection.caveats import FEW_CLUSTERS, Concern
 from jaxpanel.selection.rules import RULES, InformationCriterion, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers.bfgs import BFGS
@@ -97,6 +99,9 @@ class FactorML(Estimator):
         if not self.time_effects:
             raise OptionError("FactorML always has period intercepts. For a model without them, use FIVU.")
 
+    def _additive(self) -> Estimator:
+        return difference_gmm_like(self)
+
     def _traits(self) -> Traits:
         return Traits(self.formula, self.time_effects, n_starts=self.n_starts)
 
@@ -112,9 +117,11 @@ class FactorML(Estimator):
         independent = support.independent(NormalObjective(pooled, support.n_patterns, readers))
         doubts, clusters = [], clusters_of(self, panel)
         if support.thinnest < TUNED.units_per_instrument * sum(independent):
-            doubts.append(f"The units are few, so the interval may be too short: {support.facts}. {support.remedy}")
+            text = f"The units are few, so the interval may be too short: {support.facts}. {support.remedy}"
+            doubts.append(Concern(text, "the units are few for the number of variables"))
         if clusters is not None and (count := len(np.unique(clusters[support.used]))) < TUNED.few_clusters:
-            doubts.append(f"There are only {count} clusters, so the standard errors are noisy and often too small.")
+            text = f"There are only {count} clusters, so the standard errors are noisy and often too small."
+            doubts.append(Concern(text, FEW_CLUSTERS))
         searches = self.start is None and self.n_starts is None
 
         def candidate(effects: Effects) -> Candidate | None:
@@ -138,7 +145,7 @@ class FactorML(Estimator):
                 n_factors=effects.n_factors,
                 unit_effects=effects.unit_effects,
                 n_restrictions=int(model.n_restrictions),
-                doubts=tuple(doubts),
+                noise=tuple(doubts),
             )
 
         least = float(np.interp(pooled.length, *TUNED.likelihood_penalty))

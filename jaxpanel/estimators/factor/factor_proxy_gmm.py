@@ -25,6 +25,7 @@ from jaxpanel._arrays import AnyArray
 from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.filled_gaps import FilledGaps
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes
 from jaxpanel.engine.probes import generic_point
@@ -38,6 +39,7 @@ from jaxpanel.estimators.factor.factor_setup import (
     factor_candidate,
     level_equations_of,
 )
+from jaxpanel.estimators.factor.fivu import FIVUForms
 from jaxpanel.estimators.gmm_options import check_closed_form
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.binding import Variable, bind_text
@@ -167,16 +169,21 @@ class FactorProxyGMM(FactorGMM):
                 if isinstance(self.factors, int) and effects.n_factors == self.factors:
                     raise OptionError(f"factors={self.factors} needs more proxies on these data. Add terms to proxies.")
                 return None
+            forms = FIVUForms(self, equations)
+            if forms.is_selective and not effects.n_factors:
+                return forms.candidate(effects)
+            kind = FilledGaps if forms.is_selective and effects.unit_effects else InstrumentedMoments
             transformation = Transformation(_principal_proxies, (effects, weighted))
-            objective = InstrumentedMoments(
-                FactorProxyModel(equations.structure, effects), transformation=transformation
-            )
+            objective = kind(FactorProxyModel(equations.structure, effects), transformation=transformation)
             # Identification is judged at generic proxies. Whether the real ones are strong enough is a concern.
             products, shape = equations.standardised_products, (len(equations.dates), effects.count)
             generic = generic_point(math.prod(shape), seed=1).reshape(shape)
             generic[:, : effects.unit_effects] = 1
             products = products._replace(w=products.share[:, :, None] * generic)
-            if (found := factor_candidate(self, equations, objective, path=_factors, products=products)) is None:
+            found = factor_candidate(
+                self, equations, objective, path=_factors, products=products, needs_random_gaps=True
+            )
+            if found is None:
                 return None
             times = ", each alone and times the initial outcome" * weighted
             note = f"The factors are proxied by the period means of {listing([v.name for v in proxies], 12)}{times}."

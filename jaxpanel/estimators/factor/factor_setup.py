@@ -23,6 +23,7 @@ from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.advice import NEED_EFFICIENCY
 from jaxpanel.estimators.description import candidate_for, check_formula, instrument_list
+from jaxpanel.estimators.dynamic.difference_gmm import difference_gmm_like
 from jaxpanel.estimators.estimator import Estimator, GMMCovariance, Traits, clusters_of, traits_of
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.auto_weighting import shortage, with_chosen_weighting, with_given_weighting
@@ -89,6 +90,9 @@ class FactorGMM(Estimator):
         check_roles(self.predetermined, self.endogenous)
         check_gmm(self)
         counts.check_factors(self)
+
+    def _additive(self) -> Estimator:
+        return difference_gmm_like(self)
 
     def _traits(self) -> Traits:
         return Traits(
@@ -264,4 +268,22 @@ class FactorDescription:
             early = slice(len(self.levels.dates) - effects.n_factors)  # The last periods normalise the factors.
             tests["constant_effect"] = constant_effect_test(tested[0][early], tested[1][early, early], self.identified)
         details = factor_details(self.options, self.equations, self.levels, estimate, path, effects)
-        return dataclasses.replace(details, tests=tests)
+        return dataclasses.replace(details, tests=tests | details.tests, subsets=_subsets(self.equations))
+
+
+def _subsets(equations: Equations) -> dict[str, np.ndarray]:
+    """Mark the moments of each instrument. In levels, also mark those that its role adds to the next weaker one."""
+    groups = np.array([moment.group for moment in equations.moments])
+    ahead = np.array(
+        [
+            source.period - equations.dates[row] if isinstance(source.period, int) else -1
+            for source, row in (moment.cells[0] for moment in equations.moments)
+        ]
+    )
+    subsets = {}
+    for group in dict.fromkeys(groups[groups != PERIOD_EFFECTS].tolist()):
+        subsets[group] = own = groups == group
+        if isinstance(equations.periods[0], int) and (ahead[own] >= 0).any():
+            is_strict = (ahead[own] > 0).any()
+            subsets[f"{group}, {'later values' if is_strict else 'current value'}"] = own & (ahead >= is_strict)
+    return subsets

@@ -12,6 +12,7 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments, rotations
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
+from jaxpanel.estimators.factor.fivu import FIVUForms
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Expression, date_of, lagged
@@ -131,10 +132,14 @@ class FIVR(FactorGMM):
                 raise OptionError(f"FIVR cannot take {name}, a lead of the outcome, as a regressor. Use FIVU.")
         groups: dict[Expression, int] = {}
         variables = tuple(groups.setdefault(source.expression, len(groups)) for source in sources)
+        # The restriction ties the outcome's g to the factors, so it binds only where the outcome is an instrument.
+        binds = self.stationary or any(row[0] < len(sources) for row in terms)
+        if (forms := FIVUForms(self, equations)).is_selective and not binds:
+            return all_candidates(self, equations, forms.candidate)
 
         def candidate(effects: Effects) -> Candidate | None:
             model = FIVRModel(equations.structure, effects, terms, len(nodes), variables if self.stationary else None)
-            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True)
+            return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True, needs_random_gaps=True)
 
         return all_candidates(self, equations, candidate)
 

@@ -88,26 +88,19 @@ class FIVUForms:
         model, has_constant = AttritionModel(equations.structure, effects), equations is not self.given
         return OwnLoadings(model, n_patterns=self._n_patterns, has_constant=has_constant)
 
-    def products(self, objective: FreeLoadings | OwnLoadings) -> Nested:
-        """Return the statistics at which to judge identification."""
-        return self.given.standardised_products if isinstance(objective, FreeLoadings) else self._patterns
+    @functools.cached_property
+    def products(self) -> Nested:
+        """The statistics at which to judge identification. The effects change only a part that adds to no rank."""
+        if not self.is_selective:
+            return self.given.standardised_products
+        return standardised_patterns(self.equations, cast(OwnLoadings, self.objective(Effects(0, True))))
 
     def candidate(self, effects: Effects) -> Candidate | None:
         objective = self.objective(effects)
         if isinstance(objective, FreeLoadings):
             return factor_candidate(self.options, self.given, objective, can_idle=True, needs_random_gaps=True)
-        return factor_candidate(
-            self.options,
-            self.equations,
-            objective,
-            products=self.products(objective),
-            can_idle=objective.step_size < _HEAVY_STEP,
-        )
-
-    @functools.cached_property
-    def _patterns(self) -> Nested:
-        """The effects change only the statistics' part along F, which adds nothing to a rank."""
-        return standardised_patterns(self.equations, cast(OwnLoadings, self.objective(Effects(0, True))))
+        can_idle = objective.step_size < _HEAVY_STEP
+        return factor_candidate(self.options, self.equations, objective, products=self.products, can_idle=can_idle)
 
     @functools.cached_property
     def _n_patterns(self) -> int:

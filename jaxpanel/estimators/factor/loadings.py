@@ -12,8 +12,12 @@ from jaxpanel.engine.model import Effects
 from jaxpanel.errors import listing
 from jaxpanel.estimators.description import details_of
 from jaxpanel.estimators.effects import in_levels, of_factors
-from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.estimators.estimator import Estimator, clusters_of
 from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.instruments import reads
+from jaxpanel.inference.factor_serial import SERIAL, factor_serial_tests, period_shifts
+from jaxpanel.inference.hypothesis import HypothesisTest
+from jaxpanel.selection.caveats import Concern
 from jaxpanel.selection.setup import Details
 
 
@@ -33,7 +37,6 @@ def factors_and_loadings(
         effects: The model's effects, which say whether a constant stands beside the factors.
     """
     unit_effects = effects.unit_effects
-    f = np.vstack([f, np.full((errors.shape[1] - len(f), f.shape[1]), np.nan)])
     known, n_factors = np.isfinite(f).all(axis=1), f.shape[1]
     present = equations.present
     if not (known.all() and equations.used.all()):
@@ -76,16 +79,41 @@ def factor_details(
 ) -> Details:
     """Return a factor model's details. ``path`` gives a basis of an estimate's factors, by level equation."""
     used = levels.levels_of(equations)
-    errors = used.errors(np.asarray(estimate.beta))
-    factors, loadings = factors_and_loadings(used, errors, path(estimate), effects)
+    beta, f = np.asarray(estimate.beta), _by_equation(path(estimate), len(used.dates))
+    every_effect = np.hstack([np.ones((len(f), int(effects.unit_effects))), f])
+    errors, shifts = used.errors(beta), period_shifts(used, beta, every_effect)
     resids = used.by_observation(errors, "residual")
+    factors, loadings = factors_and_loadings(
+        used, errors - shifts * used.present if shifts.any() else errors, f, effects
+    )
     del errors  # A large panel has room for few such tables.
-    parts, total = in_levels(used, used, estimate.beta), of_factors(used, factors, loadings, effects.unit_effects)
-    concerns = () if estimate.status == Status.CONVERGED else _absorbed(used, np.asarray(estimate.beta))
+    parts, total = in_levels(used, used, beta), of_factors(used, factors, loadings, effects.unit_effects, shifts)
+    tests = factor_serial_tests(used, estimate, every_effect, shifts, clusters_of(options, used.panel))
+    concerns = () if estimate.status == Status.CONVERGED else _absorbed(used, beta)
     details = details_of(options, equations, used, parts, total, resids)
     return dataclasses.replace(
-        details, factors=factors, loadings=loadings, factor_path=lambda estimate, _: path(estimate), concerns=concerns
+        details,
+        factors=factors,
+        loadings=loadings,
+        factor_path=lambda estimate, _: path(estimate),
+        concerns=concerns,
+        tests=tests,
+        notes=(*details.notes, *_on_serial_correlation(tests[f"{SERIAL}1"], used)),
     )
+
+
+def _by_equation(f: np.ndarray, n_equations: int) -> np.ndarray:
+    """Add NaN for the last periods, if the factors lack them."""
+    return np.vstack([f, np.full((n_equations - len(f), f.shape[1]), np.nan)])
+
+
+def _on_serial_correlation(test: HypothesisTest, equations: Equations) -> list[str]:
+    is_dynamic = any(reads(x.expression, equations.outcome.expression) for x in equations.regressors)
+    note = (
+        "The errors seem serially correlated. That biases a model with lags of the outcome, and can pass for a factor. "
+        "Try another lag of the outcome and of the regressors."
+    )
+    return [note] * (is_dynamic and test.pval < TUNED.level)
 
 
 def _absorbed(equations: Equations, beta: np.ndarray) -> tuple[str, ...]:
@@ -94,7 +122,8 @@ def _absorbed(equations: Equations, beta: np.ndarray) -> tuple[str, ...]:
     names = [equations.names[index] for index in np.flatnonzero(np.abs(beta) * sizes[1:] > TUNED.runaway * sizes[0])]
     if not names:
         return ()
-    return (
+    text = (
         f"The factors absorb {listing(names)}, so the estimate runs towards infinity and more steps will not help. "
-        "Remove any such regressor that hardly varies within units. Otherwise, try fewer factors or other instruments.",
+        "Remove any such regressor that hardly varies within units. Otherwise, try fewer factors or other instruments."
     )
+    return (Concern(text, "the factors absorb a regressor"),)

@@ -23,6 +23,7 @@ from jaxpanel.engine.model import Effects, size_of, unflatten
 from jaxpanel.errors import DataError, IdentificationError, OptionError
 from jaxpanel.estimators.advice import require_complete, when_too_few_units
 from jaxpanel.estimators.description import candidate_for, check_formula
+from jaxpanel.estimators.dynamic.difference_gmm import difference_gmm_like
 from jaxpanel.estimators.estimator import AnyCovariance, Estimator, Missing, Traits, analytic_cov
 from jaxpanel.estimators.factor import counts
 from jaxpanel.estimators.factor.counts import Counting
@@ -92,6 +93,9 @@ class TransformedML(Estimator):
         counts.check_factors(self)
         if not self.unit_effects:
             raise OptionError("TransformedML always has unit effects. For a model without them, use FIVU.")
+
+    def _additive(self) -> Estimator:
+        return difference_gmm_like(self)
 
     def _traits(self) -> Traits:
         return Traits(self.formula, self.time_effects, n_starts=self.n_starts, refuses_gaps=self.missing == "error")

@@ -23,7 +23,7 @@ from jaxpanel.engine.probes import generic_ranks, identifies_slopes
 from jaxpanel.errors import IdentificationError
 from jaxpanel.estimators.factor.counts import Counting, search_of
 from jaxpanel.estimators.factor.factor_setup import FactorDescription, FactorGMM, all_candidates
-from jaxpanel.estimators.factor.fivu import FIVUModel
+from jaxpanel.estimators.factor.fivu import FIVUForms, FIVUModel
 from jaxpanel.estimators.factor.projection_gmm import projection_constant
 from jaxpanel.estimators.factor.workload import instrumented
 from jaxpanel.formulas.equations import Equations
@@ -121,8 +121,11 @@ def anchored(
         pilot = pilot.without_hidden_collinearity()
     except IdentificationError:
         return candidate
-    objective = InstrumentedMoments(FIVUModel(pilot.structure, Effects(candidate.n_factors, candidate.unit_effects)))
-    if not identifies_slopes(generic_ranks(objective, pilot.standardised_products), objective):
+    forms, effects = FIVUForms(options, pilot), Effects(candidate.n_factors, candidate.unit_effects)
+    objective: InstrumentedMoments = InstrumentedMoments(FIVUModel(pilot.structure, effects))
+    if forms.is_selective:
+        objective, pilot = forms.objective(effects), forms.equations
+    if not identifies_slopes(generic_ranks(objective, forms.products), objective):
         return candidate
     own, search = cast(GMMProgram, candidate.program), search_of(options, pilot)[1]
     first = GMMProgram(objective, solver=own.solver, n_starts=TUNED.plain_starts, search=search)

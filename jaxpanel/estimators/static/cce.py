@@ -18,19 +18,24 @@ from jaxpanel._arrays import AnyArray, namespace
 from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.model import Effects
-from jaxpanel.engine.sample import Sample, Transformation
+from jaxpanel.engine.sample import Sample, Surveyed, Transformation, prepared, sample_of
 from jaxpanel.errors import IdentificationError, warn
-from jaxpanel.estimators.estimator import AnyCovariance
+from jaxpanel.estimators.estimator import AnyCovariance, clusters_of
 from jaxpanel.estimators.factor.loadings import factors_and_loadings
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.static_setup import AbsorbingFit, StaticEstimator
+from jaxpanel.estimators.treatments import treatment_advice, with_treatment_advice
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.grids import is_common
 from jaxpanel.formulas.regressors import full_rank, level_equations
 from jaxpanel.formulas.rows import Rows, gram
 from jaxpanel.formulas.unit_means import deviations, dummy_products
+from jaxpanel.inference.gap_test import gap_statistic
+from jaxpanel.selection.caveats import on_selective_gaps
+from jaxpanel.selection.concerns import is_selective
 from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import rank
+from jaxpanel.tracing.evaluation import evaluate
 
 _NEGLIGIBLE = 1e-10
 _MOST_GAP = 0.5
@@ -126,7 +131,9 @@ class CCE(StaticEstimator):
         fit = _CCEFit(
             self, equations, "pooled", transformation, net, n_absorbed=int(lost.sum()), n_short=int((spare < 1).sum())
         )
-        return fit.set_up(cov="nonparametric" if suits else "robust")
+        setup = fit.set_up(cov="nonparametric" if suits else "robust")
+        candidate = with_treatment_advice(setup.candidates[0], treatment_advice(equations), has_factors=True)
+        return dataclasses.replace(setup, candidates=(candidate,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +165,17 @@ class _CCEFit(AbsorbingFit):
                 )
                 warn(notes[-1])
         details = super().details(estimate)
-        return dataclasses.replace(
-            details, factors=factors, loadings=loadings, factor_path=means, notes=(*details.notes, *notes)
-        )
+        details = dataclasses.replace(details, factors=factors, loadings=loadings, factor_path=means)
+        if equations.has_gaps:
+            data = Surveyed(equations.host.data, clusters_of(self.options, equations.panel), weights)
+            if is_selective(z := evaluate(_gap_statistic, adjusted, data, estimate.beta)):
+                remedy = "Use FIVU" + ", or set adjusted_means=True, which allows for the unit effects" * (not adjusted)
+                details = dataclasses.replace(details, concerns=(*details.concerns, on_selective_gaps(z, f"{remedy}.")))
+        return dataclasses.replace(details, notes=(*details.notes, *notes))
+
+
+def _gap_statistic(adjusted: bool, data: Surveyed, beta: AnyArray) -> AnyArray:
+    return gap_statistic(prepared(sample_of(data), demean=True, complete_units=False), beta, adjusted)
 
 
 def _distinct_means(equations: Equations, adjusted: bool) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ from jaxpanel.formulas.precision import rounding_noise
 from jaxpanel.formulas.regressors import snapped
 from jaxpanel.formulas.rows import gram
 from jaxpanel.inference.first_stage import WEAK, first_stage
+from jaxpanel.selection.caveats import WEAK_INSTRUMENTS, Concern, set_call
 from jaxpanel.selection.setup import Details
 from jaxpanel.solvers import rank
 
@@ -83,8 +84,11 @@ class TwoStage(NamedTuple):
         table = first_stage(names, cells[:, endogenous], cells[:, k:], cells[:, list(self.exogenous)], covariance)
         one_way = ", from a fit with one column in cluster" * isinstance(options.cluster, tuple)
         concerns = tuple(
-            f"The instruments are weak for {name}: its first-stage F is {stat:.1f}, and {WEAK:g} is the usual minimum. "
-            f'Report result.confidence_set("{name}") in place of the interval{one_way}.'
+            Concern(
+                f"The instruments are weak for {name}: its first-stage F is {stat:.1f}, and {WEAK:g} is the usual "
+                f"minimum. Report {set_call(name, None)} in place of the interval{one_way}.",
+                WEAK_INSTRUMENTS,
+            )
             for name, stat in table["conditional_f"].items()
             if stat < WEAK
         )
