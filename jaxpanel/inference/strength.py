@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from jaxpanel.data.clusters import cluster_sums
 from jaxpanel.formulas.equations import Equations
@@ -40,8 +40,9 @@ def instrument_strength(equations: Equations, coupling: np.ndarray, clusters: np
             if count > len(zx) and rank.independent(covariance).all()
             else np.nan
         )
-        # J cannot pass the number of clusters. With the moments centred, as in an F statistic, it can.
-        tests[at, others] = stat / max(1 - stat / count, 1e-12) / df, df, chdtrc(df, stat)
+        # J cannot pass the number of clusters, so with many moments it is far from chi-squared. Hotelling's F is not.
+        f_stat = stat / max(count - stat, 1e-12) * (count - df) / df
+        tests[at, others] = f_stat, df, fdtrc(df, count - df, f_stat)
 
     rows = []
     for at in every[~is_own]:

@@ -15,12 +15,25 @@ _STAGES = 5
 """The fewest solves on the way from the estimate to the farthest restriction."""
 
 
+def unsolved(count: int, n_slopes: int, n_parameters: int) -> RestrictedMinimum:
+    """Return rows that any solve improves on."""
+    blank, status = np.full(count, np.nan), np.full(count, Status.SKIPPED.value, dtype=np.int32)
+    beta, theta = (np.full((count, size), np.nan) for size in (n_slopes, n_parameters))
+    return RestrictedMinimum(blank, blank.copy(), beta, status, theta)
+
+
 def followed(
-    solve: Solve, origins: np.ndarray, found: RestrictedMinimum, centre: np.ndarray, estimate: np.ndarray
+    solve: Solve,
+    origins: np.ndarray,
+    found: RestrictedMinimum,
+    centre: np.ndarray,
+    estimate: np.ndarray,
+    least_gain: float,
 ) -> RestrictedMinimum:
     """Solve under each restriction again from its neighbours' minima, for as long as that finds lower ones.
 
     The origins lie on one line, or a gentle curve, through ``centre``, whose restriction the estimate meets.
+    A minimum is passed on only if it is lower by the share ``least_gain``.
     """
     best, offsets = RestrictedMinimum(*map(np.array, found)), origins - centre
     positions = offsets @ offsets[np.abs(offsets).sum(axis=1).argmax()]
@@ -38,7 +51,7 @@ def followed(
         if not (due := [pair for pair in pairs if pair[0] in changed]):
             break
         sources, targets = map(list, zip(*due, strict=True))
-        changed = _improve(solve, origins, best, targets, np.asarray(best.theta)[sources])
+        changed = _improve(solve, origins, best, targets, np.asarray(best.theta)[sources], least_gain)
     return best
 
 
@@ -52,7 +65,12 @@ def from_neighbours(
 
 
 def _improve(
-    solve: Solve, origins: np.ndarray, best: RestrictedMinimum, targets: list[int], starts: np.ndarray
+    solve: Solve,
+    origins: np.ndarray,
+    best: RestrictedMinimum,
+    targets: list[int],
+    starts: np.ndarray,
+    least_gain: float = 0.0,
 ) -> set[int]:
     """Solve under some restrictions from these starts, keep what is lower, and return where that was."""
     new, changed = solve(origins[targets], starts, np.asarray(best.theta)[targets]), set()
@@ -61,7 +79,7 @@ def _improve(
         tolerance = 1e-7 * np.abs(new.criterion[row])
         mends = new.status[row] == Status.CONVERGED and best.status[index] != Status.CONVERGED
         if new.status[row] < Status.NOT_FINITE and gain > (-tolerance if mends else tolerance):
-            changed.add(index)
+            changed |= set() if least_gain and gain < least_gain * new.criterion[row] else {index}
             for field, values in zip(best, new, strict=True):
                 field[index] = values[row]  # type: ignore[index]
     return changed

@@ -67,7 +67,8 @@ def restricted_solver(
         betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(statistics, inputs)])[:, free]
         fresh = jax.vmap(lambda beta: flatten(objective.model.start(beta, statistics), searched))(betas)
         points = jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
-        return points, is_cold | (jnp.arange(len(points)) == 0)
+        is_repeat = jnp.tril((points[:, None] == points[None]).all(axis=2), -1).any(axis=1)
+        return points, is_cold & ~is_repeat | (jnp.arange(len(points)) == 0)
 
     if isinstance(program, LikelihoodProgram):
         likelihood = Likelihood.of(program.objective, raw)

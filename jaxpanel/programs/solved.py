@@ -14,9 +14,11 @@ from jax import Array
 from jaxpanel._arrays import AnyArray, ByUnit
 from jaxpanel._devices import DeviceName, on_named
 from jaxpanel._runtime import Mode, one_blas_thread, run
+from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.mapping import run_each
+from jaxpanel.engine.model import size_of
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.engine.sample import Surveyed, sample_of
 from jaxpanel.engine.weighting import Weighting
@@ -24,7 +26,7 @@ from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.scaled_set import Roots
 from jaxpanel.programs.complete import quickest
 from jaxpanel.programs.condensed import Condensed, condense
-from jaxpanel.programs.continuation import Solve, followed, from_neighbours
+from jaxpanel.programs.continuation import Solve, followed, from_neighbours, unsolved
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.held_ratios import HeldRatios, Standings
 from jaxpanel.programs.program import Program
@@ -34,6 +36,10 @@ from jaxpanel.programs.solving import estimate_once
 
 NUDGE, _NUDGES = 0.01, 100
 _MANY_TERMS = 2**17
+_HEAVY_STEP = 3e6
+"""Beyond this ``step_size``, a step takes a hundredth of a second."""
+_ROUGH = 1e-3
+"""A thrifty search for the scaled J works to this share of it. That statistic takes one more linear step itself."""
 Advance: TypeAlias = Callable[[float], object]
 """Is told, as the solves go on, about how many more restrictions are dealt with."""
 
@@ -105,6 +111,15 @@ class SolvedProblem:
         lower, upper = (np.broadcast_to(limit, len(self.names)) for limit in self.inputs.bounds or (-np.inf, np.inf))
         return lower, upper
 
+    @property
+    def thrift(self) -> int:
+        """How far a profile or a set must spare its solves, because their steps are long.
+
+        At one, a set's grid is coarser and its solves rougher. At two, most values start only from their neighbours.
+        """
+        objective = self.program.objective
+        return 0 if not size_of(objective.searched) else (objective.step_size > 0) + (objective.step_size > _HEAVY_STEP)
+
     def position(self, name: str) -> int:
         """Return the index of a coefficient."""
         if name not in self.names:
@@ -171,14 +186,23 @@ class SolvedProblem:
             advance(count / 3 if is_followed else count)  # Following solves each about twice more.
 
         solve, finish = self._solver(restrictions, weight, done)
+        _, basis, free = restrictions
+        middle = _as_rows(centre or restrictions._replace(origin=(theta[:k] - basis @ theta[free])[None]))[0]
         with one_blas_thread, on_named(self.device):
-            found = solve(rows, *np.full((2, len(rows), len(theta)), np.nan))
+            if is_followed and self.thrift > 1 and neighbours is not None:
+                return finish(from_neighbours(solve, rows, unsolved(len(rows), k, len(theta)), neighbours))
+            found, is_cold = unsolved(len(rows), k, len(theta)), np.ones(len(rows), dtype=bool)
+            if is_followed and self.thrift > 1 and len(rows) > TUNED.rivals + 1:
+                is_cold = np.arange(len(rows)) == np.abs(rows - middle).sum(axis=1).argmin()
+            cold = solve(rows[is_cold], *np.full((2, is_cold.sum(), len(theta)), np.nan))
+            for field, values in zip(found, cold, strict=True):
+                np.asarray(field)[is_cold] = values
             if is_followed and neighbours is not None:
                 found = from_neighbours(solve, rows, found, neighbours)
             elif is_followed:
-                _, basis, free = restrictions
-                centre = centre or restrictions._replace(origin=(theta[:k] - basis @ theta[free])[None])
-                found = followed(solve, rows, found, _as_rows(centre)[0], theta)
+                found = followed(
+                    solve, rows, found, middle, theta, _ROUGH if self.thrift and weight == "scaled" else 0.0
+                )
             return finish(found)
 
     def solve_from(self, restrictions: Restriction, weight: Weight, starts: np.ndarray) -> RestrictedMinimum:
@@ -198,11 +222,13 @@ class SolvedProblem:
             bases = np.broadcast_to(restrictions.basis, (len(restrictions.origin), len(self.names), len(free)))
             search = ratios.on_data(np.vstack([self.optimum.theta, self.rival]), free, done)
             return search, lambda found: ratios.finished(arrays, found, bases, self.criterion)
+        if self.thrift and weight == "scaled":
+            program = dataclasses.replace(program, solver=dataclasses.replace(program.solver, max_steps=80, tol=_ROUGH))
         arguments = (arrays, self.inputs, self.optimum, self.rival, free)
         # A search over factors repays the slower compiler under a moving weight, or with a large scaled J.
         is_long = weight == "robust" or self.weighting == "cue"
         is_long |= weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS
-        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or program.mode else None
+        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or self.thrift else None
 
         def compiled(*parts: np.ndarray) -> RestrictedMinimum:
             items = np.hstack(parts)

@@ -91,7 +91,7 @@ def invert(
             draws = test.draws(landmarks, level, lambda share: advance(share * _DRAWS_AS_VALUES))
             test_of = functools.partial(test.curve, draws=draws)
         elif kind == "scaled":
-            test_of = _scaled_curve(problem, target, advance)
+            test_of = _scaled_curve(problem, target, level, advance)
         else:
             test_of = _curve(kind, problem, target, advance)
 
@@ -137,6 +137,7 @@ def _accepted(
     lower, upper = target.bounds(problem)
     ends = [lower] if accepted[0] else []
     halvings = _HALVINGS - 5 * (kind == "calibrated")  # Its critical value has two digits at best.
+    halvings = min(halvings, (_HALVINGS, 10, 7)[problem.thrift])
     ends += _bisect(lambda points: evaluate(points)["pval"].to_numpy() >= 1 - level, inside, outside, halvings)
     ends += [upper] if accepted[-1] else []
     return tuple((float(left), float(right)) for left, right in zip(ends[::2], ends[1::2], strict=True))
@@ -159,17 +160,25 @@ def _curve(
     return evaluate
 
 
-def _scaled_curve(problem: SolvedProblem, target: Target, advance: Advance) -> Callable[[np.ndarray], pd.DataFrame]:
-    """Return the function that tests each value by whichever contending rung rejects it least."""
+def _scaled_curve(
+    problem: SolvedProblem, target: Target, level: float, advance: Advance
+) -> Callable[[np.ndarray], pd.DataFrame]:
+    """Return the function that tests each value by whichever contending rung rejects it least.
+
+    Where solves are dear, a value that one rung accepts is not tried on the next.
+    """
     rungs = _rungs(problem, target)
     tests = [_scaled_test(rung, target, lambda count: advance(count / len(rungs))) for rung in rungs]
 
     def evaluate(values: np.ndarray) -> pd.DataFrame:
-        stats, pvals, converged = zip(*(test(values) for test in tests), strict=True)
-        best = np.nan_to_num(pvals, nan=-1.0).argmax(axis=0)
-        columns: dict[str, Any] = {"stat": stats, "pval": pvals, "converged": converged}
-        chosen = {key: np.choose(best, rows) for key, rows in columns.items()}
-        return pd.DataFrame(chosen, pd.Index(values, name=target.name))
+        stat, pval, converged = map(np.array, tests[0](values))
+        for test in tests[1:]:
+            if len(due := np.flatnonzero(~(pval >= 1 - level) | (not problem.thrift))):
+                found = test(values[due])
+                is_better = np.nan_to_num(found[1], nan=-1.0) > np.nan_to_num(pval[due], nan=-1.0)
+                for column, rows in zip((stat, pval, converged), found, strict=True):
+                    column[due[is_better]] = rows[is_better]
+        return pd.DataFrame({"stat": stat, "pval": pval, "converged": converged}, pd.Index(values, name=target.name))
 
     return evaluate
 
@@ -215,7 +224,7 @@ def _bisect(
 def _default_grid(problem: SolvedProblem, target: Target, scale: float) -> np.ndarray:
     estimate = target.estimate(problem)
     if not (ratios := problem.ratios):
-        return np.asarray(estimate + scale * _SEARCH)
+        return np.asarray(estimate + scale * _SEARCH[:: (1, 3, 6)[problem.thrift]])
     if target.combination is not None:  # A ratio can take any value while the coefficients stay small.
         side = scale * np.geomspace(0.5, _SEARCH[-1], _A_SIDE)
         return np.asarray(estimate + np.concatenate([-side, [0.0], side]))

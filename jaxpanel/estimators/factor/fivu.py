@@ -26,9 +26,6 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.products import CrossProducts, Products
 from jaxpanel.selection.setup import Candidate, Setup
 
-_HEAVY_STEP = 3e6
-"""Beyond this size of a step, a rung's idle factors cost more than compiling a program of its own."""
-
 
 @dataclass(frozen=True)
 class FIVUModel(MomentModel):
@@ -99,8 +96,7 @@ class FIVUForms:
         objective = self.objective(effects)
         if isinstance(objective, FreeLoadings):
             return factor_candidate(self.options, self.given, objective, can_idle=True, needs_random_gaps=True)
-        can_idle = objective.step_size < _HEAVY_STEP
-        return factor_candidate(self.options, self.equations, objective, products=self.products, can_idle=can_idle)
+        return factor_candidate(self.options, self.equations, objective, products=self.products, can_idle=True)
 
     @functools.cached_property
     def _n_patterns(self) -> int:
