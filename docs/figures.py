@@ -1,5 +1,6 @@
 """Draw the manual's plots into docs/images: python docs/figures.py"""
 
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,7 +17,15 @@ def save(name, draw, *arguments, size=(6.4, 3.4), **options):
     plt.close(figure)
 
 
+def event_study():
+    """Run the page's own code, which leaves its figure behind."""
+    page, names = (Path(__file__).parent / "treatments.md").read_text(encoding="utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    names["figure"].savefig(Path(__file__).parent / "images" / "event-study.png", dpi=110, metadata={"Software": None})
+
+
 def main():
+    event_study()
     panel, formula = jp.datasets.wages(), "lwage ~ L(lwage) + union"
     difference = jp.DifferenceGMM(formula, predetermined=["union"], time_effects=True).fit(panel)
     factor = jp.FIVU(formula, predetermined=["union"]).fit(panel)

@@ -15,7 +15,7 @@ def instrument_strength(equations: Equations, coupling: np.ndarray, clusters: np
     """Return the table of ``first_stage``, or None if every regressor is an instrument.
 
     Each statistic is Hansen's J for the regression of one regressor on others: on those that are instruments, or for
-    the conditional F on all the rest (Sanderson and Windmeijer 2016; Windmeijer 2021). If that J does not reject, the
+    the conditional F on all the rest (compare Sanderson and Windmeijer 2016). If that J does not reject, the
     instruments say nothing of the regressor beyond what they say of those others.
     """
     zx = equations.moment_products[:, 1:]

@@ -20,7 +20,7 @@ from jaxpanel.errors import (
     holding_warnings,
     suggestion,
 )
-from jaxpanel.estimators.estimator import Estimator
+from jaxpanel.estimators.estimator import Estimator, traits_of
 from jaxpanel.estimators.user.custom import PythonEstimator
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.montecarlo.record import Chunk, Record
@@ -30,7 +30,7 @@ from jaxpanel.tracing.guards import failure
 
 Tests: TypeAlias = Mapping[str, Callable[["Replication"], Any]]
 
-_RECORDED = ("params", "cov", "std_errors", "tstats", "wald_test", "hausman_test")
+_RECORDED = ("params", "cov", "std_errors", "tstats", "wald_test")
 """The parts of a result that follow from a study's record. Any other needs a fit."""
 
 
@@ -86,7 +86,7 @@ class Replication:
         self.number, self.cell, self.truth = number, dict(work.point), dict(work.truth)
         self._draw, self._fits = draw, {}
         for (label, estimator), names, record in zip(work.estimators.items(), work.names, records, strict=True):
-            self._fits[label] = _LazyResult(names, record, functools.partial(self._fit, estimator))
+            self._fits[label] = _LazyResult(estimator, names, record, functools.partial(self._fit, estimator))
 
     @property
     def panel(self) -> Panel:
@@ -126,10 +126,20 @@ class Replication:
 class _LazyResult:
     """Stands for a ``Result``. It answers from the study's record where it can, and otherwise fits the draw."""
 
-    def __init__(self, names: Sequence[str], record: Record, fit: Callable[[], Result]) -> None:
+    def __init__(self, estimator: Estimator, names: Sequence[str], record: Record, fit: Callable[[], Result]) -> None:
+        has_dummies = traits_of(estimator).time_effects or any(name.startswith("C(time") for name in names)
+        self._is_plainly_classical = estimator.cov == "classical" and not has_dummies
         self.converged = bool(record.status == Status.CONVERGED)
         self._recorded = functools.cache(lambda: of_errors(names, record.beta, record.std_error, record.cov))
         self._fitted = functools.cache(fit)
+
+    def hausman_test(self, efficient: Any = None, coefficients: Sequence[str] | None = None) -> HypothesisTest:
+        """Only the classical contrast follows from the records. The other needs each unit's influence."""
+        if not isinstance(efficient, _LazyResult):
+            return self._fitted().hausman_test(efficient, coefficients)
+        if self._is_plainly_classical and efficient._is_plainly_classical:
+            return self._recorded().hausman_test(efficient._recorded(), coefficients)
+        return self._fitted().hausman_test(efficient._fitted(), coefficients)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._recorded() if name in _RECORDED else self._fitted(), name)

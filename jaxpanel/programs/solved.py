@@ -115,7 +115,7 @@ class SolvedProblem:
     def thrift(self) -> int:
         """How far a profile or a set must spare its solves, because their steps are long.
 
-        At one, a set's grid is coarser and its solves rougher. At two, most values start only from their neighbours.
+        At one, a scaled set's solves are rough. At two, the grid is coarse, and its values start from each other.
         """
         objective = self.program.objective
         return 0 if not size_of(objective.searched) else (objective.step_size > 0) + (objective.step_size > _HEAVY_STEP)
@@ -223,12 +223,14 @@ class SolvedProblem:
             search = ratios.on_data(np.vstack([self.optimum.theta, self.rival]), free, done)
             return search, lambda found: ratios.finished(arrays, found, bases, self.criterion)
         if self.thrift and weight == "scaled":
-            program = dataclasses.replace(program, solver=dataclasses.replace(program.solver, max_steps=80, tol=_ROUGH))
+            steps = program.solver.max_steps // (6 if self.thrift > 1 else 1)
+            solver = dataclasses.replace(program.solver, max_steps=max(steps, 1), tol=_ROUGH)
+            program = dataclasses.replace(program, solver=solver)
         arguments = (arrays, self.inputs, self.optimum, self.rival, free)
         # A search over factors repays the slower compiler under a moving weight, or with a large scaled J.
         is_long = weight == "robust" or self.weighting == "cue"
         is_long |= weight == "scaled" and len(self.used) * (self.n_moments or 0) > _MANY_TERMS
-        mode: Mode | None = "study" if (self.program.loose.any() and is_long) or self.thrift else None
+        mode: Mode | None = "study" if self.program.loose.any() and is_long else "default" if self.thrift else None
 
         def compiled(*parts: np.ndarray) -> RestrictedMinimum:
             items = np.hstack(parts)

@@ -224,7 +224,7 @@ def _bisect(
 def _default_grid(problem: SolvedProblem, target: Target, scale: float) -> np.ndarray:
     estimate = target.estimate(problem)
     if not (ratios := problem.ratios):
-        return np.asarray(estimate + scale * _SEARCH[:: (1, 3, 6)[problem.thrift]])
+        return np.asarray(estimate + scale * _SEARCH[:: 6 if problem.thrift > 1 else 1])
     if target.combination is not None:  # A ratio can take any value while the coefficients stay small.
         side = scale * np.geomspace(0.5, _SEARCH[-1], _A_SIDE)
         return np.asarray(estimate + np.concatenate([-side, [0.0], side]))

@@ -202,6 +202,8 @@ class Result(Refitting):
     def _contrast(self, other: Coefficients, names: list[str], gaps: np.ndarray) -> HypothesisTest | None:
         if not isinstance(other, Result) or {self.cov_type, other.cov_type} == {"classical"}:
             return None
+        if not (self._has_objective and other._has_objective):
+            return None
         try:
             problems = self._solved, solved_problem(other)
         except JaxpanelError:

@@ -156,7 +156,8 @@ def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[Concer
     fits = f"as if it were only {seems:.1f} away" if seems >= 0.5 else "about as well as the estimate does"
     text = (
         f"The data say less about {names} than the standard errors suggest{cause}. A value of {name} that is "
-        f"{TUNED.probe:g} standard errors away fits {fits}. So the interval may be too short. Report {_set(name)}."
+        f"{TUNED.probe:g} standard errors away fits {fits}. So the criterion is far from quadratic, and the interval "
+        f"may be too short. Report {_set(name)}."
     )
     return [Concern(text, caveats.FLAT)]
 

@@ -63,7 +63,8 @@ def both_expansions(static, data, in_use, held):
     ],
 )
 def test_free_loadings(kind, options, gaps, weight, in_use, held):
-    model = kind("d ~ L(d) + w", **{"factors": 2, "unit_effects": True, "weighting": "one-step"} | options)
+    usual = {"factors": 2, "unit_effects": True, "weighting": "one-step", "attrition": "random"}
+    model = kind("d ~ L(d) + w", **usual | options)
     (candidate,) = prepare(model, panel_for(model, firms(gaps), **KEYS)).candidates
     fast, plain, *written = evaluate(both_expansions, (candidate.program, weight), candidate.data, in_use, held)
     for ours, theirs in zip(*written, strict=True):

@@ -12,6 +12,7 @@ import jaxpanel as jp
 from jaxpanel.cli.main import main
 from jaxpanel.results.calibration import _whitened_roots, calibration_of
 from jaxpanel.results.refitting import solved_problem
+from jaxpanel.results.targets import Target
 
 pytestmark = pytest.mark.usefixtures("optimised_studies")
 MODEL = jp.FactorML("y ~ L(y) + x")
@@ -47,7 +48,7 @@ def test_the_draws_are_those_of_a_wishart():
 
 
 def test_where_the_model_is_well_identified_the_draws_are_chi_squared(easy):
-    test = calibration_of(solved_problem(easy), "L1.y")
+    test = calibration_of(solved_problem(easy), Target("L1.y"))
     minima = [held.theta[0] for held in test.statistics(easy.params.to_numpy()[:1])[1]]
     draws = np.concatenate([test.batch(minima, 0, seed) for seed in range(3)])
     assert stats.kstest(draws, stats.chi2(1).cdf).pvalue > 0.05

@@ -70,7 +70,8 @@ def test_concerns_are_shown_and_stored(with_rival, tmp_path):
     assert f"CONCERN: {start}" in with_rival.summary()
     table = jp.compare({"mine": with_rival})
     for text in (table.to_text(), table.to_markdown(), table.to_html(), table.to_latex()):
-        assert f"Concern, mine: {start}" in text
+        assert "Another minimum, with other estimates, fits about as well" in text
+        assert "result." not in text
     with_rival.save(tmp_path / "fit.json")
     for stored in (jp.load_result(tmp_path / "fit.json"), pickle.loads(pickle.dumps(with_rival))):
         assert (stored.concerns, stored.unit_effects) == (with_rival.concerns, False)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 import subprocess
@@ -84,6 +85,28 @@ def test_a_folder_begun_under_the_old_defaults_resumes_under_them(tmp_path):
     assert before.diagnostics["n_factors"].tolist() == [0, 0, 1]  # Pooled models, which the ladder never returns.
     for table, name in (("diagnostics", "n_factors"), ("diagnostics", "j_stat"), ("estimates", "estimate")):
         np.testing.assert_allclose(*(getattr(study, table)[name].to_numpy(float) for study in (resumed, before)))
+
+
+def with_gaps(key):
+    columns = FACTOR_DESIGN.draw(key)
+    is_missing = np.arange(5)[None, :] >= 3 + np.arange(60)[:, None] % 3
+    return {name: jax.numpy.where(is_missing, np.nan, values) for name, values in columns.items()}
+
+
+GAPS_DESIGN = jp.Design(with_gaps, truth={"x": 0.5})
+GAPS_MODEL = jp.FIVU("y ~ x", factors=0, unit_effects=True, weighting="one-step")
+
+
+@pytest.mark.parametrize(
+    ("sample", "attrition"),
+    [("study-v4-gaps", "random"), pytest.param("study-v5", "selective", marks=pytest.mark.slow)],
+)
+def test_a_folder_resumes_under_the_moments_that_it_was_begun_with(sample, attrition, tmp_path):
+    folder = shutil.copytree(SAMPLES / sample, tmp_path / "study")
+    resumed = run(3, design=GAPS_DESIGN, estimators={"fivu": GAPS_MODEL}, grid=None, out=folder).estimates
+    pd.testing.assert_frame_equal(resumed.iloc[:2], jp.load_study(SAMPLES / sample).estimates)
+    alone = dataclasses.replace(GAPS_MODEL, attrition=attrition).fit(GAPS_DESIGN.sample(3, 2))
+    assert resumed["estimate"].iloc[2] == pytest.approx(alone.params["x"], rel=1e-7)
 
 
 def test_a_folder_extends_to_more_replications_and_keeps_what_it_had(stored):

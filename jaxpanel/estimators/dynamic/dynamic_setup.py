@@ -172,18 +172,27 @@ def one_candidate(
     return Setup((candidate,), differences=differences.recipe)
 
 
+def _n_independent(options: DynamicGMM, equations: Equations) -> int:
+    """Count the clusters, or else the units."""
+    clusters = clusters_of(options, equations.panel)
+    return int(equations.used.sum()) if clusters is None else len(np.unique(clusters[equations.used]))
+
+
+def _fewer(options: DynamicGMM) -> str:
+    return "a lower max_lags" if options.collapse else "collapse=True or max_lags=2"
+
+
 def _crowding(options: DynamicGMM, equations: Equations) -> tuple[Concern, ...]:
-    clusters, n_moments = clusters_of(options, equations.panel), len(equations.moments)
-    count = int(equations.used.sum()) if clusters is None else len(np.unique(clusters[equations.used]))
-    noun, fewer = "units" if clusters is None else "clusters", "collapse=True or max_lags=2"
+    count, n_moments = _n_independent(options, equations), len(equations.moments)
+    noun = "units" if options.cluster is None else "clusters"
     text = (
         f"There are {n_moments:,} moments for {count:,} {noun}. So many bias the estimates towards least squares, and "
-        f"leave J unable to reject. Set {'a lower max_lags' if options.collapse else fewer}."
+        f"leave J unable to reject. Set {_fewer(options)}."
     )
     return (Concern(text, MANY_MOMENTS),) * (n_moments > TUNED.crowded * count)
 
 
-def _weakness(strength: pd.DataFrame | None) -> tuple[Concern, ...]:
+def _weakness(options: DynamicGMM, equations: Equations, strength: pd.DataFrame | None) -> tuple[Concern, ...]:
     if strength is None:
         return ()
     is_weak = (strength["conditional_f"] < TUNED.least_dynamic_f) | (strength["conditional_pval"] > TUNED.level)
@@ -192,8 +201,11 @@ def _weakness(strength: pd.DataFrame | None) -> tuple[Concern, ...]:
     text = (
         f"The instruments are weak for {listing(list(weak.index))}: the conditional first-stage F of {weak.idxmin()} "
         f"is {weak.min():.1f}, where instruments that say nothing would give about 1. So the estimate may be far off. "
-        f"Report {set_call(str(weak.idxmin()), None)} in place of the interval."
     )
+    if TUNED.units_per_moment * len(equations.moments) > _n_independent(options, equations):
+        text += f"With so many moments, no test that allows for this has any power. Set {_fewer(options)}."
+    else:
+        text += f"Report {set_call(str(weak.idxmin()), None)} in place of the interval."
     return (Concern(text, WEAK_INSTRUMENTS),)
 
 
@@ -226,7 +238,11 @@ class _DynamicDescription(NamedTuple):
         coupling = dataclasses.replace(stacking, h=3).coupling(equations.dates)
         strength = instrument_strength(equations, coupling, clusters_of(options, equations.panel))
         return dataclasses.replace(
-            details, tests=tests, df_inference=df_inference, first_stage=strength, concerns=_weakness(strength)
+            details,
+            tests=tests,
+            df_inference=df_inference,
+            first_stage=strength,
+            concerns=_weakness(options, equations, strength),
         )
 
 

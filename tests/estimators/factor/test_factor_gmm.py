@@ -45,7 +45,7 @@ def test_an_absent_row_is_a_row_of_nan(wage_frame):
 
 def test_unbalanced_fivu_against_a_normalised_fit_in_scipy(wage_frame):
     frame = wage_frame[np.random.default_rng(1).uniform(size=len(wage_frame)) > 0.1]
-    result = fit(dataclasses.replace(FIVU, weighting="one-step"), frame)
+    result = fit(dataclasses.replace(FIVU, weighting="one-step", attrition="random"), frame)
 
     y, x = (frame.pivot(index="nr", columns="year", values=name).to_numpy() for name in ("lwage", "union"))
     v = np.stack([y[:, 1:], y[:, :-1], x[:, 1:]], axis=-1)
