@@ -13,14 +13,14 @@ def frame_of(**columns):
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def drawn(n_units=400, gaps="exit", lag=0.0, effect=1.0, factor=0.0, serial=0.0, seed=0):
+def drawn(n_units=400, gaps="exit", lag=0.0, effect=1.0, factor=0.0, serial=0.0, period_effects=1.0, seed=0):
     """Return a frame whose slope is 0.5. Units ``"exit"`` or ``"enter"`` by their effects, or lack rows at random."""
     random, dates = np.random.default_rng(seed), np.arange(T)
     level, loading, luck = random.normal(size=(3, n_units, 1)) * np.array([effect, factor, 0.5])[:, None, None]
     x, errors = random.normal(size=(2, n_units, T))
     errors[:, 1:] += serial * errors[:, :-1]
     x += 0.5 * level + (0.6 * loading + 0.3 * factor) * PATH
-    y = 0.5 * x + level + loading * PATH + errors + np.sin(dates)
+    y = 0.5 * x + level + loading * PATH + errors + period_effects * np.sin(dates)
     for date in dates[1:]:
         y[:, date] += lag * y[:, date - 1]
     lost = np.clip(np.ceil(1.5 * (level + loading + luck)), 0, T - 3)

@@ -191,7 +191,7 @@ def _scaled_test(rung: SolvedProblem, target: Target, advance: Advance) -> Calla
     examined = centres[np.isfinite(centres) & np.isfinite(roots.misfits)]
     at_root = np.fmin.reduce(target.solve(rung, examined, "scaled").criterion)
     own = target.combination
-    std_error = roots.std_errors[rung.position(target.name)] if own is None else own.std_error
+    std_error = roots.std_errors[rung.position(target.name)] if own is None else own.typical[1]
 
     def test(values: np.ndarray) -> tuple[Any, ...]:
         held, distances = solve(values), (values[None, :] - centres[:, None]) / std_error
@@ -222,7 +222,7 @@ def _bisect(
 
 
 def _default_grid(problem: SolvedProblem, target: Target, scale: float) -> np.ndarray:
-    estimate = target.estimate(problem)
+    estimate = target.estimate(problem) if target.combination is None else target.combination.typical[0]
     if not (ratios := problem.ratios):
         return np.asarray(estimate + scale * _SEARCH[:: 6 if problem.thrift > 1 else 1])
     if target.combination is not None:  # A ratio can take any value while the coefficients stay small.

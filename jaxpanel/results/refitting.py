@@ -249,7 +249,7 @@ class Refitting(Coefficients):
     def _landmarks(self, target: Target) -> tuple[float, np.ndarray]:
         """Return a target's standard error, and its values at the minima."""
         problem, own = self._solved, target.combination
-        std_error = self.std_errors.iloc[problem.position(target.name)] if own is None else own.std_error
+        std_error = self.std_errors.iloc[problem.position(target.name)] if own is None else own.typical[1]
         minima = np.vstack([self.params, self.minima.iloc[:, :-2].to_numpy()[self.minima.iloc[:, -1]]])
         return float(std_error), target.of(problem, minima)[1:]
 

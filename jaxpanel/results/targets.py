@@ -19,25 +19,39 @@ from jaxpanel._runtime import float64
 from jaxpanel.engine.estimate import Status
 from jaxpanel.engine.restriction import RestrictedMinimum, Restriction, Weight
 from jaxpanel.errors import OptionError, listing
-from jaxpanel.inference.delta import OfCoefficients, as_vector_function, propagated, value_and_jacobian
+from jaxpanel.inference.delta import OfCoefficients, as_vector_function, value_and_jacobian
 from jaxpanel.programs.solved import Advance, SolvedProblem
 
 _SCAN = np.sinh(np.linspace(-25, 25, 501))
 """A level set is sought at these multiples of a coefficient's standard error from a given point."""
 _MOST_PLANES, _MET = 12, 1e-4
-"""A point is on a level set if it misses by this share of a standard error, or of its distance from the estimate."""
+"""A point is on a level set if it misses by this share of the function's spread, or of its distance from the median."""
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """A function of a fit's coefficients, with its estimate and standard error."""
+    """A function of a fit's coefficients."""
 
     function: Callable[[Array], Array]
-    estimate: float
-    std_error: float
     beta: np.ndarray
-    scales: np.ndarray
-    """The coefficients' standard errors, or their sizes where those are unknown."""
+    cov: np.ndarray
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        """The coefficients' standard errors, or a tenth of their sizes where those are unknown."""
+        errors = np.sqrt(np.diag(self.cov))
+        return np.where(errors > 0, errors, np.where(self.beta == 0, 0.1, 0.1 * np.abs(self.beta)))
+
+    @functools.cached_property
+    def typical(self) -> tuple[float, float]:
+        """Its median and spread as the coefficients vary by their errors. The delta method fails beside a pole."""
+        correlations = np.nan_to_num(self.cov / np.outer(self.scales, self.scales))
+        np.fill_diagonal(correlations, 1.0)
+        values, vectors = np.linalg.eigh(correlations)
+        draws = np.random.default_rng(0).normal(size=(256, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        found = self.at(self.beta + np.vstack([draws, -draws]) * self.scales)[0]
+        low, median, high = np.quantile(found[np.isfinite(found)], [0.25, 0.5, 0.75])
+        return float(median), float((high - low) / 1.349 or np.linalg.norm(self._nearby_slopes[0] * self.scales))
 
     @functools.cached_property
     def _along(self) -> Callable[[np.ndarray], Any]:
@@ -82,7 +96,7 @@ class Combination:
         def angles(steps: Any) -> np.ndarray:
             # On this scale a pole is no jump, so a root beside one still shows as a change of sign.
             found = self.at(near[None, : len(direction)] + np.outer(steps, direction))[0]
-            own, wanted = (np.arctan((each - self.estimate) / self.std_error) for each in (found, value))
+            own, wanted = (np.arctan((each - self.typical[0]) / self.typical[1]) for each in (found, value))
             return np.asarray(own - wanted)
 
         signs = np.sign(np.sin(2 * angles(_SCAN)))
@@ -97,7 +111,7 @@ class Combination:
 
     def meets(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Mark the rows at which the function has its value."""
-        room = _MET * np.maximum(self.std_error, np.abs(values - self.estimate))
+        room = _MET * np.maximum(self.typical[1], np.abs(values - self.typical[0]))
         return np.asarray(np.abs(self.at(points)[0] - values) <= room)
 
 
@@ -203,11 +217,7 @@ def target_of(wanted: OfCoefficients, params: pd.Series, cov: np.ndarray, proble
     name, beta, flat = str(values.index[0]), params.to_numpy(), as_vector_function(wanted, list(params.index))
     if not jacobian.any():
         raise OptionError(f"{name} does not change with the coefficients at the estimate, so it has no set.")
-    scales = np.sqrt(np.diag(cov))
-    scales = np.where(scales > 0, scales, np.where(beta == 0, 0.1, 0.1 * np.abs(beta)))
-    std_error = float(np.sqrt(propagated(jacobian, cov)[0, 0]))
-    std_error = std_error if std_error > 0 else float(np.linalg.norm(jacobian * scales))
-    own = Combination(lambda vector: flat(vector)[0], float(values.iloc[0]), std_error, beta, scales)
+    own = Combination(lambda vector: flat(vector)[0], beta, cov)
     if np.isfinite(problem.bounds)[:, own.pivot].any():
         raise OptionError(f"A set for {name} cannot keep {problem.names[own.pivot]} within its bounds. Leave them out.")
     return Target(name, own)

@@ -12,10 +12,19 @@ CRITICAL = stats.chi2.ppf(0.95, 1)
 RATIO = "x / (1 - L1.y)"
 
 
+MODEL = jp.DifferenceGMM("y ~ L(y) + x", cov="classical")
+"""Its criterion is exactly the quadratic of its covariance."""
+
+
 @pytest.fixture(scope="module")
 def fit():
-    """Its criterion is exactly the quadratic of its classical covariance."""
-    return jp.DifferenceGMM("y ~ L(y) + x", cov="classical").fit(drawn(gaps="none", lag=0.5))
+    return MODEL.fit(drawn(gaps="none", lag=0.5, effect=0.2, period_effects=0.0))
+
+
+def fiellers_ends(fit):
+    (lag, slope), cov = fit.params, fit.cov.to_numpy()
+    terms = (1 - lag) ** 2 - CRITICAL * cov[0, 0], -2 * slope * (1 - lag) - 2 * CRITICAL * cov[0, 1]
+    return np.sort(np.roots([*terms, slope**2 - CRITICAL * cov[1, 1]]))
 
 
 def test_a_sum_has_the_wald_interval(fit):
@@ -24,11 +33,18 @@ def test_a_sum_has_the_wald_interval(fit):
 
 
 def test_a_ratio_has_fiellers_interval(fit):
-    (lag, slope), cov = fit.params, fit.cov.to_numpy()
-    terms = (1 - lag) ** 2 - CRITICAL * cov[0, 0], -2 * slope * (1 - lag) - 2 * CRITICAL * cov[0, 1]
-    roots = np.sort(np.roots([*terms, slope**2 - CRITICAL * cov[1, 1]]))
+    roots = fiellers_ends(fit)
     for wanted in (RATIO, lambda b: b["x"] / (1 - b["L1.y"]), {"long run": RATIO}):
         np.testing.assert_allclose(fit.confidence_set(wanted, "distance").intervals, [roots], atol=1e-4)
+
+
+def test_beside_a_unit_root_a_ratios_set_is_two_rays():
+    fit = MODEL.fit(drawn(gaps="none", lag=0.5))  # The omitted period effects put the lag at one.
+    assert abs(fit.params["L1.y"] - 1) < 0.2 * fit.std_errors["L1.y"]
+    low, high = fiellers_ends(fit)
+    np.testing.assert_allclose(
+        fit.confidence_set(RATIO, "distance").intervals, [[-np.inf, low], [high, np.inf]], rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("text", ["x * L1.y", "exp(10 * x) - 1", "1 / (1 - L1.y)"])

@@ -119,7 +119,8 @@ class FIVU(FactorGMM):
 
     It assumes many units, and that you give each regressor its right role: strictly exogenous, predetermined or
     endogenous. If lags of the outcome are instruments, the errors must be serially uncorrelated. The panel may be
-    unbalanced, with entry and exit that depend on the effects. Read the result's ``concerns`` before you report its intervals.
+    unbalanced, with entry and exit that depend on the effects.
+    Read the result's ``concerns`` before you report its intervals.
 
     Example:
         >>> import jaxpanel as jp
