@@ -117,7 +117,7 @@ class OwnLoadings(InstrumentedMoments):
         filled = jax.vmap(jax.vmap(self.filled, (0, None)))(zv, marks).sum(axis=-1).transpose(0, 2, 3, 1)
         groups = Group(marks, zv, rows_of(z.T, serving.sources))
         by_source = rows_of(filled.reshape(-1, *filled.shape[2:]), serving.slots)
-        return PatternProducts(groups, by_source, vv.reshape(filled.shape[2:] * 2))
+        return PatternProducts(groups, by_source, jnp.reshape(vv, filled.shape[2:] * 2))
 
     def filled(self, vectors: Float[Array, "vectors equations units"], marks: Array) -> Array:
         """Put zeros in the gaps or, beside unit effects, each vector's own mean."""

@@ -155,7 +155,7 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
 
 def test_a_later_format_is_refused(stored):
     manifest = stored / "study.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 5}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 6}))
     with pytest.raises(jp.DataError, match="Upgrade"):
         jp.load_study(stored)
 
