@@ -193,7 +193,7 @@ def _fit(estimator: Estimator, panel: Panel, where: Where, device: Any) -> Resul
             result = report(type(estimator).__name__, panel, setup, choice)
         if recommended_test(result.concerns):
             with holding_warnings():
-                advice = narrowing(estimator, setup, choice.chosen, lambda changed: changed._set_up(panel))
+                advice = narrowing(estimator, setup, choice, lambda changed: changed._set_up(panel))
             result = with_narrowing(result, advice)
     refit = functools.partial(_fit, where=where, device=device)
     origin = Variants(estimator, panel, refit, estimator._additive)

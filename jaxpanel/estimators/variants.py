@@ -15,6 +15,7 @@ from jaxpanel.formulas.binding import bind_formula
 from jaxpanel.formulas.expressions import columns_of
 from jaxpanel.results.result import Result
 from jaxpanel.selection.caveats import recommended_test
+from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.setup import Setup, effects_in_words
 
 AS_FITTED = "As fitted"
@@ -109,13 +110,13 @@ def _neighbours(estimator: Any, n_factors: int, unit_effects: bool) -> list[tupl
     return [rung for side in rungs for rung in [own for own in side if _allows(estimator, _fixed(*own))][:1]]
 
 
-def narrowing(estimator: Any, setup: Setup, chosen: int, sets_up: Callable[[Any], object]) -> str | None:
+def narrowing(estimator: Any, setup: Setup, choice: ChosenFit, sets_up: Callable[[Any], object]) -> str | None:
     """Name one more assumption that might narrow an unbounded set, with a model that can be fitted to these data."""
-    candidate, known = setup.candidates[chosen], {(c.n_factors, c.unit_effects) for c in setup.candidates}
+    candidate, known = setup.candidates[choice.chosen], {(c.n_factors, c.unit_effects) for c in setup.candidates}
     choices: list[tuple[str, dict[str, Any]]] = []
     if _has(estimator, "factors"):
         rung = candidate.n_factors or 0, candidate.unit_effects
-        lower = [own for own in _neighbours(estimator, *rung) if own < rung]
+        lower = [own for own in _neighbours(estimator, *rung) if own < rung and own not in _rejected(setup, choice)]
         # A set allows for the rungs that were nearly chosen, so settling on one is an assumption too.
         rungs = [*lower, *[rung] * (len(setup.candidates) > 1)]
         choices += [(f"that the errors hold {effects_in_words(*own)} and no more", _fixed(*own)) for own in rungs]
@@ -131,6 +132,14 @@ def narrowing(estimator: Any, setup: Setup, chosen: int, sets_up: Callable[[Any]
         if first_remedy(estimator, [options], (lambda _: True) if is_known else sets_up) is not None:
             return f"assume {words}, as in {typed(dataclasses.replace(estimator, **options))}"
     return None
+
+
+def _rejected(setup: Setup, choice: ChosenFit) -> set[tuple[int | None, bool]]:
+    """Return the effects that the ladder tried and the data reject. To assume those would be no remedy."""
+    if choice.climb is None:
+        return set()
+    rungs = [rung for rung, estimate in choice.estimates.items() if estimate.misfit > setup.critical.model[rung]]
+    return {(setup.candidates[rung].n_factors, setup.candidates[rung].unit_effects) for rung in rungs}
 
 
 def with_narrowing(result: Result, advice: str | None) -> Result:

@@ -247,9 +247,8 @@ class Comparison(Printable):
         tests = {heading: recommended_test(fit.concerns) for heading, fit in self._fits.items()}
         with_sets = [heading for heading in tests if self._sets.get(heading)]
         legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
-        notes = [f"Standard errors in brackets. {legend * (not all(tests.values()))}".strip()] * (
-            len(with_sets) < len(tests)
-        )
+        errors = f"Standard errors in {'round ' * bool(with_sets)}brackets. {legend * (not all(tests.values()))}"
+        notes = [errors.strip()] * (len(with_sets) < len(tests))
         if with_sets:
             methods = " or ".join(dict.fromkeys(SET_METHODS[str(tests[heading])] for heading in with_sets))
             notes.append(

@@ -35,7 +35,7 @@ def concerns(setup: Setup, choice: ChosenFit, j_stat: HypothesisTest) -> tuple[s
     if flags.rejected and not j_stat.pval < TUNED.level:
         test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"
         text = f"The data reject the model at 1% ({test}). {_if_rejected(setup, choice)}"
-        found.append(Concern(text, caveats.REJECTED))
+        found.append(Concern(text, f"the {_statistic(candidate)}, a second test of the model, rejects it at 1%"))
     if flags.selective:
         found.append(caveats.on_selective_gaps(evidence.gaps, 'Use FIVU with attrition="selective", its default.'))
     if flags.weak:

@@ -149,6 +149,16 @@ def test_the_latex_table_compiles(awkward, tmp_path):
     assert done.returncode == 0, done.stdout.decode(errors="replace")
 
 
+def test_a_wide_latex_table_is_made_to_fit(stored, tmp_path):
+    table = jp.compare({f"Without the R&D of period {at}": stored for at in range(7)}, caption="Refits")
+    assert r"{@{}c@{}}Without the \\ R\&D of" in table.to_latex(tmp_path / "table.tex")
+    assert "makebox" not in jp.compare([stored], caption="One fit").to_latex()
+    if shutil.which("pdflatex"):
+        (tmp_path / "paper.tex").write_text(r"\documentclass{article}\begin{document}\input{table}\end{document}")
+        done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True, input=b"")
+        assert (done.returncode, b"Overfull" in done.stdout) == (0, False)
+
+
 def test_results_work_in_maketables(stored):
     table = maketables.ETable([stored], model_stats=["N", "n_units"]).make(type="tex")
     assert all(text in table for text in (f"{stored.params['x']:.3f}", f"{stored.std_errors['x']:.3f}", "Units"))

@@ -115,6 +115,13 @@ def test_a_factor_fit_is_refitted_on_the_neighbouring_rungs():
     assert set(rungs.values()) == {(1, False)}
 
 
+@pytest.mark.slow
+def test_effects_that_the_data_reject_are_not_offered_as_an_assumption():
+    fit = jp.FIVU("lwage ~ L(lwage) + union", predetermined=["union"]).fit(jp.datasets.wages())
+    assert fit.selection["pval"].iloc[0] < 0.01
+    assert "1 factor and no more" in fit.concerns[-1]
+
+
 def test_the_command_puts_sets_and_notes_in_its_table(weak, tmp_path):
     WALK.to_csv(path := tmp_path / "walk.csv")
     flags = "--unit unit --time time --estimator difference-gmm --predetermined x --max-lags 1 --format latex --quiet"
