@@ -215,7 +215,7 @@ class Panel:
     def __repr__(self) -> str:
         shares = self._frame.drop(columns=[self.unit, self.time], errors="ignore").isna().mean()
         shares = shares[shares > 0].sort_values(ascending=False, kind="stable")
-        gaps = [f"{name} {max(share, 0.01):.0%}" for name, share in shares.items()]
+        gaps = [f"{name} {share:.0%}" if share >= 0.01 else f"{name} <1%" for name, share in shares.items()]
         shape = "unbalanced" if not self.balanced else "a row for each unit and period" if gaps else "balanced"
         return (
             f"<Panel: {self.n_units:,} units ({self.unit}), {self.n_periods} periods ({self.time} "

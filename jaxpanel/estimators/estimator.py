@@ -36,7 +36,6 @@ from jaxpanel.programs.resampling import Resampling
 from jaxpanel.results.refitting import solved_problem
 from jaxpanel.results.report import SingularWeight, report
 from jaxpanel.results.result import Result
-from jaxpanel.selection.caveats import recommended_test
 from jaxpanel.selection.choosing import fit_and_choose
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.solvers.multistart import Solver
@@ -191,12 +190,9 @@ def _fit(estimator: Estimator, panel: Panel, where: Where, device: Any) -> Resul
         choice = fit_and_choose(setup)
         with _advised(estimator, panel):
             result = report(type(estimator).__name__, panel, setup, choice)
-        if recommended_test(result.concerns):
-            with holding_warnings():
-                advice = narrowing(estimator, setup, choice, lambda changed: changed._set_up(panel))
-            result = with_narrowing(result, advice)
-    refit = functools.partial(_fit, where=where, device=device)
-    origin = Variants(estimator, panel, refit, estimator._additive)
+        refit, bare = functools.partial(_fit, where=where, device=device), setup.without_data()
+        advise = functools.partial(narrowing, estimator, bare, choice, lambda changed: changed._set_up(panel))
+        result = with_narrowing(result, origin := Variants(estimator, panel, refit, estimator._additive, advise))
     return dataclasses.replace(_with_options(result, estimator, where), _origin=origin)
 
 

@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 
-from jaxpanel.estimators.advice import as_term
 from jaxpanel.formulas.binding import Variable
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import Column, evaluate
@@ -34,7 +33,7 @@ def treatment_advice(equations: Equations) -> str | None:
         if (exposure := _exposure(x, equations)) is None:
             continue
         if not any(_follows(grid_of(w.expression, equations.panel), exposure) for w in others if w != x):
-            return _event_study(x, equations)
+            return _event_study(x, equations, exposure)
     return None
 
 
@@ -70,19 +69,21 @@ def _follows(grid: np.ndarray, exposure: np.ndarray) -> bool:
     return all(np.ptp(own) == 0 for own in by_time) and len({own[0] for own in by_time}) > 1
 
 
-def _event_study(x: Variable, equations: Equations) -> str:
-    panel, unit, name = equations.panel, json.dumps(str(equations.panel.unit)), "exposure"
+def _event_study(x: Variable, equations: Equations, exposure: np.ndarray) -> str:
+    panel, name = equations.panel, "exposure"
     while name in panel.columns:
         name += "_"
-    how = f"Count each unit's periods under {x.name} in a column {name}, which is zero before"
+    how = f"Count each unit's periods since it switched in a column {name}, which is zero before."
     if isinstance(x.expression, Column) and not x.expression.lag:
-        column = json.dumps(x.expression.name, ensure_ascii=False)
-        how = (
-            f'In a frame sorted by period, set frame["{name}"] = frame[{column}].ne(0).groupby(frame[{unit}]).cumsum()'
+        unit, time, own = (
+            f"frame[{json.dumps(str(key), ensure_ascii=False)}]" for key in (panel.unit, panel.time, x.expression.name)
         )
-    terms = [f"C({name})" if w == x else as_term(w.name, panel) for w in equations.regressors if "[" not in w.name]
-    formula = json.dumps(f"{as_term(equations.outcome.name, panel)} ~ {' + '.join(terms)}", ensure_ascii=False)
+        first = f'period.where({own}.abs() > 0).groupby({unit}).transform("min")'
+        how = f'Set period = {time}.rank(method="dense"); frame["{name}"] = (period + 1 - {first}).clip(0).fillna(0).'
+    hidden = int(((exposure[:, 1:] == 0) & np.isnan(exposure[:, :-1])).sum())
+    undated = f" {hidden:,} unit(s) switch just after a missing period: supply their dates, or leave them out."
     return (
         f"{x.name} switches on and stays on, and the model gives it one effect however long it has been on. Fit an "
-        f"event study in its place. {how}, and use the formula {formula}."
+        f"event study in its place. {how} Then write C({name}) for {x.name} in the formula, and {name} in any list of "
+        f"roles.{undated * bool(hidden)}"
     )

@@ -35,6 +35,11 @@ class Variants:
     refit: Refit
     additive: Callable[[], Any]
     """Returns difference GMM with the estimator's formula and roles, or None if it has no factors to do without."""
+    advise: Callable[[], str | None]
+
+    def narrowing(self) -> str | None:
+        with holding_warnings():
+            return self.advise()
 
     def difference_gmm(self) -> Result:
         if (estimator := self.additive()) is None:
@@ -119,7 +124,8 @@ def narrowing(estimator: Any, setup: Setup, choice: ChosenFit, sets_up: Callable
         lower = [own for own in _neighbours(estimator, *rung) if own < rung and own not in _rejected(setup, choice)]
         # A set allows for the rungs that were nearly chosen, so settling on one is an assumption too.
         rungs = [*lower, *[rung] * (len(setup.candidates) > 1)]
-        choices += [(f"that the errors hold {effects_in_words(*own)} and no more", _fixed(*own)) for own in rungs]
+        untested = "" if choice.climb else " (if the test of that model does not reject it)"
+        choices += [(f"that the errors hold {effects_in_words(*x)} and no more{untested}", _fixed(*x)) for x in rungs]
     if getattr(estimator, "instruments", None) is None:
         weak, endogenous = (tuple(getattr(estimator, name, ())) for name in ("predetermined", "endogenous"))
         if endogenous:
@@ -142,9 +148,9 @@ def _rejected(setup: Setup, choice: ChosenFit) -> set[tuple[int | None, bool]]:
     return {(setup.candidates[rung].n_factors, setup.candidates[rung].unit_effects) for rung in rungs}
 
 
-def with_narrowing(result: Result, advice: str | None) -> Result:
+def with_narrowing(result: Result, origin: Variants) -> Result:
     """Add that advice to the last concern that recommends a set, and keep it for the set itself."""
-    if advice is None:
+    if not recommended_test(result.concerns) or (advice := origin.narrowing()) is None:
         return result
     concerns = list(result.concerns)
     last = max(at for at, concern in enumerate(concerns) if recommended_test([concern]))

@@ -14,6 +14,7 @@ from jaxpanel.engine.gap_patterns import pattern_code
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.rows import Rows, residuals
 from jaxpanel.inference.hypothesis import HypothesisTest, normal_test, unavailable_test
+from jaxpanel.solvers import rank
 
 ORDERS = (1, 2)
 SERIAL = "serial"
@@ -68,6 +69,8 @@ def factor_serial_tests(
 
     parts, slopes = zip(*equations.host.map_weighted(of_slice), strict=True)
     forms, scores = np.concatenate(parts), np.asarray(estimate.byproducts.scores)
+    if rank.rank(forms) < forms.any(axis=0).sum():  # With few periods, the later order is the first test again.
+        forms[:, 1:] = 0.0
     spreads = np.sqrt((cluster_sums(forms + scores @ np.sum(slopes, axis=0).T, clusters) ** 2).sum(axis=0))
     return {
         f"{SERIAL}{order}": factor_serial_test(order, own.sum() / spread if own.any() else np.nan, own.any())

@@ -45,6 +45,8 @@ def followed(
                 stage = solve(centre + share * offsets[ray[:1]], start, np.full_like(start, np.nan))
                 start = np.asarray(stage.theta) if stage.status[0] < Status.NOT_FINITE else start
             _improve(solve, origins, best, ray[:1], start)
+            # Under another criterion than the fit's, the estimate need not be the lowest minimum at the centre.
+            ray = [*np.flatnonzero(positions == 0), *ray]
             pairs += [*pairwise(ray), *pairwise(ray[::-1])]
     changed = set(np.flatnonzero(best.status < Status.NOT_FINITE).tolist())
     for _ in range(2 * len(origins)):  # That is enough for a minimum to travel out and back.

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel.errors import OptionError, listing, suggestion
+from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.inference.hypothesis import HypothesisTest
 from jaxpanel.results import text
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.results.formats import Entry, Table
 from jaxpanel.results.printable import Printable
-from jaxpanel.results.recommended import SET_METHODS, caveat_notes, own_notes, recommended_sets
+from jaxpanel.results.recommended import SET_METHODS, caveat_notes, own_notes, quoted, recommended_sets, set_notes
 from jaxpanel.results.result import Result, period_dummies
 from jaxpanel.results.summary import has_moments
 from jaxpanel.selection.caveats import recommended_test
@@ -250,13 +250,17 @@ class Comparison(Printable):
         errors = f"Standard errors in {'round ' * bool(with_sets)}brackets. {legend * (not all(tests.values()))}"
         notes = [errors.strip()] * (len(with_sets) < len(tests))
         if with_sets:
-            methods = " or ".join(dict.fromkeys(SET_METHODS[str(tests[heading])] for heading in with_sets))
+            kinds = {tests[one]: [own for own in with_sets if tests[own] == tests[one]] for one in with_sets}
+            methods = ", and ".join(
+                SET_METHODS[str(test)] + f" in {quoted(own)}" * (len(kinds) > 1) for test, own in kinds.items()
+            )
             notes.append(
                 "Square brackets hold 95% confidence sets, where the usual intervals are unreliable. They invert "
                 f"{methods}."
             )
+            notes += set_notes(self._fits, self._sets)
         if disowned := [heading for heading, test in tests.items() if test and heading not in with_sets]:
-            columns = "" if len(disowned) == len(tests) else f" of {listing(disowned, len(disowned))}"
+            columns = "" if len(disowned) == len(tests) else f" in {quoted(disowned)}"
             notes.append(f"The standard errors{columns} understate the uncertainty, so no significance is marked.")
         return notes + caveat_notes(self._fits)
 

@@ -110,6 +110,8 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
+    "\u2018": "`",
+    "\u2019": "'",
     "[": "{[}",  # After the \\ that ends a row, these two would be read as its options.
     "*": "{*}",
 }

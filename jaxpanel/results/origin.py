@@ -11,3 +11,6 @@ class Origin(Protocol):
 
     def difference_gmm(self) -> Any:
         """Fit difference GMM with the same formula, roles and sample."""
+
+    def narrowing(self) -> str | None:
+        """Name an assumption that might narrow an unbounded set, if there is one."""

@@ -1,8 +1,8 @@
 """What a table or a plot shows of a fit whose concerns disown its intervals."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from jaxpanel.errors import OptionError, listing
+from jaxpanel.errors import OptionError
 from jaxpanel.results.coefficients import Coefficients, caveats_in, set_for
 from jaxpanel.results.confidence_set import ConfidenceSet
 from jaxpanel.selection.caveats import recommended_test
@@ -13,6 +13,7 @@ SET_METHODS = {
     "S": "the S test of Stock and Wright (2000)",
 }
 """For a table's reader: what each recommended set inverts."""
+_IN_QUOTES = "\u2018{}\u2019"
 
 
 def recommended_sets(fit: Coefficients, names: Iterable[str], level: float = 0.95) -> dict[str, ConfidenceSet]:
@@ -20,6 +21,20 @@ def recommended_sets(fit: Coefficients, names: Iterable[str], level: float = 0.9
     if (test := recommended_test(fit.concerns)) is None:
         return {}
     return {name: set_for(fit, name, test, level) for name in names if name in fit.params.index}
+
+
+def quoted(headings: Sequence[str]) -> str:
+    """Refer to some columns."""
+    return f"column{'s' * (len(headings) > 1)} {', '.join(map(_IN_QUOTES.format, headings))}"
+
+
+def set_notes(fits: Mapping[str, Coefficients], sets: Mapping[str, Mapping[str, ConfidenceSet]]) -> list[str]:
+    """Explain the sets that do not look like intervals."""
+    pairs = [(fits[heading].params[name], own) for heading, found in sets.items() for name, own in found.items()]
+    notes = ["A set on several lines is the union of those pieces."] * any(own.disjoint for _, own in pairs)
+    if any(not any(low <= value <= high for low, high in own.intervals) for value, own in pairs):
+        notes.append("Where a set leaves out the estimate, its test rejects the model at that value.")
+    return notes
 
 
 def caveat_notes(fits: Mapping[str, Coefficients]) -> list[str]:
@@ -37,7 +52,7 @@ def caveat_notes(fits: Mapping[str, Coefficients]) -> list[str]:
         if len(fits) == 1:
             notes.append(f"{clauses[0].upper()}{clauses[1:]}.")
         else:
-            notes.append(f"{'All columns' if len(group) == len(fits) else listing(group, len(group))}: {clauses}.")
+            notes.append(f"{'All columns' if len(group) == len(fits) else f'In {quoted(group)}'}: {clauses}.")
     return notes
 
 

@@ -219,9 +219,10 @@ class Refitting(Coefficients):
         target = target_of(name, self.params, self.cov.to_numpy(), problem)
         intervals, curve = invert(problem, target, test, level, grid, *self._landmarks(target), progress)
         found = ConfidenceSet(name=target.name, test=test, level=level, intervals=intervals, curve=curve)
-        if found.bounded or grid is not None or self._narrowing is None:
+        if found.bounded or grid is not None:
             return found
-        return dataclasses.replace(found, advice=f"To narrow it, you might {self._narrowing}")
+        advice = self._narrowing or (self._origin and self._origin.narrowing())
+        return dataclasses.replace(found, advice=f"To narrow it, you might {advice}") if advice else found
 
     def _set_for(self, name: str, test: str, level: float) -> ConfidenceSet:
         return self.confidence_set(name, cast(TestName, test), level)

@@ -1,5 +1,6 @@
 """The summary of a fit, as text and as HTML."""
 
+import math
 from typing import TYPE_CHECKING
 
 from jaxpanel.data.dropped import dropped_lines
@@ -74,10 +75,9 @@ def _remarks(result: "Result") -> list[str]:
         )
     for name, row in () if result.first_stage is None else result.first_stage.iterrows():
         conditional = f", conditional F = {row.conditional_f:.2f}" * (len(result.first_stage) > 1)  # type: ignore[arg-type]
-        remarks.append(
-            f"First stage of {name}: F = {row.f_stat:.2f} on {row.df:.0f} instrument(s){conditional}, partial "
-            f"R-squared = {row.partial_rsquared:.4f}"
-        )
+        test = f"F = {row.f_stat:.2f} on {row.df:.0f} instrument(s){conditional}"
+        test = "no F, since its moments' covariance is singular" if math.isnan(row.f_stat) else test
+        remarks.append(f"First stage of {name}: {test}, partial R-squared = {row.partial_rsquared:.4f}")
     shows_j = has_moments(result) or result.loglik is not None
     remarks += [repr(result.tests[key]) for key in _TESTS if key in result.tests and (key != "j" or shows_j)]
     if result.variance_components:

@@ -152,12 +152,11 @@ def _flat(candidate: Candidate, evidence: Evidence, flags: Flags) -> list[Concer
     rise = np.where(flags.flat, np.fmin(evidence.rise, evidence.scaled_rise), np.inf)
     name, share, names = candidate.names[rise.argmin()], rise.min(), _names(candidate.names, flags.flat)
     cause = ", as when instruments are weak or a few units dominate" * bool(share != evidence.rise[rise.argmin()])
-    seems = TUNED.probe * np.sqrt(max(share, 0.0))
-    fits = f"as if it were only {seems:.1f} away" if seems >= 0.5 else "about as well as the estimate does"
+    fits = "almost as well as the estimate does" if share < 0.1 else "much better than they imply"
     text = (
         f"The data say less about {names} than the standard errors suggest{cause}. A value of {name} that is "
-        f"{TUNED.probe:g} standard errors away fits {fits}. So the criterion is far from quadratic, and the interval "
-        f"may be too short. Report {_set(name)}."
+        f"{TUNED.probe:g} standard errors away fits {fits}. So the criterion is far from quadratic, which the usual "
+        f"interval assumes, and that may be too short. Report {_set(name)}."
     )
     return [Concern(text, caveats.FLAT)]
 

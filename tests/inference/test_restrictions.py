@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxpanel as jp
+from jaxpanel.engine.restriction import RestrictedMinimum
+from jaxpanel.programs.continuation import followed
 from jaxpanel.results import inversion
 from jaxpanel.results.refitting import solved_problem
 from tests.firms import KEYS, firms
@@ -182,3 +184,14 @@ def test_the_profile_of_a_linear_cue_is_that_of_its_units(centered, monkeypatch)
     found = fit.profile("L1.d", grid)
     monkeypatch.setattr(type(solved_problem(fit)), "_stand_in", lambda *_: None)
     pd.testing.assert_frame_equal(found, fit.profile("L1.d", grid), rtol=1e-6)
+
+
+def test_a_lower_minimum_beside_the_estimate_is_passed_on_to_it():
+    """Otherwise a set has a gap of no width there."""
+
+    def solve(rows, starts, _):  # Each start stays in its own valley, whose depth is its one parameter.
+        return RestrictedMinimum(starts[:, 0], starts[:, 0], rows, np.zeros(len(rows), np.int32), starts)
+
+    origins = np.arange(-2.0, 3.0)[:, None]
+    found = solve(origins, np.array([[1.0], [1.0], [9.0], [1.0], [1.0]]), None)
+    assert followed(solve, origins, found, np.zeros(1), np.array([9.0]), 0.0).criterion.tolist() == [1.0] * 5

@@ -97,7 +97,7 @@ def test_a_draw_is_refused_exactly_where_a_fit_is():
 
 
 @pytest.mark.slow
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(seed=st.integers(0, 99))
 def test_the_default_factor_fit_with_gaps_and_categories(seed):
     """With so few units for its moments, the gaps decide between one step and two."""

@@ -37,7 +37,7 @@ def test_a_disowned_interval_gets_no_stars_and_the_notes_hold_no_code(weak, fits
     precise = dataclasses.replace(weak, cov=weak.cov / 1e6)
     table = jp.compare(fits | {"Weak": precise})
     assert [cell.count("*") for cell in line(table, "x").split()[1:]] == [0, 3]
-    assert "Weak: the instruments are weak." in table.notes
+    assert "In column \u2018Weak\u2019: the instruments are weak." in table.notes
     assert not re.search(r"result\.|\(\"|=", " ".join(table.notes))
     weak.save(tmp_path / "weak.json")
     assert jp.compare(jp.load_result(tmp_path / "weak.json")).notes == jp.compare(weak).notes

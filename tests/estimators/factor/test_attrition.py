@@ -159,10 +159,25 @@ def doubts(model, frame):
     return prepare(model, jp.Panel(frame, "unit", "time")).candidates[-1].doubts
 
 
+def follow_advice(frame):
+    (advice,) = doubts(jp.FIVU("y ~ post", factors=1), frame)
+    exec(advice[advice.index("period =") : advice.index(". Then write C(exposure) for post")], {"frame": frame})
+    return advice
+
+
+def test_the_advised_exposure_counts_periods_and_not_rows():
+    follow_advice(whole := staggered())
+    holed = staggered().sample(frac=0.9, random_state=0)
+    holed.loc[holed.index[:300], "post"] = np.nan
+    advice, is_dated = follow_advice(holed), whole["unit"][(holed["post"] == 1) & (whole["exposure"] == 1)]
+    sure = holed[holed["unit"].isin(is_dated) | ~holed["unit"].isin(whole["unit"][whole["post"] == 1])]
+    assert sure["exposure"].equals(whole["exposure"][sure.index])
+    assert "switch just after a missing period" in advice
+
+
 def test_a_staggered_treatment_is_recognised_and_the_advice_runs():
-    (advice,) = doubts(jp.FIVU("y ~ post", factors=1), frame := staggered())
-    exec(advice[advice.index('frame["') : advice.index(", and use")], {"frame": frame})
-    formula = advice[advice.index('formula "') + 9 : -2]
+    frame, formula = staggered(), "y ~ C(exposure)"
+    assert "missing" not in follow_advice(frame)
     fit = jp.Within(formula, time_effects=True).fit(frame, unit="unit", time="time")
     np.testing.assert_allclose(fit.params, [0.2, 0.4, 0.6, 0.8], atol=0.1)
     frame["long"], frame["new"] = frame["exposure"] > 1, frame["exposure"] == 1
