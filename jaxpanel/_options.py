@@ -7,6 +7,7 @@ import types
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, Literal, Self, Union, get_args, get_origin
 
+import jax
 import numpy as np
 
 from jaxpanel.errors import OptionError, suggestion
@@ -88,6 +89,13 @@ def number(name: str, value: object, above: float = -math.inf, below: float = ma
         limits = [f" {word} {x:g}" for word, x in (("above", above), ("below", below)) if math.isfinite(x)]
         raise OptionError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
     return float(value)
+
+
+def parameter(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> Any:
+    """Do the same for a design's parameter. Under ``jit`` or ``grad`` it is a traced scalar, whose value is unknown."""
+    if getattr(value, "shape", None) == () and isinstance(value, jax.core.Tracer):
+        return value
+    return number(name, value.item() if getattr(value, "shape", None) == () else value, above, below)
 
 
 def names(name: str, value: object) -> tuple[str, ...]:

@@ -42,8 +42,8 @@ class AhnLeeSchmidt(BuiltInDesign):
 
     n_units: int = checked(100, _options.count, 1)
     n_periods: int = checked(5, _options.count, 1)
-    rho_x: float = checked(1.0, _options.number)
-    rho_f: float = checked(1.0, _options.number)
+    rho_x: float = checked(1.0, _options.parameter)
+    rho_f: float = checked(1.0, _options.parameter)
     factor_seed: int = checked(0, _options.count, 0)
 
     @property
@@ -51,8 +51,9 @@ class AhnLeeSchmidt(BuiltInDesign):
         return {"x1": 1.0, "x2": 1.0}
 
     def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
+        xp = self._namespace
         factors = np.random.default_rng(self.factor_seed).uniform(0, 2, (self.n_periods, 2)).T
-        return _draw, (self.n_units, self.n_periods), (factors, np.array([self.rho_x, self.rho_f]))
+        return _draw, (self.n_units, self.n_periods), (factors, xp.array([self.rho_x, self.rho_f]))
 
 
 def _draw(sizes: tuple[int, int], numbers: Nested, key: Array) -> dict[str, Array]:

@@ -45,21 +45,22 @@ class Hayakawa(BuiltInDesign):
     n_units: int = checked(100, _options.count, 1)
     n_periods: int = checked(5, _options.count, 1)
     case: Literal[1, 2, 3] = checked(1, _options.count, 1, 3)
-    alpha: float = checked(0.4, _options.number, -1, 1)
-    beta: float = checked(1.0, _options.number)
-    rho: float = checked(0.5, _options.number, -1, 1)
+    alpha: float = checked(0.4, _options.parameter, -1, 1)
+    beta: float = checked(1.0, _options.parameter)
+    rho: float = checked(0.5, _options.parameter, -1, 1)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"L1.y": self.alpha, "x": self.beta}
 
     def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
+        xp = self._namespace
         t = np.arange(self.n_periods + 1)
         both = np.column_stack([1 - 0.6 * t + 0.1 * t**2, 1 - np.sqrt(0.25 * t / self.n_periods)])
-        transition = np.array([[self.alpha, self.beta * self.rho], [0, self.rho]])  # of (y, w)
-        by_v, by_e = (impulse_responses(transition, np.array(impact)) for impact in ([1.0, 0.0], [self.beta, 1.0]))
+        transition = xp.array([[self.alpha, self.beta * self.rho], [0, self.rho]])  # of (y, w)
+        by_v, by_e = (impulse_responses(transition, xp.array(impact)) for impact in ([1.0, 0.0], [self.beta, 1.0]))
         numbers = {
-            "slopes": np.array([self.alpha, self.beta, self.rho]),
+            "slopes": xp.array([self.alpha, self.beta, self.rho]),
             "factors": both[:, {1: [0], 2: [1], 3: [0, 1]}[self.case]],
             "root": covariance_root(by_v, by_e),
             "accumulated": by_v[:, 0].sum(),

@@ -50,8 +50,8 @@ class HayakawaPesaranSmith(BuiltInDesign):
 
     n_units: int = checked(150, _options.count, 1)
     n_periods: int = checked(6, _options.count, 1)
-    gamma: float = checked(0.4, _options.number)
-    beta: float = checked(1.0, _options.number)
+    gamma: float = checked(0.4, _options.parameter)
+    beta: float = checked(1.0, _options.parameter)
     n_factors: int = checked(1, _options.count, 1)
     factor: Literal["ar", "trend"] = "ar"
     factor_seed: int = checked(0, _options.count, 0)
@@ -61,25 +61,26 @@ class HayakawaPesaranSmith(BuiltInDesign):
         if self.n_factors > (2 if self.factor == "ar" else 1):
             raise OptionError('n_factors must be 1, or 2 with factor="ar".')
         limit = np.sqrt(0.8 if self.n_factors == 1 else 0.7)  # beyond it the variances would be negative
-        _options.number("gamma", self.gamma, above=-limit, below=limit)
+        _options.parameter("gamma", self.gamma, above=-limit, below=limit)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"L1.y": self.gamma, "x": self.beta}
 
     def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
+        xp = self._namespace
         gamma, beta = self.gamma, self.beta
-        sd = np.sqrt((0.8 - gamma**2) / 0.3 if self.n_factors == 1 else (0.7 - gamma**2) / 0.5)
+        sd = xp.sqrt((0.8 - gamma**2) / 0.3 if self.n_factors == 1 else (0.7 - gamma**2) / 0.5)
         factors = np.maximum(np.arange(1.0 - BURN_IN, self.n_periods + 1), 0)[:, None]
         if self.factor == "ar":
             shocks = np.random.default_rng(self.factor_seed).normal(size=(len(factors), self.n_factors))
             apart = np.subtract.outer(np.arange(len(shocks)), np.arange(len(shocks)))
             factors = np.tril(_RHO_F ** np.abs(apart)) @ shocks
         factors = factors / np.sqrt((factors[BURN_IN:] ** 2).mean(axis=0))
-        transition, innovation = np.array([[gamma, beta * _RHO_X], [0, _RHO_X]]), np.sqrt(1 - _RHO_X**2)  # of (y, w)
-        by_u, by_w = (impulse_responses(transition, np.array(impact)) for impact in ([1.0, 0], [beta, 1.0]))
+        transition, innovation = xp.array([[gamma, beta * _RHO_X], [0, _RHO_X]]), np.sqrt(1 - _RHO_X**2)  # of (y, w)
+        by_u, by_w = (impulse_responses(transition, xp.array(impact)) for impact in ([1.0, 0], [beta, 1.0]))
         numbers = {
-            "scalars": np.array([gamma, beta, sd, by_u[:, 0].sum()]),
+            "scalars": xp.array([gamma, beta, sd, by_u[:, 0].sum()]),
             "factors": factors[BURN_IN - 1 :],
             "past": by_u[:, 0] @ factors[:BURN_IN],
             "root": covariance_root(sd * by_u, innovation * by_w),

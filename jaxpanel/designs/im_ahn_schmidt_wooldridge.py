@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,23 +45,23 @@ class ImAhnSchmidtWooldridge(BuiltInDesign):
 
     n_units: int = checked(200, _options.count, 2)
     n_periods: int = checked(5, _options.count, 2)
-    rho: float = checked(0.0, _options.number, -1, 1)
-    b: float = checked(0.0, _options.number)
+    rho: float = checked(0.0, _options.parameter, -1, 1)
+    b: float = checked(0.0, _options.parameter)
 
     @property
     def truth(self) -> dict[str, float]:
         return {"const": 1.0, "x1": 1.0, "x2": 1.0, "z2": 1.0}
 
     def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
-        responses = tuple(_stationary(coefficient, self.n_periods) for coefficient in (_PERSISTENCE, self.rho))
-        return _draw, (self.n_units, self.n_periods), (*responses, np.float64(self.b))
+        xp = self._namespace
+        responses = tuple(_stationary(xp, coefficient, self.n_periods) for coefficient in (_PERSISTENCE, self.rho))
+        return _draw, (self.n_units, self.n_periods), (*responses, xp.float64(self.b))
 
 
-def _stationary(coefficient: float, length: int) -> np.ndarray:
+def _stationary(xp: Any, coefficient: float, length: int) -> Any:
     """Return the matrix that turns a row of shocks into an AR(1) with its stationary variance from the start."""
-    responses = np.triu(coefficient ** np.abs(np.subtract.outer(np.arange(length), np.arange(length))))
-    responses[0] /= np.sqrt(1 - coefficient**2)
-    return responses
+    responses = xp.triu(coefficient ** np.abs(np.subtract.outer(np.arange(length), np.arange(length))))
+    return responses / xp.where(np.arange(length) == 0, xp.sqrt(1 - coefficient**2), 1.0)[:, None]
 
 
 def _draw(sizes: tuple[int, int], numbers: Nested, key: Array) -> dict[str, Array]:

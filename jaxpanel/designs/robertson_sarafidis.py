@@ -49,18 +49,21 @@ class RobertsonSarafidis(BuiltInDesign):
 
     n_units: int = checked(150, _options.count, 1)
     n_periods: int = checked(10, _options.count, 1)
-    alpha: float = checked(0.5, _options.number, -1, 1)
+    alpha: float = checked(0.5, _options.parameter, -1, 1)
     beta: float | None = None
-    rho: float = checked(0.5, _options.number, -1, 1)
-    snr: float = checked(3.0, _options.number, 0)
-    factor_share: float = checked(0.25, _options.number, 0, 1)
+    rho: float = checked(0.5, _options.parameter, -1, 1)
+    snr: float = checked(3.0, _options.parameter, 0)
+    factor_share: float = checked(0.25, _options.parameter, 0, 1)
     n_factors: int = checked(1, _options.count, 1)
-    phi: float = checked(0.5, _options.number)
-    loading_correlation: float = checked(0.5, _options.number, -1, 1)
+    phi: float = checked(0.5, _options.parameter)
+    loading_correlation: float = checked(0.5, _options.parameter, -1, 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.beta is not None and _options.number("beta", self.beta) == 0:
+        beta = None if self.beta is None else _options.parameter("beta", self.beta)
+        if self._namespace is not np:
+            return
+        if beta == 0:
             raise OptionError(
                 "beta must not be zero, or the regressor's variance could not set the signal-to-noise ratio."
             )
@@ -72,7 +75,7 @@ class RobertsonSarafidis(BuiltInDesign):
 
     @property
     def truth(self) -> dict[str, float]:
-        return {"L1.y": self.alpha, "x": 1 - self.alpha if self.beta is None else float(self.beta)}
+        return {"L1.y": self.alpha, "x": 1 - self.alpha if self.beta is None else _options.parameter("beta", self.beta)}
 
     @property
     def _noise_variance(self) -> float:
@@ -83,15 +86,16 @@ class RobertsonSarafidis(BuiltInDesign):
         return (self.snr + 1 - feedback / (damping * (1 - alpha * rho))) * damping / beta**2
 
     def _recipe(self) -> tuple[Callable[..., dict[str, Array]], tuple[int, ...], Nested]:
+        xp = self._namespace
         alpha, beta, rho, phi = self.alpha, self.truth["x"], self.rho, self.phi
-        transition = np.array([[alpha, beta * rho, beta * phi], [0, rho, phi], [0, 0, 0]])  # of (y, x, e)
+        transition = xp.array([[alpha, beta * rho, beta * phi], [0, rho, phi], [0, 0, 0]])  # of (y, x, e)
         by_y, by_x, by_e = (
-            impulse_responses(transition, np.array(i)) for i in ([1.0, 0, 0], [beta, 1, 0], [1.0, 0, 1])
+            impulse_responses(transition, xp.array(i)) for i in ([1.0, 0, 0], [beta, 1, 0], [1.0, 0, 1])
         )
         # The factors' share is n c2 / (n c2 + 1); the paper misprints it.
         c2 = self.factor_share / (1 - self.factor_share) / self.n_factors
         numbers = {
-            "scalars": np.array([alpha, beta, rho, phi, np.sqrt(self._noise_variance), c2, self.loading_correlation]),
+            "scalars": xp.array([alpha, beta, rho, phi, xp.sqrt(self._noise_variance), c2, self.loading_correlation]),
             "responses": (by_y, by_x),
             "roots": (covariance_root(by_x)[:2], covariance_root(by_e)),
         }

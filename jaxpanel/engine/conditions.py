@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpanel.engine.criteria import ContinuouslyUpdated, Moments
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.implicit import Gauge, as_root, find_gauge
-from jaxpanel.solvers.roots import Root
+from jaxpanel.solvers.roots import Root, dense
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,11 @@ class Conditions:
 
     def first_step(self, theta: Array, whitener: Array | None) -> Array:
         """Solve ``G'W g = 0``, where W is given or is the inverse of the instruments' second moments."""
+        if whitener is None and not self.moments.objective.has_instrument_moments:
+            whitener = dense(self.moments.objective.instrument_root(self.moments.sample, generalised=True))
         if whitener is not None:
-            return self._root(theta, whitener, lambda theta: (whitener @ self.moments.mean(theta)) @ whitener)
+            fixed = lax.stop_gradient(whitener)
+            return self._root(theta, fixed, lambda theta: (whitener @ self.moments.mean(theta)) @ whitener)
         products = self.moments.objective.instrument_moments(self.moments.sample)
         root = linalg.inverse_root(lax.stop_gradient(products))
         return self._root(theta, root, lambda theta: self._multiplier(theta, lambda m: products @ m, root))

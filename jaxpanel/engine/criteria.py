@@ -17,6 +17,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Held, Pose
 from jaxpanel.solvers.problems import ROUNDING, Expansion, Problem, Smooth, SumOfSquares
+from jaxpanel.solvers.profiled import Concentrated, Embedded, Split
 from jaxpanel.solvers.roots import Root
 
 
@@ -37,7 +38,7 @@ class Moments:
     @classmethod
     def of(cls, objective: MomentObjective, raw: Sample, centered: bool, offset: AnyArray | None = None) -> Self:
         """Prepare and summarise the data."""
-        sample = objective.prepare(raw)
+        objective = objective.on(sample := objective.prepare(raw))
         return cls(
             objective, sample, objective.summarise(sample), centered, objective.assumed_covariance(sample), offset
         )
@@ -161,11 +162,18 @@ class Moments:
         the slopes themselves is the exception: hold those by equal bounds.
         """
         fast = self.objective.fast_form(whitener, self.statistics, self.offset)
-        return fast or functools.partial(self.plain_form, whitener)
+        quick = dataclasses.replace(self, statistics=self.objective.for_solver(self.statistics))
+        return fast or functools.partial(quick.plain_form, whitener)
 
     def plain_form(self, whitener: Root, held: Held | None = None) -> Problem:
         """Return one of them straight from the model's moments."""
         objective, searched = self.objective, self.objective.searched
+        if exact := objective.model.exact:
+            split = Split(size_of(searched), exact)
+            inner = SumOfSquares(
+                lambda x, c: whitener @ self.mean(split.joined(x, c)), len(exact), split.joined, objective.n_reported
+            )
+            return Embedded(inner, split)
         linear = {name: objective.shapes[name] for name in objective.model.linear}
 
         def params(x: Array, c: Array) -> dict[str, Array]:
@@ -293,6 +301,13 @@ class Likelihood:
 
     def problem(self) -> Problem:
         """Return the criterion to minimise."""
+        if not (exact := self.objective.model.exact):
+            return self.whole_problem()
+        split = Split(size_of(self.objective.shapes), exact)
+        return Embedded(Concentrated(self.whole_problem(), split), split)
+
+    def whole_problem(self) -> Problem:
+        """Return it with nothing solved for exactly."""
         if (structured := self.objective.fast_form(self.statistics)) is not None:
             return structured
         if isinstance(self.objective, ResidualObjective):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel.engine.extended import Extended
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.objective import Objective
 from jaxpanel.engine.slots import slots_of
@@ -34,7 +35,7 @@ class Pattern(NamedTuple):
 
 def pattern_of(whitener: np.ndarray, objective: Objective) -> Pattern | None:
     """Return the pattern of a root, if it has one that would save work."""
-    if not objective.searched or whitener.shape[0] != whitener.shape[1]:
+    if not objective.searched or isinstance(objective, Extended) or whitener.shape[0] != whitener.shape[1]:
         return None
     counts = np.abs(whitener) > _ROUNDING * np.linalg.norm(whitener, axis=0)
     if isinstance(objective, InstrumentedMoments):

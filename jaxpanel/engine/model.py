@@ -36,6 +36,16 @@ class Model(abc.ABC):
         """Blocks in which the moments are jointly affine. They are solved exactly, not searched for."""
         return ()
 
+    @property
+    def exact(self) -> tuple[int, ...]:
+        """The same for single entries of the vector of all the parameters, as a user declares them."""
+        return ()
+
+    @property
+    def is_unnormalised(self) -> bool:
+        """Whether the nuisance parameters may have directions that change nothing, beyond its ``normalisation``."""
+        return False
+
     def start(self, beta: Float[Array, " slopes"], products: CrossProducts) -> Params:
         """Return a starting value for every block that is searched for, given one for the slopes."""
         return {"beta": beta}
@@ -126,6 +136,26 @@ class Slopes(Model):
 
     def normalisation(self, params: Params) -> list[Params]:
         return [{"beta": jnp.asarray(np.eye(self.size)[index])} for index in self.spare]
+
+
+@dataclass(frozen=True)
+class Declared(Slopes):
+    """The parameters of a user's function, of which some are nuisance or linear."""
+
+    n_nuisance: int = 0
+    exact: tuple[int, ...] = ()
+
+    @property
+    def shapes(self) -> Shapes:
+        return {"beta": (self.size,), "nuisance": (self.n_nuisance,)}
+
+    @property
+    def is_unnormalised(self) -> bool:
+        return self.n_nuisance > 0
+
+    def start(self, beta: Array, products: CrossProducts) -> Params:
+        """A user's start holds the nuisance parameters too."""
+        return unflatten(beta, self.shapes) if len(beta) > self.size else {"beta": beta}
 
 
 def rotations(f: Array) -> list[Array]:

@@ -14,12 +14,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxpanel._arrays import AnyArray, ByUnit, Nested
-from jaxpanel.engine.model import Model, Params, Shapes, flatten, unflatten
+from jaxpanel.engine.model import Model, Params, Shapes, flatten, size_of, unflatten
 from jaxpanel.engine.sample import Sample
 from jaxpanel.formulas.products import CrossProducts
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.multistart import Pose
 from jaxpanel.solvers.problems import Normalised, Problem
+from jaxpanel.solvers.profiled import Steadied
 from jaxpanel.solvers.roots import Root
 
 IdleCost: TypeAlias = Literal["full", "unusual", "small", "none"]
@@ -54,6 +55,10 @@ class Objective:
     def summarise(self, sample: Sample) -> Nested:
         """Return what the criterion needs of the data. Sufficient statistics free the solver from N."""
         return sample
+
+    def on(self, sample: Sample) -> Self:
+        """Within a trace, return the objective on a prepared sample, if one unit's terms depend on the others."""
+        return self
 
     def for_starts(self, statistics: Nested) -> CrossProducts:
         """Return the cross-products on which least squares gives trial slopes."""
@@ -100,6 +105,9 @@ class Objective:
             steps = [step for step in steps if step.keys() <= searched.keys()]
             return jnp.stack([flatten(zeros | step, searched) for step in steps]) if steps else jnp.zeros((0, len(x)))
 
+        if self.model.is_unnormalised:
+            loose = [at for at in range(self.n_reported, size_of(searched)) if at not in self.model.exact]
+            problem = Steadied(problem, tuple(loose)) if loose else problem
         return Normalised(problem, directions)
 
 
@@ -133,6 +141,15 @@ class MomentObjective(Objective, abc.ABC):
     def row_moments(self, params: Params, unit: Nested) -> Float[Array, "equations moments"]:
         """Return each row's part in one unit's moments, which two-way clustering needs."""
         raise NotImplementedError
+
+    def for_solver(self, statistics: Nested) -> Nested:
+        """Return statistics with the same mean moments, if some are quicker to solve on. They need no derivative."""
+        return statistics
+
+    @property
+    def has_instrument_moments(self) -> bool:
+        """Whether the default first weight is the inverse of a matrix. Otherwise it has only a root."""
+        return True
 
     def instrument_moments(self, sample: Sample) -> Float[Array, "moments moments"]:
         """Return the matrix whose inverse is the weight ``first_step="instruments"``."""

@@ -55,6 +55,15 @@ class RestrictedModel(Model):
     def linear(self) -> tuple[str, ...]:
         return self.base.linear
 
+    @property
+    def exact(self) -> tuple[int, ...]:
+        (k,), free = self.base.shapes["beta"], len(self.restriction.free)
+        return tuple(at - k + free for at in self.base.exact if at >= k)
+
+    @property
+    def is_unnormalised(self) -> bool:
+        return self.base.is_unnormalised
+
     def lift(self, params: Params) -> Params:
         """Return the unrestricted model's parameters."""
         origin, basis, _ = self.restriction
@@ -82,6 +91,9 @@ class _RestrictedMoments(MomentObjective):
 
     def summarise(self, sample: Sample) -> Nested:
         return self.base.summarise(sample)
+
+    def for_solver(self, statistics: Nested) -> Nested:
+        return self.base.for_solver(statistics)
 
     def unit_moments(self, params: Params, unit: Nested) -> Array:
         return self.base.unit_moments(self.model.lift(params), unit)

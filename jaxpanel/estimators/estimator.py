@@ -148,7 +148,9 @@ class Estimator(abc.ABC):
             panel = panel_for(self, data, unit, time, where)
         return _fit(self, panel, where, device)
 
-    def traceable(self, data: Panel | pd.DataFrame, *, unit: Hashable = None, time: Hashable = None) -> Traceable:
+    def traceable(
+        self, data: Panel | pd.DataFrame, *, unit: UnitKey = None, time: Hashable = None, where: Where = None
+    ) -> Traceable:
         """Fit the model, and return it as pure JAX functions for your own ``jit``, ``grad`` and ``vmap``.
 
         The fit fixes the shape of the data, the instruments and the number of factors.
@@ -158,6 +160,7 @@ class Estimator(abc.ABC):
             unit: The frame's unit column, or a list of them. Leave it out for a ``Panel``, or a frame with a (unit,
                 time) MultiIndex.
             time: The frame's time column, likewise.
+            where: Picks the equations, as in ``fit``. The arrays then leave out the units that have none.
 
         Returns:
             A ``Traceable``.
@@ -168,8 +171,8 @@ class Estimator(abc.ABC):
             >>> list(pure.params)
             ['union', 'married']
         """
-        panel = panel_for(self, data, unit, time)
-        return Traceable(solved_problem(self.fit(panel)), panel)
+        panel = panel_for(self, data, unit, time, where)
+        return Traceable(solved_problem(_fit(self, panel, where, None)), panel)
 
     def _traits(self) -> Traits:
         return Traits()

@@ -33,6 +33,10 @@ instrument_set: The instruments, after Hausman and Taylor (``"ht"``), Amemiya an
     Breusch, Mizon and Schmidt (``"bms"``). ``ThreeSLS``, ``GIV`` and ``StrictGMM`` also take ``"big"``, every moment
     that strict exogeneity gives, and ``"big-bms"``. The ``bms`` sets assume that a correlated regressor's covariance
     with the unit effect is the same in every period.
+extra_moments: Moments to add: a dict from a name to a function ``f(params, unit)`` in ``jax.numpy``. ``params`` holds
+    the coefficients by name. ``unit.errors`` is ``y - x'b`` in levels, less any period effects, with an entry for each
+    period of the panel, and ``unit["z"]`` is a column. Both are NaN where missing, and a moment that is NaN is one that
+    the unit lacks. The first step is the estimator's own. Each name gets a difference-in-Hansen test.
 max_lags: The most lags of each instrument to use, counted from the nearest valid one. By default, all.
 collapse: Whether to sum each lag's moments over the periods, as xtabond2's ``collapse`` does. That leaves far fewer.
 weighting: How the moments are weighted: ``"two-step"``, ``"one-step"``, ``"iterated"``, or ``"cue"`` for the

@@ -1,6 +1,7 @@
 """An estimator as pure functions, for use under a user's own ``jit``, ``grad`` and ``vmap``."""
 
 import functools
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
@@ -11,16 +12,18 @@ from jax import Array, lax
 
 from jaxpanel._arrays import Alike, AnyArray, ByUnit, Nested
 from jaxpanel._runtime import float64
-from jaxpanel.data.panel import Panel, encoded
+from jaxpanel.data.panel import SELECTED, Panel, encoded
 from jaxpanel.engine.criteria import Likelihood, Moments
-from jaxpanel.engine.estimate import Estimate, Status
+from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
 from jaxpanel.engine.sample import Sample, sample_of
 from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
+from jaxpanel.estimators.user.user_function import panel_of_unit
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.programs.gmm_program import GMMProgram
+from jaxpanel.programs.program import Program
 from jaxpanel.programs.recipes import innermost
 from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.programs.solving import estimate_once, own_arrays
@@ -59,7 +62,8 @@ class Traceable:
     def __init__(self, problem: SolvedProblem, panel: Panel) -> None:
         self._problem, self._program = problem, problem.program
         self.params = self._named(problem.optimum.theta)
-        self.columns = {name: encoded(panel, name).values for name in problem.recipe.columns}
+        self._grids = {name: encoded(panel, name).values for name in problem.recipe.columns}
+        self.columns = {name: grid for name, grid in self._grids.items() if name != SELECTED}
         self.weights = np.ones(panel.n_units)
 
     def estimate(
@@ -88,7 +92,7 @@ class Traceable:
         return TracedEstimate(self._named(theta), found.status == jnp.int32(Status.CONVERGED))
 
     def covariance(self, columns: Mapping[str, AnyArray] | None = None, weights: AnyArray | None = None) -> Array:
-        """Estimate the coefficients' covariance. It has no derivative, and is never the bootstrap's.
+        """Estimate the coefficients' covariance. It has derivatives like ``estimate``, and is never the bootstrap's.
 
         Args:
             columns: Arrays of shape (units, periods), by name, that replace any of the panel's columns.
@@ -105,8 +109,10 @@ class Traceable:
             ...     print(jax.eval_shape(pure.covariance).shape)
             (2, 2)
         """
-        estimate = self._estimate(*_without_derivative(self._data(columns, weights)))
-        return jnp.asarray(self._program.reported(estimate).cov)
+        arrays, sample = self._data(columns, weights)
+        program, found = self._program, self._estimate(arrays, sample)
+        cov = _covariance((program, self._problem.inputs), sample, found.optimum, found.cov)
+        return cov if program.to_given is None else jnp.asarray(program.basis @ cov @ program.basis.T)
 
     def objective(
         self,
@@ -185,7 +191,10 @@ class Traceable:
         return jnp.where(sample.weights[:, None] > 0, sample.map(functools.partial(of_unit, theta)), 0.0)
 
     def unit_moments(self, params: Mapping[str, AnyArray], unit: Any) -> Array:
-        """Evaluate a built-in estimator's moments within a function for ``GMM``, which can add its own.
+        """Evaluate a built-in estimator's moments within a function for ``GMM``.
+
+        They hold for this panel's periods alone. To add moments and keep the estimator's weight and tests, use its
+        option ``extra_moments``.
 
         Args:
             params: The parameters by name, shaped like the attribute ``params``.
@@ -207,11 +216,28 @@ class Traceable:
             raise OptionError("unit_moments is for difference, system and factor GMM. Write others yourself.")
         if objective.structure.demean:
             raise OptionError("Period intercepts tie a unit's moments to the other units. Set time_effects=False.")
+        if SELECTED in recipe.columns:
+            raise OptionError("unit_moments cannot follow a where= that picks periods. Use extra_moments.")
+        self._require_same_periods(unit)
         grids = {name: jnp.where(unit.observed(name), unit[name], jnp.nan)[None, :] for name in recipe.columns}
         rows = filled(recipe.arrays(grids), objective.structure.complete_units)
         return objective.unit_moments(
             unflatten(self._vector(params), objective.shapes), jax.tree.map(lambda a: a[0], rows)
         )
+
+    def _require_same_periods(self, unit: Any) -> None:
+        """The moments were laid out for the periods of one panel, and would pass over any others."""
+        panel = panel_of_unit(unit)
+        for name, own in self.columns.items():
+            is_same = unit[name].shape == own.shape[1:]
+            if not is_same or (
+                panel is not None and (np.isnan(own).all(axis=0) & ~np.isnan(panel[name]).all(axis=0)).any()
+            ):
+                raise DataError(
+                    f"unit_moments was laid out for {int((~np.isnan(own)).any(axis=0).sum())} periods of {name}, and "
+                    "this panel has others. Call traceable on a panel with the same periods, or use the estimator's "
+                    "option extra_moments, which suits any panel."
+                )
 
     def _estimate(self, arrays: ByUnit, sample: Sample) -> Estimate:
         arrays, weights = lax.stop_gradient((arrays, sample.copies))
@@ -221,7 +247,8 @@ class Traceable:
         names = self._problem.names
         theta = theta if self._program.to_given is None else cast(Alike, self._program.basis @ theta)
         nuisance = {_NUISANCE: theta[len(names) :]} if len(theta) > len(names) else {}
-        return {name: theta[index] for index, name in enumerate(names)} | nuisance
+        # JAX would sort the keys of a plain dict, and they would no longer match the rows of the covariance.
+        return OrderedDict({name: theta[index] for index, name in enumerate(names)} | nuisance)
 
     def _vector(self, params: Mapping[str, AnyArray]) -> Array:
         _require_float64()
@@ -244,21 +271,25 @@ class Traceable:
             if jnp.shape(array) != own.shape:
                 raise DataError(f"{name} must have the shape {own.shape}, as in the fit, not {jnp.shape(array)}.")
         *grids, (_, weights) = ((name, jnp.asarray(array, dtype=float)) for name, array, _ in given)
-        arrays = self._problem.recipe.arrays(dict(grids))
+        arrays = self._problem.recipe.arrays(self._grids | dict(grids))
         sample = sample_of(own_arrays(self._program, arrays), self._problem.inputs.sigma)
         return arrays, sample.with_copies(weights)
 
 
-@jax.custom_jvp
-def _without_derivative(data: ByUnit) -> Nested:
-    return data
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _covariance(fit: tuple[Program, Inputs], sample: Sample, optimum: Optimum, known: Array) -> Array:
+    """Return the covariance that the solve gave. Only a derivative needs it to be computed again."""
+    return known
 
 
-@_without_derivative.defjvp
-def _(primals: Nested, tangents: Nested) -> Nested:
-    raise OptionError(
-        "covariance has no derivative. Differentiate estimate, or apply jax.lax.stop_gradient to its input."
-    )
+@_covariance.defjvp
+def _(fit: tuple[Program, Inputs], primals: Nested, tangents: Nested) -> tuple[Array, Array]:
+    (program, inputs), (sample, optimum, known) = fit, primals
+
+    def again(sample: Sample) -> Array:
+        return program.covariance(sample, jax.tree.map(jnp.asarray, inputs), optimum)
+
+    return _covariance(fit, sample, optimum, known), jax.jvp(again, (sample,), tangents[:1])[1]
 
 
 def _require_float64() -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -164,6 +164,10 @@ def typed(value: Any) -> str:
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, tuple):
         return f"[{', '.join(map(typed, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{typed(key)}: {typed(own)}' for key, own in value.items())}}}"
+    if callable(value):
+        return name if (name := getattr(value, "__name__", "")).isidentifier() else "..."
     if not dataclasses.is_dataclass(value):
         return repr(value)
     given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if getattr(value, f.name) != f.default}

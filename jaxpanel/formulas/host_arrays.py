@@ -65,7 +65,7 @@ class HostArrays:
     @property
     def data(self) -> Raw | Deferred:
         """What a program takes: the arrays, or if they are large the columns and the recipe."""
-        size = sum(array.size for array in self._build(slice(1)) if array is not None)
+        size = sum(array.size for array in jax.tree.leaves(self._build(slice(1))))
         is_small = self.panel.n_units <= SLICE or size * self.panel.n_units <= _MOST_BUILT
         return self.raw if is_small else Deferred(self._grids, self.recipe)
 

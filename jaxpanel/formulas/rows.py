@@ -1,9 +1,10 @@
 """The arrays behind a formula estimator. This code runs under NumPy and JAX alike."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,31 @@ SLICE = 4096
 """How many units' arrays are worked on at a time."""
 
 
+class Calendar(NamedTuple):
+    """What a user's added moments read, for every period and NaN where missing."""
+
+    v: Float[AnyArray, "units periods variables"]
+    """The outcome and the regressors, in levels."""
+    columns: Float[AnyArray, "units periods columns"]
+
+
+class Whole(NamedTuple):
+    """How a ``Calendar`` follows from a panel's columns."""
+
+    terms: tuple[Expression, ...]
+    required: tuple[Expression, ...]
+    columns: tuple[Expression, ...]
+
+    def arrays(self, grids: Grids) -> Calendar:
+        like = next(iter(grids.values()))
+        xp = namespace(like)
+        v, required, columns = (
+            xp.concatenate([xp.zeros((*like.shape, 0)), *(evaluate(x, grids)[..., None] for x in own)], axis=-1)
+            for own in self
+        )
+        return Calendar(xp.where(xp.isnan(required).any(axis=-1, keepdims=True), np.nan, v), columns)
+
+
 class Raw(NamedTuple):
     """The data of the equations, NaN where missing. An equation that combines several periods has an axis for them."""
 
@@ -27,6 +53,7 @@ class Raw(NamedTuple):
     """The instruments."""
     w: Float[AnyArray, "units equations auxiliaries"] | None = None
     """Any other variables that the moments read. They keep their period means."""
+    calendar: Calendar | Any = None
 
 
 class Rows(NamedTuple):
@@ -37,6 +64,7 @@ class Rows(NamedTuple):
     has_v: Float[AnyArray, "units equations"]
     has_z: Float[AnyArray, "units sources"]
     w: Float[AnyArray, "units equations auxiliaries"] | None = None
+    calendar: Calendar | Any = None
 
 
 @dataclass(frozen=True)
@@ -56,10 +84,11 @@ class Recipe:
     auxiliary: tuple[Expression, ...] = ()
     required: tuple[Expression, ...] = ()
     """An equation is missing wherever one of these is."""
+    whole: Whole | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
-        required = [*self.required, *(self.below.required if self.below else ())]
+        required = [*self.required, *(self.below.required if self.below else ()), *itertools.chain(*self.whole or ())]
         return column_names([*self.terms, *self.auxiliary, *(source.expression for source in self.sources), *required])
 
     def arrays(self, grids: Grids) -> Raw:
@@ -76,6 +105,7 @@ class Recipe:
         else:
             columns = xp.concatenate(parts, axis=1).at
             raw = Raw(*(columns[:, at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in places))
+        raw = raw if self.whole is None else raw._replace(calendar=self.whole.arrays(grids))
         if not most:
             return raw
         return raw._replace(
@@ -138,8 +168,8 @@ def filled(raw: Raw, complete_units: bool) -> Rows:
         used = has_v.all(axis=1) & has_z.all(axis=1) if complete_units else has_v.any(axis=1)
         has_v, has_z = has_v & used[:, None], has_z & used[:, None]
         w = None if raw.w is None else xp.where(has_v[:, :, None], raw.w, 0.0)
-        raw = Raw(xp.where(leading(has_v, raw.v), raw.v, 0.0), xp.where(has_z, raw.z, 0.0), w)
-    return Rows(raw.v, raw.z, has_v.astype(float), has_z.astype(float), raw.w)
+        raw = raw._replace(v=xp.where(leading(has_v, raw.v), raw.v, 0.0), z=xp.where(has_z, raw.z, 0.0), w=w)
+    return Rows(raw.v, raw.z, has_v.astype(float), has_z.astype(float), raw.w, raw.calendar)
 
 
 def sum_cells(rows: Rows, weights: AnyArray) -> Rows:

@@ -1,6 +1,7 @@
 """Tests of the overidentifying restrictions: all of them, or those of a group of instruments."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -16,6 +17,7 @@ from jaxpanel.solvers import rank
 
 DIFFERENCE_IN_HANSEN = "without "
 """Starts the key in ``tests`` of each difference-in-Hansen test."""
+_OUTCOME_LAGS = "all the outcome's lags"
 VALID_GIVEN_OTHERS = "these instruments are valid, given that the others are"
 
 
@@ -58,8 +60,27 @@ def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
     return chi_squared_test(name, OVERIDENTIFIED, stat / variance, df)
 
 
-def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[str]) -> dict[str, HypothesisTest]:
-    """Return a difference-in-Hansen test for each group of instruments, and one for all the outcome's lags.
+def instrument_subsets(equations: Equations, outcome_groups: set[str]) -> dict[str, np.ndarray]:
+    """Mark the moments of each group of a dynamic model's instruments, and those of all the outcome's lags."""
+    groups = np.array([moment.group for moment in equations.moments])
+    subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
+    n_transformed = len(equations.periods)
+    in_levels = np.array([m.group.startswith("gmm") and m.cells[0][1] >= n_transformed for m in equations.moments])
+    if in_levels.any():
+        subsets["gmm for levels"] = in_levels
+    return subsets | {_OUTCOME_LAGS: np.isin(groups, list(outcome_groups))}
+
+
+def keyed_subset_tests(tests: Mapping[str, HypothesisTest]) -> dict[str, HypothesisTest]:
+    """Give the tests of subsets their keys in a result's ``tests``."""
+    keyed = {DIFFERENCE_IN_HANSEN + label: test for label, test in tests.items() if label != _OUTCOME_LAGS}
+    return keyed | ({"syr": syr_test(tests[_OUTCOME_LAGS])} if _OUTCOME_LAGS in tests else {})
+
+
+def subset_tests(
+    equations: Equations, estimate: Estimate, subsets: Mapping[str, np.ndarray]
+) -> dict[str, HypothesisTest]:
+    """Return a difference-in-Hansen test for each subset of linear moments.
 
     As in xtabond2, the smaller model is weighted by its part of the full moment covariance, so no statistic is
     negative.
@@ -67,12 +88,6 @@ def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[s
     products, root = equations.moment_products, np.asarray(estimate.byproducts.efficient_root)
     factor = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
     covariance = factor @ factor.T * unit_weights(equations.panel)[equations.used].sum() ** 2 / equations.used.sum()
-    groups = np.array([moment.group for moment in equations.moments])
-    subsets = {str(group): groups == group for group in dict.fromkeys(groups)}
-    n_transformed = len(equations.periods)
-    in_levels = np.array([m.group.startswith("gmm") and m.cells[0][1] >= n_transformed for m in equations.moments])
-    if in_levels.any():
-        subsets["gmm for levels"] = in_levels
 
     def test(name: str, left_out: np.ndarray) -> HypothesisTest:
         null, rest, df = VALID_GIVEN_OTHERS, ~left_out, int(left_out.sum())
@@ -87,10 +102,7 @@ def subset_tests(equations: Equations, estimate: Estimate, outcome_groups: set[s
         )
         return chi_squared_test(name, null, stat, df)
 
-    tests = {
-        DIFFERENCE_IN_HANSEN + name: test(f"Difference-in-Hansen, {name}", subset) for name, subset in subsets.items()
-    }
-    return tests | {"syr": syr_test(test("", np.isin(groups, list(outcome_groups))))}
+    return keyed_subset_tests({name: test(f"Difference-in-Hansen, {name}", marks) for name, marks in subsets.items()})
 
 
 def syr_test(test: HypothesisTest) -> HypothesisTest:

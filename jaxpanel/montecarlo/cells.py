@@ -19,6 +19,7 @@ from jaxpanel.estimators.user.custom import Custom, PythonEstimator, TracedEstim
 from jaxpanel.montecarlo.design import BuiltInDesign, Design, Drawing, drawings_of, panel_of
 from jaxpanel.montecarlo.entrant import Entrant
 from jaxpanel.montecarlo.job import Job
+from jaxpanel.montecarlo.line_up import EstimatorSource, Named, estimators_at, for_design
 from jaxpanel.montecarlo.study import COLUMNS
 from jaxpanel.montecarlo.truth import check_truth
 from jaxpanel.montecarlo.uncompiled import Tests, Uncompiled
@@ -37,6 +38,9 @@ class GridCell:
     job: Job
     facts: dict[str, Any]
     """All that turns the cell's records into tables, as plain data that a study folder stores."""
+    estimators: Named
+    unread: list[str]
+    """A warning for each function of the user's that passes over the last periods."""
 
 
 def grid_points(grid: Grid | None) -> list[dict[str, Any]]:
@@ -69,13 +73,23 @@ def grid_points(grid: Grid | None) -> list[dict[str, Any]]:
 
 
 def set_up_cells(
-    source: DesignSource, grid: Grid | None, estimators: Mapping[str, Estimator], tests: Tests, seed: int
+    source: DesignSource,
+    grid: Grid | None,
+    estimators: EstimatorSource,
+    tests: Tests,
+    seed: int,
+    adjusted: Callable[[Named], Named] = dict,
 ) -> list[GridCell]:
-    """Check every design, and every estimator on it."""
+    """Check every design, and every estimator on it, after the estimators have been ``adjusted``."""
     points = grid_points(grid)
-    designs = [_design_at(source, point) for point in points]
-    parts = zip(points, designs, drawings_of(designs), strict=True)
-    return [_set_up_cell(*part, estimators, tests, seed) for part in parts]
+    line_ups = [adjusted(estimators_at(estimators, point)) for point in points]
+    designs = [_design_at(source, for_design(source, estimators, point), bool(point)) for point in points]
+    parts = zip(points, designs, drawings_of(designs), line_ups, strict=True)
+    cells = [_set_up_cell(*part, tests, seed) for part in parts]
+    if len({max(cell.job.shapes.values(), key=len)[1:] for cell in cells}) > 1:
+        for message in [message for cell in cells for message in cell.unread][:1]:
+            warn(message)
+    return cells
 
 
 def _set_up_cell(
@@ -119,7 +133,13 @@ def _set_up_cell(
             "digest": hashlib.sha256(" ".join(digests).encode()).hexdigest(),
         },
     }
-    return GridCell(design, job, facts)
+    unread = [
+        f"In the cell {point}, estimator {name!r} makes no use of the last {count} period(s). Take the number of "
+        "periods from the data, or give estimators as a function of the cell."
+        for name, entrant in zip(estimators, entrants, strict=True)
+        if isinstance(own := entrant.compiled, Entrant) and (count := own.first.setup.candidates[0].unread_periods)
+    ]
+    return GridCell(design, job, facts, estimators, unread)
 
 
 class _Entered(NamedTuple):
@@ -149,7 +169,7 @@ def _entered(name: str, estimator: Estimator, pilot: Panel, keeps_cov: bool, may
     return _Entered(facts, digest, Entrant.of(estimator, setup, pilot, keeps_cov, may_vary))
 
 
-def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:
+def _design_at(source: DesignSource, point: dict[str, Any], has_grid: bool) -> Design:
     if isinstance(source, BuiltInDesign):
         return dataclasses.replace(source, **point)  # type: ignore[type-var]
     if isinstance(source, Design) and not point:
@@ -158,7 +178,7 @@ def _design_at(source: DesignSource, point: dict[str, Any]) -> Design:
         raise OptionError(
             "A jp.Design has no parameters for a grid to vary. Pass a function that takes them and returns one."
         )
-    if not callable(source) or not point:
+    if not callable(source) or not has_grid:
         raise OptionError(
             f"design must be a jp.Design or one of jp.designs, called with its parameters; got {source!r}."
         )

@@ -157,9 +157,14 @@ class BuiltInDesign(Design, _options.Options):
         """Return a function of (sizes, numbers, key), the sizes that fix its shapes, and the numbers."""
         raise NotImplementedError
 
+    @property
+    def _namespace(self) -> Any:
+        """NumPy, unless a parameter is traced."""
+        return jnp if any(isinstance(value, jax.core.Tracer) for value in vars(self).values()) else np
+
     def draw(self, key: Array) -> Mapping[str, AnyArray]:
-        sampler, numbers = self._sampler()
         with float64():
+            sampler, numbers = self._sampler()
             return sampler.draw.function(numbers, key)
 
     def _sampler(self) -> tuple[Sampler, Nested]:

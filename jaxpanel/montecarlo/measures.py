@@ -52,6 +52,21 @@ def rejections(draws: pd.DataFrame, value: float, level: float) -> pd.Series:
     return ((draws["estimate"] - value).abs() / margins_of(draws, level)).dropna() > 1
 
 
+def size_adjusted(draws: pd.DataFrame, truth: float, level: float) -> pd.DataFrame:
+    """Stretch the draws' intervals by one factor, so that the share ``level`` of them miss the truth."""
+    margins = margins_of(draws, level)
+    ratios = ((draws["estimate"] - truth).abs() / margins).dropna()
+    # Halfway between two draws, rounding cannot move either of them across the critical value.
+    kept = len(ratios) - int(level * len(ratios) + 1e-9)
+    stretch = ratios.sort_values().iloc[kept - 1 : kept + 1].mean() * (1 + 1e-12)
+    return draws[["estimate"]].assign(std_error=stretch * margins / ndtri(1 - level / 2))
+
+
+def power(draws: pd.DataFrame, truth: float, shift: float, level: float, is_adjusted: bool) -> dict[str, float]:
+    """Return how often the t test rejects the value at a distance from the truth."""
+    return rate("power", rejections(size_adjusted(draws, truth, level) if is_adjusted else draws, truth + shift, level))
+
+
 def margins_of(draws: pd.DataFrame, level: float) -> pd.Series:
     """Return half the width of each draw's interval."""
     margin = ndtri(1 - level / 2) * draws["std_error"]

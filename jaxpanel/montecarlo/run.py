@@ -14,10 +14,10 @@ from jaxpanel._memory import explaining_exhaustion, require_room
 from jaxpanel._progress import progress_bar
 from jaxpanel._runtime import keeping_programs, one_blas_thread
 from jaxpanel.errors import OptionError
-from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.cells import DesignSource, Grid, set_up_cells
 from jaxpanel.montecarlo.design import BuiltInDesign
 from jaxpanel.montecarlo.folder import StudyFolder, described, under_old_defaults, with_papers_gaps
+from jaxpanel.montecarlo.line_up import EstimatorSource, Named, named
 from jaxpanel.montecarlo.resuming import missing_spans, require_same_cell
 from jaxpanel.montecarlo.study import COLUMNS, Study, build_study
 from jaxpanel.montecarlo.truth import warn_if_left_behind
@@ -27,7 +27,7 @@ from jaxpanel.montecarlo.workers import Workers
 
 def monte_carlo(
     design: DesignSource,
-    estimators: Mapping[str, Estimator] | Estimator,
+    estimators: EstimatorSource,
     *,
     replications: int = 1000,
     seed: int = 0,
@@ -49,10 +49,12 @@ def monte_carlo(
     Args:
         design: The data-generating process: one of ``jp.designs``, or a ``Design``. With a grid, it may be a function
             from the grid's parameters to a ``Design``.
-        estimators: The estimators, by the names that the study should give them. All see the same draws.
+        estimators: The estimators, by the names that the study should give them. All see the same draws. With
+            a grid, it may be a function from the grid's parameters to such a dict.
         replications: How many panels to draw in each cell.
         seed: The seed of the draws.
-        grid: The design's parameters to vary: a dict of lists to cross, or a list of dicts.
+        grid: The parameters to vary, of the design or of that function: a dict of lists to cross, or a list of
+            dicts.
         out: A folder in which to store each chunk as it finishes. The same call resumes or extends the study.
             One study at a time can run in it.
         progress: Whether to show a progress bar on standard error.
@@ -89,7 +91,7 @@ def monte_carlo(
 )
 def run_study(
     design: DesignSource,
-    estimators: Mapping[str, Estimator] | Estimator,
+    estimators: EstimatorSource,
     replications: int,
     seed: int,
     grid: Grid | None,
@@ -100,9 +102,7 @@ def run_study(
     tests: Tests | None = None,
 ) -> Study:
     """Check every cell, and then run the replications that are not stored yet. ``config`` is text to record."""
-    named = {type(estimators).__name__: estimators} if isinstance(estimators, Estimator) else estimators
-    if not isinstance(named, Mapping) or not named or not all(isinstance(e, Estimator) for e in named.values()):
-        raise OptionError('estimators must be a dict of named estimators, such as {"fivu": jp.FIVU("y ~ L(y) + x")}.')
+    estimators = estimators if callable(estimators) else named(estimators)
     if not isinstance(tests := tests or {}, Mapping) or not all(
         isinstance(n, str) and callable(t) for n, t in tests.items()
     ):
@@ -111,12 +111,25 @@ def run_study(
         )
     replications, seed = _options.count("replications", replications, 1), _options.seed("seed", seed)
     with contextlib.nullcontext() if out is None else StudyFolder(out).held() as folder, keeping_programs:
-        return _run_checked(design, named, replications, seed, grid, folder, progress, workers, config, tests)
+        return _run_checked(design, estimators, replications, seed, grid, folder, progress, workers, config, tests)
+
+
+def _as_begun(folder: StudyFolder | None, said: dict[str, None], estimators: Named) -> Named:
+    """Give the estimators the defaults under which the folder was begun, and add to what is to be ``said`` of that."""
+    if folder is None:
+        return estimators
+    for applies, change, words in (
+        (folder.has_old_defaults, under_old_defaults, "the defaults of an earlier release, and goes on under them"),
+        (folder.has_papers_gaps, with_papers_gaps, 'attrition="random", which any draw with gaps keeps'),
+    ):
+        if applies and (changed := {name: change(own) for name, own in estimators.items()}) != dict(estimators):
+            estimators, said[f"{folder.path} was begun under {words}."] = changed, None
+    return estimators
 
 
 def _run_checked(
     design: DesignSource,
-    named: Mapping[str, Estimator],
+    estimators: EstimatorSource,
     replications: int,
     seed: int,
     grid: Grid | None,
@@ -126,17 +139,11 @@ def _run_checked(
     config: str | None,
     tests: Tests,
 ) -> Study:
-    out = None if folder is None else folder.path
-    if folder is not None and folder.has_old_defaults:
-        given, named = named, {name: under_old_defaults(estimator) for name, estimator in named.items()}
-        if progress and any(named[name] != given[name] for name in named):
-            print(f"{out} was begun under the defaults of an earlier release, and goes on under them.", file=sys.stderr)
-    if folder is not None and folder.has_papers_gaps:
-        given, named = named, {name: with_papers_gaps(estimator) for name, estimator in named.items()}
-        if progress and any(named[name] != given[name] for name in named):
-            print(f'{out} was begun under attrition="random", which any draw with gaps keeps.', file=sys.stderr)
+    out, said = None if folder is None else folder.path, dict[str, None]()
     with one_blas_thread, on_device(workers.devices[0]):
-        cells = set_up_cells(design, grid, named, tests, seed)
+        cells = set_up_cells(design, grid, estimators, tests, seed, functools.partial(_as_begun, folder, said))
+    for message in said if progress else ():
+        print(message, file=sys.stderr)
     n_rows = replications * sum(len(each["parameters"]) for cell in cells for each in cell.facts["estimators"])
     require_room(len(COLUMNS) * n_rows, f"The table of {replications:,} replications", "Lower replications.")
     if tests and (taken := {"test", "stat", "pval"} & set(cells[0].facts["point"])):
@@ -149,7 +156,11 @@ def _run_checked(
         "grid": [cell.facts["point"] for cell in cells],
         "design": [described(cell.design) for cell in cells],
         "truth": [cell.facts["truth"] for cell in cells],
-        "estimators": [[str(name), described(estimator)] for name, estimator in named.items()],
+        "estimators": [
+            [str(name), described(estimator)]
+            for cell in cells[: None if callable(estimators) else 1]
+            for name, estimator in cell.estimators.items()
+        ],
         "tests": list(tests),
     }
     if folder is not None:

@@ -13,6 +13,7 @@ from jaxpanel._tuning import TUNED
 from jaxpanel.engine.estimate import Status
 from jaxpanel.errors import ConvergenceWarning, DataError, OptionError, warn
 from jaxpanel.montecarlo import measures
+from jaxpanel.montecarlo.own_measures import Measure, chosen_measures, measured
 from jaxpanel.montecarlo.record import Chunk, Record, joined
 from jaxpanel.montecarlo.study_table import StudyTable, study_table
 
@@ -86,12 +87,16 @@ class Study:
         }
         return self._table(rows)
 
-    def power(self, shifts: Sequence[float] = (-0.1, -0.05, 0, 0.05, 0.1), level: float = 0.05) -> pd.DataFrame:
+    def power(
+        self, shifts: Sequence[float] = (-0.1, -0.05, 0, 0.05, 0.1), level: float = 0.05, *, size_adjusted: bool = False
+    ) -> pd.DataFrame:
         """Compute how often the t test rejects a false value of each coefficient.
 
         Args:
             shifts: The false values, as distances from the true one. A shift of zero gives the test's size.
             level: The level of the tests.
+            size_adjusted: Whether each test takes the critical value that gives it that level in these draws, so that
+                one which rejects too often gains nothing by it. The Monte Carlo error takes that value as known.
 
         Returns:
             A data frame with a row for each estimator, parameter and shift.
@@ -105,7 +110,7 @@ class Study:
         """
         level = _options.number("level", level, above=0, below=1)
         rows = {
-            (*key, shift): measures.rate("power", measures.rejections(good, truth + shift, level))
+            (*key, shift): measures.power(good, truth, shift, level, _options.flag("size_adjusted", size_adjusted))
             for key, good, truth, _ in self._groups()
             for shift in [_options.number("each shift", shift) for shift in shifts]
         }
@@ -144,10 +149,11 @@ class Study:
 
     def table(
         self,
-        measures: Sequence[str] | Mapping[str, str] = ("bias", "rmse", "size"),
+        measures: Sequence[str] | Mapping[str, str | Measure] = ("bias", "rmse", "size"),
         *,
         parameters: Sequence[str] | Mapping[str, str] | None = None,
         estimators: Sequence[str] | Mapping[str, str] | None = None,
+        grid: Mapping[str, str] | None = None,
         across: str = "estimator",
         level: float = 0.05,
         decimals: int = 3,
@@ -155,9 +161,13 @@ class Study:
         """Lay the summary out as papers do, with a row for each cell and a group of columns for each estimator.
 
         Args:
-            measures: The columns of ``summary()`` to show, or a dict of their headings.
+            measures: The columns of ``summary()`` to show, or ``"power(0.1)"`` or ``"size_adjusted_power(0.1)"`` for a
+                shift of 0.1. A dict gives them headings, as in ``{"Bias": "bias"}`` or ``{"bias": "Bias"}``. A heading
+                may also have a function of your own, which returns a number. It takes the converged rows of
+                ``estimates`` for one cell, estimator and parameter, with the further column ``truth``.
             parameters: The coefficients to show, or a dict of their labels. By default, those with a true value.
             estimators: The estimators to show, or a dict of their labels. By default, all.
+            grid: A label for any of the grid's parameters, by its name.
             across: What heads the groups of columns: ``"estimator"``, ``"parameter"``, or a parameter of the grid. The
                 others label the rows.
             level: The level of the tests. The intervals have one minus this.
@@ -174,8 +184,15 @@ class Study:
             >>> study.table(["bias", "rmse"]).save("study.tex")
         """
         summary = self.summary(level)
+        headings, functions = chosen_measures(measures, list(summary.columns), level)
+        for key, function in functions.items():
+            rows = (
+                good.assign(truth=truth, **dict(zip(self.cells[0], at, strict=False)))
+                for at, good, truth, _ in self._groups()
+            )
+            summary[key] = [measured(headings[key], function, own) for own in rows]
         note = f"{self.replications:,} replications. Tests at the {100 * level:g}% level."
-        return study_table(summary, measures, parameters, estimators, across, decimals, note)
+        return study_table(summary, headings, parameters, estimators, grid, across, decimals, note)
 
     def factor_counts(self) -> pd.DataFrame:
         """Count how often each factor estimator used each number of factors, among its converged replications.
@@ -235,13 +252,14 @@ def build_study(
     if not tables:
         raise DataError("The study has no finished replication yet. Run it again to go on.")
     estimates, diagnostics, tests = (pd.concat(frames, ignore_index=True) for frames in zip(*tables, strict=True))
-    total, found = replications * len(cells), len(diagnostics) // len(cells[0]["estimators"])
+    total, found = replications * len(cells), sum(table[1]["replication"].nunique() for table in tables)
+    n_draws = diagnostics["estimator"].value_counts()
     if found < total:
         warn(f"The study is unfinished: it has {found:,} of {total:,} replications. Run it again to go on.")
     for name, statuses in diagnostics[~diagnostics["converged"]].groupby("estimator", sort=False)["status"]:
         warn(
-            f"Estimator {name!r} did not converge in {len(statuses):,} of {found:,} replications, which the summary "
-            f"counts as failed. Most often, {statuses.mode()[0]}.",
+            f"Estimator {name!r} did not converge in {len(statuses):,} of {n_draws[name]:,} replications, which the "
+            f"summary counts as failed. Most often, {statuses.mode()[0]}.",
             ConvergenceWarning,
         )
     for name, rows in tests[tests["pval"].isna()].groupby("test", sort=False):
@@ -250,19 +268,19 @@ def build_study(
             "a fit failed. Its rejection rate describes the others."
         )
     good = estimates[estimates["converged"]]
-    own = {facts["name"] for facts in cells[0]["estimators"] if facts.get("is_custom")}
+    own = {facts["name"] for cell in cells for facts in cell["estimators"] if facts.get("is_custom")}
     is_absent = good["estimate"].isna()
     for (name, parameter), absent in good[is_absent].groupby(["estimator", "parameter"], sort=False):
         warn(
-            f"Estimator {name!r} has no coefficient {parameter} in {len(absent):,} of {found:,} replications, whose "
-            "data lack that level or make it redundant. Its summary describes the others."
+            f"Estimator {name!r} has no coefficient {parameter} in {len(absent):,} of {n_draws[name]:,} replications, "
+            "whose data lack that level or make it redundant. Its summary describes the others."
         )
     for (name, parameter), errors in good[~is_absent].groupby(["estimator", "parameter"], sort=False)["std_error"]:
         if (rows := errors[errors.isna()]).empty or (name in own and len(rows) == len(errors)):
             continue
         warn(
-            f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {found:,} replications, as "
-            "on a bound. The summary's tests and mean_se describe the others."
+            f"Estimator {name!r} has no standard error for {parameter} in {len(rows):,} of {n_draws[name]:,} "
+            "replications, as on a bound. The summary's tests and mean_se describe the others."
         )
     return Study(
         estimates=estimates,

@@ -63,6 +63,7 @@ def study_table(
     measures: Chosen,
     parameters: Chosen,
     estimators: Chosen,
+    grid_labels: Mapping[str, str] | None,
     across: str,
     decimals: int,
     note: str,
@@ -96,6 +97,9 @@ def study_table(
         [[values[across][g] for g in groups], columns.values()], names=[across, "measure"]
     )
     frame = pd.DataFrame(wide.to_numpy(dtype=float), index.set_index(down).index, headings)
+
+    renamed = _labels("grid", grid_labels, grid) if grid_labels else {}
+    frame = frame.rename_axis(index=renamed, columns=renamed)
 
     failed = shown["failed"].groupby([*grid, "estimator"], sort=False).max().groupby("estimator", sort=False).sum()
     counts = [f"{labels['estimator'][name]} {count:,}" for name, count in failed.items() if count]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +24,7 @@ from jaxpanel.programs.recipes import DataRecipe, innermost
 from jaxpanel.programs.resampling import Resampling, trace_bootstrap
 from jaxpanel.programs.solving import estimate_once, own_arrays
 from jaxpanel.selection.choosing import standing_of, visiting
-from jaxpanel.selection.concerns import Critical, weigh
+from jaxpanel.selection.concerns import Critical, Evidence, weigh
 from jaxpanel.selection.evidence import FactorExaminer
 from jaxpanel.selection.ladder import Standing
 from jaxpanel.selection.ratio_rule import weigh_ratio
@@ -125,9 +125,8 @@ def _finished(
 
 
 def _record(e: Estimate, critical: Critical, keeps_cov: bool) -> Record:
-    flags = (
-        weigh_ratio(e.evidence) if isinstance(e.evidence, RatioEvidence) else e.evidence and weigh(e.evidence, critical)
-    )
+    flags: Any = weigh(e.evidence, critical) if isinstance(e.evidence, Evidence) else e.evidence
+    flags = weigh_ratio(flags) if isinstance(flags, RatioEvidence) else flags
     return Record(
         *(e.beta, jnp.sqrt(linalg.diagonal(e.cov)), e.criterion, e.misfit, e.status),
         concern=None if flags is None else flags.any,

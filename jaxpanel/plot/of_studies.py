@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from jaxpanel import _options
 from jaxpanel.errors import OptionError, suggestion
-from jaxpanel.montecarlo.measures import margins_of
+from jaxpanel.montecarlo import measures
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.plot.canvas import GUIDE, axes_or_new, plain, require, with_legend
 
@@ -57,7 +57,14 @@ def distribution(study: Study, parameter: str, *, ax: "Axes | None" = None, **ce
 
 
 def power(
-    study: Study, parameter: str, shifts: Any = None, *, level: float = 0.05, ax: "Axes | None" = None, **cell: Any
+    study: Study,
+    parameter: str,
+    shifts: Any = None,
+    *,
+    level: float = 0.05,
+    size_adjusted: bool = False,
+    ax: "Axes | None" = None,
+    **cell: Any,
 ) -> "Axes":
     """Plot how often each estimator's t test rejects a false value of a coefficient.
 
@@ -67,6 +74,7 @@ def power(
         shifts: The false values, as distances from the true one. By default the curve is smoothed, over the range in
             which power rises.
         level: The level of the tests.
+        size_adjusted: Whether each test takes the critical value that gives it that level, as in ``Study.power``.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
         **cell: For a study with a grid, the parameters that pick one cell, as in ``n_units=100``.
 
@@ -82,12 +90,17 @@ def power(
     draws, truth = _draws(study, parameter, cell)
     if truth is None:
         raise OptionError(f"The design gives no true value for {parameter!r}, so there is no power curve.")
+    size_adjusted = _options.flag("size_adjusted", size_adjusted)
     ax, handles = axes_or_new(ax), {}
     if shifts is None:
         level, good = _options.number("level", level, above=0, below=1), draws[draws["converged"]]
-        tests = {
-            str(name): (own["estimate"], margins_of(own, level)) for name, own in good.groupby("estimator", sort=False)
-        }
+        groups = {str(name): own for name, own in good.groupby("estimator", sort=False)}
+        groups = (
+            {name: measures.size_adjusted(own, truth, level) for name, own in groups.items()}
+            if size_adjusted
+            else groups
+        )
+        tests = {name: (own["estimate"], measures.margins_of(own, level)) for name, own in groups.items()}
         tests = {
             name: (x[half > 0].to_numpy(), half[half > 0].to_numpy())
             for name, (x, half) in tests.items()
@@ -105,11 +118,17 @@ def power(
         handles = {name: ax.plot(nulls, _smooth_power(*test, nulls))[0] for name, test in tests.items()}
     else:
         only = Study(**vars(study) | {"estimates": draws})
-        for name, curve in only.power(shifts, level).reset_index().groupby("estimator", sort=False):
+        for name, curve in (
+            only.power(shifts, level, size_adjusted=size_adjusted).reset_index().groupby("estimator", sort=False)
+        ):
             handles[str(name)] = ax.plot(truth + curve["shift"], curve["power"])[0]
     handles["true value and level"] = ax.axvline(truth, **GUIDE)
     ax.axhline(level, **GUIDE)
-    ax.set(xlabel=f"Value of {plain(parameter)} under the null", ylabel="Share rejected", ylim=(0, 1.02))
+    ax.set(
+        xlabel=f"Value of {plain(parameter)} under the null",
+        ylabel="Share rejected" + ", size-adjusted" * size_adjusted,
+        ylim=(0, 1.02),
+    )
     return with_legend(ax, handles)
 
 

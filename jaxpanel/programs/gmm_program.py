@@ -78,27 +78,54 @@ class GMMProgram(Program):
         return self.objective.instrument_root(moments.sample, generalised=self.scaled_j)
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        return jnp.asarray(self._differentiable(raw, inputs, optimum).theta)
+
+    def _differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Optimum:
         theta, weighted_at, whitener = jax.tree.map(jnp.asarray, (*optimum, inputs.whitener))
         moments, fixed = (Moments.of(self.objective, sample, self.centered) for sample in (raw, lax.stop_gradient(raw)))
         conditions = Conditions(moments, fixed, self.loose, lambda theta: self.interior(theta, inputs))
-        if self.weighting == "one-step":
-            return conditions.first_step(theta, whitener)
         if self.weighting == "two-step":
-            return conditions.later_step(theta, conditions.first_step(weighted_at, whitener))
-        return conditions.later_step(theta, None, updated=self.weighting == "cue")
+            first = conditions.first_step(weighted_at, whitener)
+            return Optimum(conditions.later_step(theta, first), first)
+        if self.weighting == "one-step":
+            return Optimum(*(conditions.first_step(theta, whitener),) * 2)
+        return Optimum(*(conditions.later_step(theta, None, updated=self.weighting == "cue"),) * 2)
+
+    def covariance(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        moments = Moments.of(self.objective, raw, self.centered)
+        theta, weighted_at = map(jnp.asarray, self._differentiable(raw, inputs, optimum))
+        initial = self.first_root(moments, inputs)
+        whitener = initial if self.weighting == "one-step" else moments.efficient_root(weighted_at)
+        fit = self._fit(raw, moments, inputs, optimum, theta, whitener, (weighted_at, initial))
+        return self._checked(self._of_slopes(fit)[0], fit.last.regular, fit.interior, jnp.int32(0))[0]
+
+    def _fit(
+        self,
+        raw: Sample,
+        moments: Moments,
+        inputs: Inputs,
+        optimum: Optimum,
+        theta: Array,
+        whitener: Root,
+        first: tuple[Array, Root],
+    ) -> GMMFit:
+        interior, influence = self.interior(theta, inputs), functools.partial(self.influence, raw, inputs, optimum)
+        last, one_step = linearise(moments, theta, whitener, self.loose, interior), self.weighting == "one-step"
+        return GMMFit(moments, last, self.loose, interior, one_step, first, influence, self.refresh_weight)
+
+    def _of_slopes(self, fit: GMMFit) -> tuple[Array, Array | float, Callable[[Array], Array]]:
+        """Return the coefficients' covariance, its small-sample factor, and N times that of any combinations."""
+        covariance = GMM_COVARIANCES[self.cov](fit)
+        factor = small_sample_factor(fit.moments, self.also_counted) if self.small_sample else 1.0
+        target = jnp.eye(self.objective.n_reported, len(fit.loose))
+        return factor * covariance(target) / fit.moments.sample.size, factor, covariance
 
     def _infer(self, raw: Sample, moments: Moments, steps: Steps, initial: Root, inputs: Inputs) -> Estimate:
         objective, sample, theta = self.objective, moments.sample, steps.best.params
-        k, one_step, interior = objective.n_reported, self.weighting == "one-step", self.interior(theta, inputs)
-        last = linearise(moments, theta, steps.whitener, self.loose, interior)
+        k, one_step = objective.n_reported, self.weighting == "one-step"
         optimum = Optimum(theta, theta if one_step else steps.previous)
-        first, influence = (steps.previous, initial), functools.partial(self.influence, raw, inputs, optimum)
-        fit = GMMFit(moments, last, self.loose, interior, one_step, first, influence, self.refresh_weight)
-        covariance, factor = (
-            GMM_COVARIANCES[self.cov](fit),
-            small_sample_factor(moments, self.also_counted) if self.small_sample else 1.0,
-        )
-        cov = factor * covariance(jnp.eye(k, len(theta))) / sample.size
+        fit = self._fit(raw, moments, inputs, optimum, theta, steps.whitener, (steps.previous, initial))
+        (cov, factor, covariance), last, interior = self._of_slopes(fit), fit.last, fit.interior
         cov, status = self._checked(cov, last.regular, interior, steps.status)
 
         minima, evidence = self._minima(steps.solutions, steps.kept, sample.size), None

@@ -20,23 +20,32 @@ class LeastSquaresProgram(LikelihoodProgram):
     """Estimates a model that is given by its residuals."""
 
     objective: ResidualObjective
+    n_flat: int = 0
+    """How many directions of the nuisance parameters change nothing, and so use up no degree of freedom."""
 
     def _curvature(self, here: Expansion) -> Expansion:
         # The usual covariances take J'J for the Hessian, as is right if the residuals have mean zero given the data.
         return here if self.cov == "doubly-corrected" else here._replace(hessian=here.outer)
 
+    def _inferred(self, likelihood: Likelihood, theta: Array, free: Array) -> tuple[Array, Array, Array]:
+        cov, *rest = super()._inferred(likelihood, theta, free)
+        if self.cov == "classical":  # So far it is the inverse of 2 J'J.
+            sample = likelihood.sample
+            df = sample.weights @ jnp.isfinite(_residuals(likelihood, theta)).sum(axis=1) - free.sum() + self.n_flat
+            cov *= jnp.where(df > 0, -2 * sample.size * likelihood.mean(theta) / df, jnp.nan)
+        return cov, rest[0], rest[1]
+
     def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
         estimate = super().solve(raw, inputs)
-        likelihood, theta = Likelihood.of(self.objective, raw), jnp.asarray(estimate.optimum.theta)
-
-        def present(unit: Nested) -> Array:
-            """Return NaN for a residual that is zero whatever the parameters are, as a masked one is."""
-            values, slopes = likelihood.residuals(theta, unit), jax.jacfwd(likelihood.residuals)(theta, unit)
-            return jnp.where((values != 0) | slopes.any(axis=1), values, jnp.nan)
-
-        weights = likelihood.sample.weights
-        residuals = jnp.where(weights[:, None] > 0, likelihood.sample.map(present), jnp.nan)
-        if self.cov == "classical":  # So far it is the inverse of 2 J'J.
-            df = weights @ jnp.isfinite(residuals).sum(axis=1) - self.interior(theta, inputs).sum()
-            estimate = estimate._replace(cov=estimate.cov * jnp.where(df > 0, 2 * estimate.criterion / df, jnp.nan))
+        residuals = _residuals(Likelihood.of(self.objective, raw), jnp.asarray(estimate.optimum.theta))
         return estimate._replace(byproducts=estimate.byproducts._replace(residuals=residuals))
+
+
+def _residuals(likelihood: Likelihood, theta: Array) -> Array:
+    """Return each unit's, with NaN for one that is zero whatever the parameters are, as a masked one is."""
+
+    def present(unit: Nested) -> Array:
+        values, slopes = likelihood.residuals(theta, unit), jax.jacfwd(likelihood.residuals)(theta, unit)
+        return jnp.where((values != 0) | slopes.any(axis=1), values, jnp.nan)
+
+    return jnp.where(likelihood.sample.weights[:, None] > 0, likelihood.sample.map(present), jnp.nan)

@@ -34,14 +34,8 @@ class LikelihoodProgram(Program):
         solutions = search(self.minimiser(inputs), lambda _: problem, starts, schedule)
         best = take(solutions, lowest(solutions))
 
-        # A parameter on its bound is held there: it gets no error, and the others' errors take it as known.
-        free = self.interior(best.params, inputs)
-        both = free[:, None] & free[None, :]
-        here = self._curvature(problem.problem.expand(best.params))
-        hessian = jnp.where(both, problem.stiffened(here, best.params).hessian, jnp.eye(len(free)))
-        response = jnp.where(free[:k, None], inverse_hessian(hessian, self.loose)[:k], 0.0)
-        cov = likelihood_covariance(self.cov, likelihood, best.params, response)
-        cov, status = self._checked(cov / sample.size, jnp.bool_(True), free, best.status)
+        cov, response, hessian = self._inferred(likelihood, best.params, free := self.interior(best.params, inputs))
+        cov, status = self._checked(cov, jnp.bool_(True), free, best.status)
         minima = self._minima(solutions, lowest(solutions), sample.size)
         misfit = sample.size * objective.discrepancy(unflatten(best.params, objective.shapes), likelihood.statistics)
         evidence = scores = None
@@ -49,10 +43,32 @@ class LikelihoodProgram(Program):
             evidence = self.examiner.of_likelihood(likelihood, best.params, response, cov, minima, misfit, inputs)
             scores = sample.map(lambda unit: response @ jax.grad(likelihood.of_unit)(best.params, unit))
             scores *= sample.weights[:, None] / sample.size
-        optimum, byproducts = Optimum(best.params, best.params), Byproducts(response, here.hessian, scores=scores)
+        optimum, byproducts = Optimum(best.params, best.params), Byproducts(response, hessian, scores=scores)
         return Estimate(
             best.params[:k], cov, status, sample.size * best.value, misfit, optimum, minima, byproducts, evidence
         )
+
+    def covariance(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        free = self.interior(theta := self.differentiable(raw, inputs, optimum), inputs)
+        cov = self._inferred(Likelihood.of(self.objective, raw), theta, free)[0]
+        return self._checked(cov, jnp.bool_(True), free, jnp.int32(0))[0]
+
+    def _inferred(self, likelihood: Likelihood, theta: Array, free: Array) -> tuple[Array, Array, Array]:
+        """Return the coefficients' covariance, their rows of the inverse Hessian, and the Hessian.
+
+        A parameter that is not ``free`` is held on its bound: it gets no error, and the others' take it as known.
+        """
+        objective, k, problem = self.objective, self.objective.n_reported, likelihood.whole_problem()
+        here = self._curvature(problem.expand(theta))
+        here = here._replace(scale=lax.stop_gradient(here.scale))
+        hessian = objective.normalised(problem, objective.shapes).stiffened(here, theta).hessian
+        if objective.model.is_unnormalised:
+            gauge = find_gauge(lax.stop_gradient(likelihood.score_products(theta)), self.loose, free)
+            hessian += gauge.flat * jnp.outer(gauge.unit, gauge.unit) * jnp.mean(here.scale / gauge.unit**2)
+        hessian = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(len(free)))
+        response = jnp.where(free[:k, None], inverse_hessian(hessian, self.loose)[:k], 0.0)
+        cov = likelihood_covariance(self.cov, likelihood, theta, response)
+        return cov / likelihood.sample.size, response, here.hessian
 
     def _curvature(self, here: Expansion) -> Expansion:
         """Return the expansion whose Hessian the covariance inverts."""

@@ -40,7 +40,7 @@ class Search(Protocol):
 class Examiner(Protocol):
     """Looks at a criterion beside a start or an estimate. What it finds becomes the estimate's ``evidence``."""
 
-    def beside(self, moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given:
+    def beside(self, moments: Moments, beta: Array, plain: Array, minimise: Minimiser) -> Given | None:
         """Complete the slopes that a user gave as a start."""
 
     def of_moments(self, fit: GMMFit, cov: Array, minima: Minima, inputs: Inputs, needs_misfit: bool) -> Nested:
@@ -89,6 +89,10 @@ class Program(abc.ABC):
     @abc.abstractmethod
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         """Return the parameters of an estimate on this sample, with their derivatives in its data and weights."""
+
+    @abc.abstractmethod
+    def covariance(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        """Return the coefficients' covariance at an optimum of this sample, with the same derivatives."""
 
     def suited_to(self, inputs: Inputs) -> "Program":
         """Return a program that is right for these inputs alone, and quicker, if there is one."""

@@ -46,9 +46,7 @@ def restricted_solver(
     raw, (fitted, weighted_at) = sample_of(arrays, inputs.sigma), map(jnp.asarray, optimum)
     k = program.objective.n_reported
     ends = np.cumsum([k, k * len(free), len(fitted)]).tolist()
-    narrowed = (
-        inputs if inputs.bounds is None else inputs._replace(bounds=(inputs.bounds[0][free], inputs.bounds[1][free]))
-    )
+    narrowed = inputs._replace(bounds=jax.tree.map(lambda limit: jnp.append(limit[free], limit[k:]), inputs.bounds))
     # Far from the estimate many solves drift, so each gets a quarter of the fit's steps.
     solver = dataclasses.replace(program.solver, max_steps=-(-program.solver.max_steps // 4))
     minimise = dataclasses.replace(program, solver=solver).minimiser(narrowed)
@@ -64,8 +62,8 @@ def restricted_solver(
         minima = [
             unflatten(at, program.objective.shapes) for at in jnp.vstack([jnp.where(is_cold, fitted, warm), rival])
         ]
-        betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(statistics, inputs)])[:, free]
-        fresh = jax.vmap(lambda beta: flatten(objective.model.start(beta, statistics), searched))(betas)
+        betas = jnp.vstack([minima[0]["beta"], program.trial_slopes(statistics, inputs)[:, :k]])[:, free]
+        fresh = jax.vmap(lambda beta: flatten(minima[0] | objective.model.start(beta, statistics), searched))(betas)
         points = jnp.vstack([*(flatten(params | {"beta": params["beta"][free]}, searched) for params in minima), fresh])
         is_repeat = jnp.tril((points[:, None] == points[None]).all(axis=2), -1).any(axis=1)
         return points, is_cold & ~is_repeat | (jnp.arange(len(points)) == 0)

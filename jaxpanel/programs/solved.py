@@ -108,7 +108,8 @@ class SolvedProblem:
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The limits of each coefficient."""
-        lower, upper = (np.broadcast_to(limit, len(self.names)) for limit in self.inputs.bounds or (-np.inf, np.inf))
+        limits = self.inputs.bounds or (-np.inf, np.inf)
+        lower, upper = (np.broadcast_to(limit, len(self.optimum.theta))[: len(self.names)] for limit in limits)
         return lower, upper
 
     @property

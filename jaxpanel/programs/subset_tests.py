@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-7
 
 
 def linearised_subset_tests(problem: SolvedProblem, subsets: Mapping[str, np.ndarray]) -> dict[str, HypothesisTest]:
-    """Test each subset of the moments. A fit without an efficient weight gets the scaled J's form of the test."""
+    """Test each subset of the moments. A one-step factor fit gets the scaled J's form of the test."""
     program, arguments, k = problem.program, (problem.arrays, problem.optimum), len(problem.names)
     with one_blas_thread, on_named(problem.device):
         root, jacobian, mean, size = run(_linearised, program, *arguments)
@@ -65,7 +65,9 @@ def _beyond(known: np.ndarray, added: np.ndarray) -> np.ndarray:
 
 def _is_scaled(program: object) -> bool:
     assert isinstance(program, GMMProgram)
-    return program.weighting == "one-step" or getattr(program.objective, "homoskedastic", False)
+    objective = program.objective
+    is_factor_model = isinstance(objective, InstrumentedMoments) and objective.stacking is None
+    return (is_factor_model and program.weighting == "one-step") or getattr(objective, "homoskedastic", False)
 
 
 def _moments(program: GMMProgram, arrays: ByUnit) -> Moments:
@@ -76,9 +78,9 @@ def _moments(program: GMMProgram, arrays: ByUnit) -> Moments:
 def _linearised(program: GMMProgram, arrays: ByUnit, optimum: Optimum) -> tuple[Array, Array, Array, Array]:
     """Return the root of the weight, the whitened Jacobian and moments, and the size of the sample."""
     moments, objective, (theta, weighted_at) = _moments(program, arrays), program.objective, map(jnp.asarray, optimum)
-    assert isinstance(objective, InstrumentedMoments)
     root: Root
     if _is_scaled(program):
+        assert isinstance(objective, InstrumentedMoments)
         root = objective.judging_root(moments.sample)(unflatten(theta, objective.shapes))
     else:
         root = moments.efficient_root(weighted_at)

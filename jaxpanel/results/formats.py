@@ -1,9 +1,7 @@
-"""Lay a table of text out as plain text, Markdown, HTML or LaTeX, in which every cell stays text."""
+"""Lay a table of text out as plain text, Markdown or HTML, in which every cell stays text."""
 
 import html
-import itertools
 import re
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -89,89 +87,6 @@ def as_html(table: Table) -> str:
     notes = "<br>".join(escape(one_line(note)) for note in table.notes)
     footer = f'<tr><td colspan="{len(header)}" style="text-align: left">{notes}</td></tr>'
     return "\n".join([*lines, f'<tfoot style="border-top: 1px solid">{footer}</tfoot>', "</table>"])
-
-
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon phi chi "
-    "psi omega"
-)
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    **{chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "-"},
-    **{
-        chr(0x391 + i): f"$\\{name.title()}$"
-        for i, name in enumerate(_GREEK.split())
-        if i in (2, 3, 7, 10, 13, 15, 18, 21, 23, 24)
-    },
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    "\u2018": "`",
-    "\u2019": "'",
-    "[": "{[}",  # After the \\ that ends a row, these two would be read as its options.
-    "*": "{*}",
-}
-
-
-_PAGE = 72
-"""About how many characters of a table fill a line of a paper."""
-
-
-def _column_widths(rows: Sequence[Sequence[Entry]]) -> list[int]:
-    """Return each column's width in characters, with the space beside it."""
-    return [2 + max(len(cell.text) for cell in column) for column in zip(*rows, strict=True)]
-
-
-def _heading_lines(table: Table) -> list[list[str]]:
-    """Break the headings of a table that is too wide for a page, each to the width of the cells below it."""
-    rows = [row for section in table.sections for row in section]
-    headings = [one_line(cell.text) for cell in rows[0]]
-    if len(rows) == 1 or sum(_column_widths(rows)) <= _PAGE:
-        return [[heading] for heading in headings]
-    pairs = zip(headings, _column_widths(rows[1:]), strict=True)
-    return [textwrap.wrap(own, width, break_long_words=False, break_on_hyphens=False) or [""] for own, width in pairs]
-
-
-def as_latex(table: Table, booktabs: bool = False, label: str | None = None) -> str:
-    """Return a ``tabular``, within a ``table`` if it has a caption or a label. It needs no package but ``booktabs``."""
-
-    def escape(name: str) -> str:
-        return re.sub("-(?=-)", "-{}", name.translate(str.maketrans(_LATEX)))
-
-    def number(value: str, stars: int) -> str:
-        value = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", value).replace(" (", r"\ (")
-        value = re.sub(",(?! )", "{,}", value).replace("inf", r"\infty")
-        return f"${value}$" + rf"\rlap{{$^{{{'*' * stars}}}$}}" * (stars > 0)
-
-    sections = table.rendered(escape, number)
-    headings, width = _heading_lines(table), len(sections[0][0])
-    for at, own in enumerate(headings):
-        if len(own) > 1:
-            stacked = r" \\ ".join(map(escape, own))
-            sections[0][0][at] = rf"\begin{{tabular}}[b]{{@{{}}c@{{}}}}{stacked}\end{{tabular}}"
-    body = [row for section in table.sections for row in section][1:]
-    characters = sum(_column_widths([[Entry(max(own, key=len)) for own in headings], *body]))
-    top, middle, bottom = (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else (r"\hline",) * 3
-    lines = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}@{{\qquad}}}}", top]
-    above = [rf"\multicolumn{{{span}}}{{c}}{{{escape(one_line(heading))}}}" for heading, span in table.groups]
-    lines += [" & ".join(above) + r" \\"] * bool(above)
-    ends = itertools.accumulate(span for _, span in table.groups)
-    spans = [(end - span + 1, end) for end, (heading, span) in zip(ends, table.groups, strict=True) if heading]
-    lines += [" ".join(rf"\cmidrule(lr){{{first}-{last}}}" for first, last in spans)] * (booktabs and bool(spans))
-    for section in sections:
-        lines += [*(" & ".join(row) + r" \\" for row in section), bottom if section is sections[-1] else middle]
-    notes = table.note_lines(max(characters, 75))
-    lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape(line)}}} \\" for line in notes]
-    lines.append(r"\end{tabular}")
-    titles = [rf"\caption{{{escape(one_line(table.caption))}}}"] if table.caption else []
-    titles += [rf"\label{{{label}}}"] if label else []
-    if titles and characters > _PAGE:  # What is still too wide then reaches equally into both margins.
-        lines = [r"\footnotesize\setlength{\tabcolsep}{4pt}\makebox[\linewidth]{%", *lines[:-1], lines[-1] + "}"]
-    return "\n".join([r"\begin{table}[htbp]", r"\centering", *titles, *lines, r"\end{table}"] if titles else lines)
 
 
 def inert(name: str) -> str:

@@ -17,6 +17,7 @@ from jaxpanel._writing import write_atomically
 from jaxpanel.errors import OptionError
 from jaxpanel.results import formats, office, text
 from jaxpanel.results.formats import Table
+from jaxpanel.results.latex import as_latex
 
 _Path: TypeAlias = str | os.PathLike[str] | None
 
@@ -92,7 +93,13 @@ class Printable(abc.ABC):
         return _delivered(formats.as_html(self._table()).encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_latex(
-        self, path: _Path = None, *, booktabs: bool = False, caption: str | None = None, label: str | None = None
+        self,
+        path: _Path = None,
+        *,
+        booktabs: bool = False,
+        caption: str | None = None,
+        label: str | None = None,
+        escape: bool = True,
     ) -> str:
         """Format the table as LaTeX.
 
@@ -101,6 +108,8 @@ class Printable(abc.ABC):
             booktabs: Whether to use the rules of that package. Otherwise the table needs no package.
             caption: Plain text, in place of the table's own caption. With one, the table becomes a float.
             label: The name by which to refer to the float.
+            escape: If false, a label, heading, note or caption that holds a backslash, a dollar sign or a brace is
+                LaTeX, and is left as it is. Any other, such as ``n_units``, is still text.
 
         Returns:
             A ``tabular``, within a ``table`` float if it has a caption.
@@ -113,7 +122,8 @@ class Printable(abc.ABC):
         if label is not None and not re.fullmatch(r"[\w:./-]+", str(label)):
             raise OptionError(f'label may hold letters, digits and :./-, as in "tab:main"; not {label!r}.')
         table = self._table() if caption is None else self._table()._replace(caption=str(caption))
-        return _delivered(formats.as_latex(table, _options.flag("booktabs", booktabs), label), path)
+        booktabs, escape = _options.flag("booktabs", booktabs), _options.flag("escape", escape)
+        return _delivered(as_latex(table, booktabs, label, escape), path)
 
     def to_word(self, path: str | os.PathLike[str]) -> None:
         """Write a .docx file.

@@ -15,7 +15,7 @@ from jaxpanel.engine.probes import probe
 from jaxpanel.errors import ConvergenceWarning, EstimationError, listing, warn
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.inference.delta import covariance_root, joint_test
-from jaxpanel.inference.overidentification import covariance_test, j_test
+from jaxpanel.inference.overidentification import DIFFERENCE_IN_HANSEN, covariance_test, j_test, keyed_subset_tests
 from jaxpanel.inference.percentiles import bootstrap_covariance, bootstrap_j_test
 from jaxpanel.inference.ratio_evidence import RatioEvidence
 from jaxpanel.inference.scaled_set import Roots
@@ -23,6 +23,7 @@ from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.programs.resampling import run_bootstrap
 from jaxpanel.programs.solved import SolvedProblem
 from jaxpanel.programs.solving import own_arrays
+from jaxpanel.programs.subset_tests import linearised_subset_tests
 from jaxpanel.results.bootstrap import bootstrap_note, collect
 from jaxpanel.results.result import Result
 from jaxpanel.selection.caveats import FEW_CLUSTERS, Concern, caveats_of
@@ -74,6 +75,9 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
     tied = contenders_of(setup, choice) if setup.is_covariance_model or not choice.climb else choice.climb.contenders()
     contenders = tuple(_problem(panel, setup, choice, rung) for rung in tied)
     problem = dataclasses.replace(problem, contenders=contenders, subsets=tuple(details.subsets.items()))
+    if details.added:
+        tests |= keyed_subset_tests(linearised_subset_tests(problem, details.subsets))
+        notes[:0] = [f"{tests[DIFFERENCE_IN_HANSEN + group]!r}" for group in details.added]
     if setup.is_covariance_model:
         problem = dataclasses.replace(problem, standings=standings_of(setup, choice, [choice.chosen, *tied]))
     method = details.method or (gmm.weighting if gmm else "maximum likelihood")
@@ -94,7 +98,7 @@ def report(name: str, panel: Panel, setup: Setup, choice: ChosenFit) -> Result:
         found += (Concern(text, FEW_CLUSTERS),)
     plain = tuple(map(str.__str__, found))
     fields = vars(dataclasses.replace(details, method=method, tests=tests, notes=tuple(notes), concerns=plain))
-    del fields["subsets"]
+    del fields["subsets"], fields["added"]
     return Result(
         estimator=name,
         params=params,
@@ -221,7 +225,7 @@ def _rivals(estimate: Estimate) -> np.ndarray:
     found = estimate.minima
     others = (found.representative == np.arange(len(found.theta))) & (found.theta != estimate.optimum.theta).any(axis=1)
     lowest = found.theta[others][found.criterion[others].argmin()] if others.any() else estimate.optimum.theta
-    if (evidence := estimate.evidence) is None:
+    if not isinstance(evidence := estimate.evidence, Evidence | RatioEvidence):
         return np.asarray(lowest)
     if isinstance(evidence, RatioEvidence):
         return np.where(np.isnan(evidence.rivals), estimate.optimum.theta, evidence.rivals)

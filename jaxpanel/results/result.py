@@ -317,10 +317,13 @@ class Result(Refitting):
             for key, test in self.tests.items()
             if key.startswith(DIFFERENCE_IN_HANSEN)
         }
-        if not tests and self.n_factors is not None and self.instrument_groups:
+        if not tests and self.instrument_groups and (self.n_factors is not None or self.formula is None):
             tests = linearised_subset_tests(self._solved, dict(self._solved.subsets))
         if not tests:
-            raise OptionError(f"{self.estimator} has no groups of instruments. Use FIVU, DifferenceGMM or SystemGMM.")
+            raise OptionError(
+                f"{self.estimator} has no groups of instruments. Use FIVU, DifferenceGMM or SystemGMM, "
+                "or have your own function return a dict of moments."
+            )
         rows = [(test.stat, test.df, test.pval, test.reason) for test in tests.values()]
         return pd.DataFrame(rows, index=pd.Index(tests, name="group"), columns=["stat", "df", "pval", "reason"])
 

@@ -15,6 +15,7 @@ from jaxpanel.selection import caveats
 from jaxpanel.selection.caveats import Concern
 from jaxpanel.selection.choosing import ChosenFit
 from jaxpanel.selection.concerns import Critical, Evidence, Flags, weigh
+from jaxpanel.selection.own_rivals import Rival, on_rival
 from jaxpanel.selection.setup import Candidate, Setup
 
 
@@ -31,6 +32,8 @@ def concerns(setup: Setup, choice: ChosenFit, j_stat: HypothesisTest) -> tuple[s
         found.append(Concern(text, caveats.REJECTED))
     if (evidence := estimate.evidence) is None:
         return tuple(found)
+    if isinstance(evidence, Rival):
+        return (*found, *on_rival(evidence, candidate.names, estimate.beta, estimate.cov))
     flags, std_error = weigh(evidence, Critical.of(np.array(candidate.df))), np.asarray(evidence.std_error)
     if flags.rejected and not j_stat.pval < TUNED.level:
         test = f"{_statistic(candidate)} {evidence.misfit:.1f} on {candidate.df} degrees of freedom"

@@ -59,6 +59,8 @@ class Details:
     sample: SampleFacts = field(default_factory=SampleFacts)
     subsets: dict[str, np.ndarray] = field(default_factory=dict)
     """Marks each group of moments that a difference-in-Hansen test can be asked for."""
+    added: tuple[str, ...] = ()
+    """Those of them that the user added to a built-in estimator. The fit then tests every group at once."""
     factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
     """Returns a basis of the factors, given another estimate and the copies of each unit that it rests on."""
 
@@ -107,6 +109,8 @@ class Candidate:
     """Whether a missing cell is an error, and so fails a study's replication."""
     remedy: str = ""
     """The advice for a weak first stage or a rejected model, if the usual advice would mislead."""
+    unread_periods: int = 0
+    """How many of the last periods a user's function makes no use of."""
 
     def noting(self, note: str) -> "Candidate":
         return dataclasses.replace(self, notes=(*self.notes, note))

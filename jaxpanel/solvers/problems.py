@@ -19,7 +19,7 @@ ROUNDING = 1e-26
 RIDGE = 1e-13
 """Keeps a linear block solvable when some of its parameters are redundant."""
 
-_STIFFNESS = 100.0
+STIFFNESS = 100.0
 
 
 class Stop(enum.IntEnum):
@@ -262,7 +262,7 @@ def sum_of_squares(
 
 
 @dataclass(frozen=True)
-class _Adjusted:
+class Adjusted:
     """Another problem's criterion, whose expansion a subclass adjusts."""
 
     problem: Problem
@@ -280,7 +280,7 @@ class _Adjusted:
 
 
 @dataclass(frozen=True)
-class Towards(_Adjusted):
+class Towards(Adjusted):
     """A problem of which one only asks whether the criterion can fall below a target."""
 
     target: Array
@@ -295,7 +295,7 @@ class Towards(_Adjusted):
 
 
 @dataclass(frozen=True)
-class Normalised(_Adjusted):
+class Normalised(Adjusted):
     """A problem whose steps avoid the directions in which they would only renormalise the parameters.
 
     Away from a minimum, such an invariance makes the Hessian indefinite, and Newton's method slow. Stiffening
@@ -314,5 +314,5 @@ class Normalised(_Adjusted):
         if not len(rows):
             return here
         curvature = (rows**2 * here.scale[None, :]).sum(axis=1) / linalg.positive((rows**2).sum(axis=1)) ** 2
-        stiffness = _STIFFNESS * (curvature[:, None] * rows).T @ rows
+        stiffness = STIFFNESS * (curvature[:, None] * rows).T @ rows
         return here._replace(hessian=here.hessian + stiffness, outer=here.outer + stiffness)

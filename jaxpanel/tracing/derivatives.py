@@ -34,7 +34,8 @@ def differentiated(mode: Differentiation, function: Callable[..., Array], *argum
 
 
 def _by_jacobian(function: Callable[..., Array], modes: Sequence[Callable[..., Any]]) -> Callable[..., Array]:
-    wrapped = jax.custom_jvp(lambda *arrays: function(*arrays))
+    # Under vmap, a value must be batched wherever its derivative is. So even a constant one reads every argument.
+    wrapped = jax.custom_jvp(lambda *arrays: function(*arrays) + 0.0 * sum((a.ravel()[:1] == 0).sum() for a in arrays))
 
     def jacobian(position: int, arrays: Sequence[Array]) -> Array:
         try:

@@ -16,7 +16,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxpanel._arrays import Nested
+from jaxpanel._runtime import float64
 from jaxpanel.compiling.interpreter import inner_traces, is_key
+from jaxpanel.errors import FunctionError
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class Fingerprinted:
     def has_changed(self) -> bool:
         """Whether it now computes something else. Ask within ``float64``."""
         return self.of(self.function, *self.arguments) != self
+
+    def require_unchanged(self) -> None:
+        with float64():
+            if self.has_changed:
+                raise FunctionError(
+                    "Your function, or a variable that it reads, has changed since this fit. Fit again."
+                )
 
     def trace(self) -> ClosedJaxpr:
         """Trace it afresh, within ``float64``."""

@@ -22,6 +22,7 @@ from jaxpanel.estimators import gmm_options
 from jaxpanel.estimators.description import candidate_for, check_formula, details_of, instrument_list
 from jaxpanel.estimators.effects import in_levels, means_of_units
 from jaxpanel.estimators.estimator import Estimator, GMMCovariance, SmallSample, Traits, clusters_of, stata_df
+from jaxpanel.estimators.extra_moments import ExtraMoments, named_functions, with_extra_moments
 from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.formulas.binding import CONSTANT, Variable
 from jaxpanel.formulas.equations import Equations, both_selected, selection
@@ -30,7 +31,7 @@ from jaxpanel.formulas.instruments import Instrument, Placing, assign_roles, bin
 from jaxpanel.formulas.layout import Stacking
 from jaxpanel.formulas.regressors import is_dummy
 from jaxpanel.inference.hypothesis import OVERIDENTIFIED, chi_squared_test
-from jaxpanel.inference.overidentification import sargan_test, subset_tests
+from jaxpanel.inference.overidentification import instrument_subsets, sargan_test, subset_tests
 from jaxpanel.inference.serial import serial_tests
 from jaxpanel.inference.strength import instrument_strength
 from jaxpanel.selection.caveats import MANY_MOMENTS, WEAK_INSTRUMENTS, Concern, set_call
@@ -73,6 +74,7 @@ class DynamicGMM(Estimator):
     cov: GMMCovariance = "auto"
     small_sample: SmallSample = False
     missing_instruments: Literal["zero", "drop"] = "zero"
+    extra_moments: ExtraMoments = checked(None, named_functions)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -169,7 +171,7 @@ def one_candidate(
         unit_effects=True,
         doubts=_crowding(options, equations),
     )
-    return Setup((candidate,), differences=differences.recipe)
+    return with_extra_moments(options.extra_moments, levels, Setup((candidate,), differences=differences.recipe))
 
 
 def _n_independent(options: DynamicGMM, equations: Equations) -> int:
@@ -225,8 +227,13 @@ class _DynamicDescription(NamedTuple):
         tests |= serial_tests(
             self.differences, estimate, one_step, clusters_of(options, equations.panel), homoskedastic
         )
-        tests |= subset_tests(equations, estimate, self.outcome_groups)
-        if one_step and (df := len(equations.moments) - len(equations.names)) and np.isfinite(estimate.misfit):
+        subsets, n_moments = (
+            instrument_subsets(equations, self.outcome_groups),
+            estimate.byproducts.sensitivity.shape[1],
+        )
+        if n_moments == len(equations.moments):  # With added moments, the tests need the engine.
+            tests |= subset_tests(equations, estimate, subsets)
+        if one_step and (df := n_moments - len(equations.names)) and np.isfinite(estimate.misfit):
             stat = estimate.byproducts.j_at_estimate
             tests["j_at_estimate"] = chi_squared_test("J at the one-step estimate", OVERIDENTIFIED, stat, df)
         parts, df_inference = (
@@ -240,6 +247,7 @@ class _DynamicDescription(NamedTuple):
         return dataclasses.replace(
             details,
             tests=tests,
+            subsets=subsets,
             df_inference=df_inference,
             first_stage=strength,
             concerns=_weakness(options, equations, strength),

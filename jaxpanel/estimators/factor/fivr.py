@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments, rotations
 from jaxpanel.errors import OptionError
+from jaxpanel.estimators.extra_moments import ExtraMoments, named_functions, with_extra_moments
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.estimators.factor.fivu import FIVUForms
 from jaxpanel.estimators.option_texts import documented
@@ -113,6 +115,7 @@ class FIVR(FactorGMM):
     """
 
     stationary: bool = False
+    extra_moments: ExtraMoments = checked(None, named_functions)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -134,14 +137,14 @@ class FIVR(FactorGMM):
         variables = tuple(groups.setdefault(source.expression, len(groups)) for source in sources)
         # The restriction ties the outcome's g to the factors, so it binds only where the outcome is an instrument.
         binds = self.stationary or any(row[0] < len(sources) for row in terms)
-        if (forms := FIVUForms(self, equations)).is_selective and not binds:
-            return all_candidates(self, equations, forms.candidate)
+        forms = FIVUForms(self, equations)
 
         def candidate(effects: Effects) -> Candidate | None:
             model = FIVRModel(equations.structure, effects, terms, len(nodes), variables if self.stationary else None)
             return factor_candidate(self, equations, InstrumentedMoments(model), can_idle=True, needs_random_gaps=True)
 
-        return all_candidates(self, equations, candidate)
+        setup = all_candidates(self, equations, forms.candidate if forms.is_selective and not binds else candidate)
+        return with_extra_moments(self.extra_moments, equations, setup)
 
 
 def _base(expression: Expression) -> Expression:

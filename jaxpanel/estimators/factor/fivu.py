@@ -14,11 +14,13 @@ from typing import cast
 from jax import Array
 
 from jaxpanel._arrays import AnyArray, Nested
+from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.free_loadings import FreeLoadings
 from jaxpanel.engine.gap_patterns import room_for
 from jaxpanel.engine.model import Effects, MomentModel, Params, Shapes, error_moments
 from jaxpanel.engine.own_loadings import OwnLoadings
+from jaxpanel.estimators.extra_moments import ExtraMoments, named_functions, with_extra_moments
 from jaxpanel.estimators.factor.attrition import standardised_patterns, with_period_moments
 from jaxpanel.estimators.factor.factor_setup import FactorGMM, all_candidates, factor_candidate, level_equations_of
 from jaxpanel.estimators.option_texts import documented
@@ -129,6 +131,9 @@ class FIVU(FactorGMM):
         {'L1.lwage': -0.014, 'union': 0.035}
     """
 
+    extra_moments: ExtraMoments = checked(None, named_functions)
+
     def _set_up(self, panel: Panel) -> Setup:
         equations = level_equations_of(self, panel)
-        return all_candidates(self, equations, FIVUForms(self, equations).candidate)
+        setup = all_candidates(self, equations, FIVUForms(self, equations).candidate)
+        return with_extra_moments(self.extra_moments, equations, setup)

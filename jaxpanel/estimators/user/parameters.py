@@ -1,6 +1,7 @@
 """The parameters of a user's function: names and shapes, starting values, bounds, and those that are held fixed."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.model import Shapes, entry_names, unflatten
+from jaxpanel._arrays import rows_of
+from jaxpanel.engine.model import Declared, Shapes, Slopes, entry_names, unflatten
 from jaxpanel.errors import OptionError, suggestion
 
 
@@ -46,14 +48,21 @@ class Parameters:
     frozen_start: FrozenMapping | tuple[FrozenMapping, ...]
     frozen_bounds: FrozenMapping | None
     frozen_fixed: FrozenMapping | None
+    linear: tuple[str, ...] = ()
+    nuisance: tuple[str, ...] = ()
+    computed: tuple[tuple[float, ...], ...] | None = None
+    """If a function gives the starts, their vectors on one sample. ``frozen_start`` then gives only their form."""
 
     @classmethod
-    def of(cls, start: object, bounds: object, fixed: object) -> Self:
+    def of(cls, options: Any, form: object = None) -> Self:
+        """Check an estimator's options. ``form`` stands for a ``start`` that is a function."""
+        start = options.start if form is None else form
         several = isinstance(start, list | tuple) and start
         parameters = cls(
             tuple(_freeze_values("start", each) for each in several) if several else _freeze_values("start", start),
-            None if bounds is None else _freeze_bounds(bounds),
-            None if fixed is None or (isinstance(fixed, Mapping) and not fixed) else _freeze_values("fixed", fixed),
+            *frozen_limits(options.bounds, options.fixed),
+            tuple(options.linear),
+            tuple(options.nuisance),
         )
         for other in parameters._all_starts:
             if {name: np.shape(value) for name, value in by_name(other).items()} != parameters._shapes:
@@ -62,10 +71,15 @@ class Parameters:
             raise OptionError("Two parameters in start have the same name once their dicts' names are joined by dots.")
         if not parameters.size:
             raise OptionError("fixed holds every parameter, so there is nothing to estimate. Free at least one.")
-        lower, upper = parameters.limits
-        for index in np.flatnonzero(((parameters.starts < lower) | (parameters.starts > upper)).any(axis=0)):
+        if not parameters.names:
+            raise OptionError("nuisance lists every parameter, so there is nothing to report. Leave one out of it.")
+        (lower, upper), names = parameters.limits, parameters.all_names
+        if bounded := [names[at] for at in parameters.exact if np.isfinite([lower[at], upper[at]]).any()]:
+            raise OptionError(f"{bounded[0]} has bounds, so it cannot be solved for exactly. Leave it out of linear.")
+        is_outside = ((parameters.starts < lower) | (parameters.starts > upper)).any(axis=0)
+        for index in np.flatnonzero(is_outside & (form is None)):
             raise OptionError(
-                f"The start of {parameters.names[index]} is outside its bounds, {lower[index]:g} to {upper[index]:g}."
+                f"The start of {names[index]} is outside its bounds, {lower[index]:g} to {upper[index]:g}."
             )
         return parameters
 
@@ -105,38 +119,69 @@ class Parameters:
             if name not in self._shapes and name not in self._entries and name.partition("[")[0] not in self._shapes
         ]
 
+    @functools.cached_property
+    def _order(self) -> np.ndarray:
+        """The place in ``start`` of each estimated number. The nuisance parameters come last."""
+        order = np.argsort(self._marks("nuisance", self.nuisance), kind="stable")
+        return order[np.isnan(self._held)[order]]
+
+    def _marks(self, option: str, names: tuple[str, ...]) -> np.ndarray:
+        """Mark the numbers that some names cover. That of a nested dict covers all that is in it."""
+        arrays = [[own for own in self._shapes if own.startswith(f"{name}.")] or [name] for name in names]
+        return self._spread(option, dict.fromkeys(itertools.chain(*arrays), 1.0), 0.0) > 0
+
     @property
     def size(self) -> int:
-        return len(self.names)
+        return len(self._order)
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """A name for each estimated number."""
+        return tuple(self._entries[at] for at in self._order)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """A name for each estimated number."""
-        return tuple(name for name, held in zip(self._entries, self._held, strict=True) if np.isnan(held))
+        """Those that are reported."""
+        return self.all_names[: np.count_nonzero(~self._marks("nuisance", self.nuisance)[self._order])]
+
+    @property
+    def exact(self) -> tuple[int, ...]:
+        """The positions of the linear ones."""
+        return tuple(np.flatnonzero(self._marks("linear", self.linear)[self._order]).tolist())
+
+    def model(self, spare: tuple[int, ...] = ()) -> Slopes:
+        """Return what the engine knows of the parameters. ``spare`` is that of ``Slopes``."""
+        if not self.linear and not self.nuisance:
+            return Slopes(self.size, spare=spare)
+        return Declared(len(self.names), spare=spare, n_nuisance=self.size - len(self.names), exact=self.exact)
 
     @property
     def starts(self) -> np.ndarray:
         """A row for each start."""
-        return np.array([self._spread("start", by_name(start), 0.0) for start in self._all_starts])[:, self._free]
+        if self.computed is not None:
+            return np.array(self.computed)
+        return np.array([self._spread("start", by_name(start), 0.0) for start in self._all_starts])[:, self._order]
+
+    def vector(self, arrays: Mapping[str, Any]) -> Array:
+        """Within a trace, return the estimated numbers, given every array of ``start`` by name."""
+        return jnp.concatenate([jnp.ravel(jnp.asarray(arrays[name], dtype=float)) for name in self._shapes])[
+            self._order
+        ]
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound of each estimated number."""
         bounds = by_name(self.frozen_bounds or {})
         lower, upper = (
-            self._spread("bounds", {name: pair[side] for name, pair in bounds.items()}, default)[self._free]
+            self._spread("bounds", {name: pair[side] for name, pair in bounds.items()}, default)[self._order]
             for side, default in enumerate((-np.inf, np.inf))
         )
         if not (lower < upper).all():
             raise OptionError(
-                f"The lower bound of {self.names[np.argmin(lower < upper)]} must be below its upper bound. To hold it "
-                "at one value, use fixed=."
+                f"The lower bound of {self.all_names[np.argmin(lower < upper)]} must be below its upper bound. To "
+                "hold it at one value, use fixed=."
             )
         return lower, upper
-
-    @property
-    def _free(self) -> np.ndarray:
-        return np.isnan(self._held)
 
     def _spread(self, option: str, values: Mapping[str, Any], default: float) -> np.ndarray:
         """Return a value for each number in ``start``, given some by the name of an array or of one number."""
@@ -159,11 +204,9 @@ class Parameters:
 
     def for_function(self, theta: Array, without: str | None = None) -> dict[str, Any]:
         """Return the nested dict that the function is given, from the vector of the estimated numbers."""
-        if not self._free.all():
-            places = np.cumsum(self._free) - 1
-            theta = jnp.stack(
-                [theta[at] if np.isnan(held) else held for at, held in zip(places.tolist(), self._held, strict=True)]
-            )
+        if self._order.tolist() != list(range(len(self._entries))):
+            held = np.flatnonzero(~np.isnan(self._held))
+            theta = rows_of(jnp.append(theta, self._held[held]), np.argsort([*self._order, *held]))
         leaves = list(zip(self._paths, unflatten(theta, self._shapes).values(), strict=True))
         added = [name for name in self.added if name != without]
         leaves += [(path, jnp.array(x)) for path, x in _leaves(self.frozen_fixed or {}) if ".".join(path) in added]
@@ -171,6 +214,12 @@ class Parameters:
         for path, value in leaves:
             functools.reduce(lambda level, key: level.setdefault(key, {}), path[:-1], params)[path[-1]] = value
         return params
+
+
+def frozen_limits(bounds: object, fixed: object) -> tuple[FrozenMapping | None, FrozenMapping | None]:
+    """Check the form of ``bounds`` and ``fixed``, and return them in one that can be hashed."""
+    is_empty = fixed is None or (isinstance(fixed, Mapping) and not fixed)
+    return None if bounds is None else _freeze_bounds(bounds), None if is_empty else _freeze_values("fixed", fixed)
 
 
 def by_name(nested: Mapping[str, Any]) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def jump(function: UserFunction, data: ByUnit, theta: np.ndarray, steps: np.ndar
     """Move each parameter in turn by its entry in each row of ``steps``, and return the clearest jump, if any."""
     moves = np.concatenate([np.diag(row) for row in steps])
     stride = -(-len(data[0]) // _MOST_UNITS)
-    some = tuple(column[::stride] for column in data)
+    some = jax.tree.map(lambda column: column[::stride], data)
     mean, error, size, change = run(_missed, (function, per_moment), *padded((function, _missed), some), theta, moves)
     with np.errstate(all="ignore"):
         is_missed = size > _MISSED * change + 1e-9 * change.max(axis=0)

@@ -13,9 +13,10 @@ from jax import Array
 from jaxpanel._arrays import Nested
 from jaxpanel._options import checked
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.model import Params, Slopes, entry_names
+from jaxpanel.engine.model import Params
 from jaxpanel.engine.objective import MomentObjective
 from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.stand_ins import stand_ins
 from jaxpanel.engine.weighting import Weighting
 from jaxpanel.errors import IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators import gmm_options
@@ -24,7 +25,7 @@ from jaxpanel.estimators.gmm_options import FirstStep
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.user import first_weight
 from jaxpanel.estimators.user.first_weight import MomentRanks
-from jaxpanel.estimators.user.user_function import Unit, UserObjective
+from jaxpanel.estimators.user.user_function import Unit, UserObjective, moment_names
 from jaxpanel.estimators.user.user_setup import BoundFunction, UserEstimator, bind, solver_of
 from jaxpanel.programs.gmm_program import GMMProgram
 from jaxpanel.selection.setup import Setup
@@ -37,6 +38,11 @@ class UserMoments(UserObjective, MomentObjective):
     """The user's moments, flattened, less the redundant ones."""
 
     kept: tuple[int, ...] | None = None
+    is_quadratic: bool = False
+    """Whether they are quadratic in the data, as products of two columns are. Then no solver step reads the units."""
+
+    def for_solver(self, statistics: Sample) -> Sample:
+        return stand_ins(statistics) if self.is_quadratic else statistics
 
     def unit_moments(self, params: Params, unit: Nested) -> Array:
         moments = jnp.ravel(self.function(params, unit))
@@ -61,7 +67,7 @@ class GMM(UserEstimator):
     Args:
         moments: The function ``moments(params, unit)``, written with ``jax.numpy``. ``params`` is a dict shaped like
             ``start``, and ``unit["x"]`` holds one unit's values of x, by period. It returns that unit's moments, in any
-            shape.
+            shape. Or it returns a dict of them, whose keys name the moments and the groups of ``difference_in_hansen``.
         first_step: The first step's weight: ``"identity"``, or a matrix with a row for each moment.
 
     Example:
@@ -97,18 +103,22 @@ class GMM(UserEstimator):
     def _set_up(self, panel: Panel) -> Setup:
         bound = bind(self, "moment function", self.moments, panel)
         parameters, size, n_units = bound.parameters, math.prod(bound.shape), int(bound.used.sum())
-        if size < parameters.size:
-            raise IdentificationError(
-                f"The moment function returns {size} moment(s), in shape {bound.shape}, for {parameters.size} "
-                "parameters. It must return at least one for each, for a single unit."
-            )
+        too_few = (
+            f"The moment function returns {size} moment(s), in shape {bound.shape}, for {parameters.size} parameters. "
+            "It must return at least one for each, for a single unit. List in nuisance any that need not be identified."
+        )
+        if size < len(parameters.names) and parameters.nuisance:
+            raise IdentificationError(too_few)
         whitener = gmm_options.first_whitener(self, size)
         assert whitener is not None
         if size > n_units:
             gmm_options.check_moment_count(self, size, n_units)
         ranks, pilot = _ranks(bound, solver_of(self))
-        unidentified = _unidentified(ranks.jacobian, np.array(parameters.names))
         keep, n_moments, n_identified = ranks.keep, *ranks.counts
+        # With moments to spare, those parameters that are not identified only enter in combination.
+        if n_identified == n_moments and size < parameters.size and not parameters.nuisance:
+            raise IdentificationError(too_few)
+        unidentified = _unidentified(ranks.jacobian, bound)
         if size <= n_units:
             gmm_options.check_moment_count(self, n_moments, n_units)
 
@@ -122,17 +132,18 @@ class GMM(UserEstimator):
                 bound = dataclasses.replace(bound, further_start=pilot)
 
         kept = None if keep.all() else tuple(np.flatnonzero(keep).tolist())
-        columns = [rank.rank(ranks.jacobian[:, :j]) for j in range(parameters.size + 1)] if unidentified else []
-        spare = tuple(j for j in unidentified if columns[j + 1] == columns[j])
-        objective = UserMoments(Slopes(parameters.size, spare=spare), bound.function, kept)
+        spare = _spare(ranks.jacobian, unidentified, len(parameters.names))
+        objective = UserMoments(parameters.model(spare), bound.function, kept, bound.is_quadratic)
         program = dataclasses.replace(
             gmm_options.gmm_program(self, objective),
             solver=solver_of(self),
             unidentified=unidentified,
-            persistent=True,
+            persistent=bound.is_persistent,
             refresh_weight=True,
         )
-        moments = dict(zip(entry_names("moment", bound.shape or (1,)), keep.tolist(), strict=True))
+        moments = dict(
+            zip(moment_names(bound.survey.groups or {"moment": bound.shape or (1,)}), keep.tolist(), strict=True)
+        )
         return dataclasses.replace(bound, moments=moments).set_up(program, n_identified, whitener)
 
 
@@ -141,33 +152,44 @@ def _ranks(bound: BoundFunction, solver: Solver) -> tuple[MomentRanks, np.ndarra
 
     If that took an estimate under an even weight, return it too.
     """
-    objective = UserMoments(Slopes(bound.parameters.size), bound.function)
+    objective, k = UserMoments(bound.parameters.model(), bound.function), len(bound.parameters.names)
     at_start = bound.probes(objective)
     found = MomentRanks.of(at_start)
-    if found.counts == (len(found.keep), bound.parameters.size) and not found.is_uneven:
+    if found.keep.all() and not rank.undetermined(found.jacobian)[:k].any() and not found.is_uneven:
         return found, None
     spread = np.sqrt(np.diag(found.gram))
-    pilot = GMMProgram(objective, solver=solver, persistent=True)
+    pilot = GMMProgram(objective, solver=solver, persistent=bound.is_persistent)
     estimate = bound.solve(pilot, np.diag(1 / np.where(spread > 0, spread, 1.0)))
     elsewhere = bound.probes_elsewhere(objective, estimate)
     groups = [*elsewhere[:1], at_start, *elsewhere[1:], *(at_start + group for group in elsewhere)]
-    return max(map(MomentRanks.of, groups), key=lambda ranks: ranks.counts), np.asarray(estimate.beta)
+    return max(map(MomentRanks.of, groups), key=lambda ranks: ranks.counts), np.asarray(estimate.optimum.theta)
 
 
-def _unidentified(jacobian: np.ndarray, names: np.ndarray) -> tuple[int, ...]:
-    """Find the parameters that only enter in combination, as unnormalised factors do."""
-    if (absent := ~jacobian.any(axis=0)).any():
+def _unidentified(jacobian: np.ndarray, bound: BoundFunction) -> tuple[int, ...]:
+    """Find the coefficients that only enter in combination, as unnormalised factors do."""
+    names = np.array(bound.parameters.names)
+    if (absent := ~jacobian[:, : len(names)].any(axis=0)).any():
         raise IdentificationError(
             f"The moments do not change with {listing(list(names[absent]))}, so it is not identified. Use it in "
             "the moment function, and smoothly: a step function has no gradient."
         )
-    free = rank.undetermined(jacobian)
+    free = rank.undetermined(jacobian)[: len(names)]
     message = (
         f"The moments do not identify {listing(list(names[free]))}: their Jacobian has rank "
-        f"{rank.rank(jacobian)} for {len(names)} parameters."
+        f"{rank.rank(jacobian)} for {bound.parameters.size} parameters."
     )
     if free.all():
-        raise IdentificationError(f"{message} Add moments, or remove parameters.")
+        raise IdentificationError(f"{message} {bound.advised('Add moments, or remove parameters')}.")
     if free.any():
-        warn(f"{message} Those estimates are arbitrary and have no standard errors; the others are valid.")
+        remedy = bound.advised("List them in nuisance if that is as you meant")
+        warn(f"{message} Those estimates are arbitrary and have no standard errors; the others are valid. {remedy}.")
     return tuple(np.flatnonzero(free).tolist())
+
+
+def _spare(jacobian: np.ndarray, unidentified: tuple[int, ...], k: int) -> tuple[int, ...]:
+    """Return those of them that add nothing to the earlier coefficients and the nuisance parameters."""
+
+    def rank_before(end: int) -> int:
+        return rank.rank(np.delete(jacobian, slice(end, k), axis=1))
+
+    return tuple(at for at in unidentified if rank_before(at + 1) == rank_before(at))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxpanel._arrays import Nested
 from jaxpanel.data.panel import Panel, is_cross_section
 from jaxpanel.engine.estimate import Estimate
-from jaxpanel.engine.model import Params, Slopes
+from jaxpanel.engine.model import Params
 from jaxpanel.engine.objective import ResidualObjective
 from jaxpanel.errors import FunctionError, OptionError
 from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
@@ -77,21 +77,23 @@ class LeastSquares(UserEstimator):
                 f"The residual function returns shape {bound.shape}, as an unintended broadcast would. Return one "
                 "residual for each period, or if you meant all of them, apply jnp.ravel."
             )
-        objective = UserResiduals(Slopes(bound.parameters.size), bound.function)
-        program = LeastSquaresProgram(objective, analytic_cov(self), solver_of(self), persistent=True)
-        bound.require_identified(program)
-        (candidate,) = bound.set_up(program, bound.parameters.size).candidates
-        return Setup((dataclasses.replace(candidate, description=_WithResiduals(bound)),))
+        objective = UserResiduals(bound.parameters.model(), bound.function)
+        program = LeastSquaresProgram(objective, analytic_cov(self), solver_of(self), persistent=bound.is_persistent)
+        n_identified = bound.require_identified(program)
+        program = dataclasses.replace(program, n_flat=bound.parameters.size - n_identified)
+        (candidate,) = bound.set_up(program, n_identified).candidates
+        return Setup((dataclasses.replace(candidate, description=_WithResiduals(bound, n_identified)),))
 
 
 @dataclass(frozen=True, eq=False)
 class _WithResiduals:
     bound: BoundFunction
+    n_identified: int
 
     def details(self, estimate: Estimate) -> Details:
         panel, values, resids = self.bound.panel, np.asarray(estimate.byproducts.residuals), None
         if values.shape[1] == panel.n_periods:
             index = panel.units if is_cross_section(panel) else pd.MultiIndex.from_product([panel.units, panel.periods])
             resids = pd.Series(values.ravel(), index, name="residual").dropna()
-        df = int(np.isfinite(values).sum()) - len(estimate.beta)
+        df = int(np.isfinite(values).sum()) - self.n_identified
         return dataclasses.replace(self.bound.details(estimate), method="least squares", resids=resids, df_resid=df)

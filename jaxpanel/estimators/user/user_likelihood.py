@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpanel._arrays import Nested
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.model import Params, Slopes
+from jaxpanel.engine.model import Params
 from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.errors import FunctionError, OptionError
 from jaxpanel.estimators.estimator import AnyCovariance, analytic_cov
@@ -66,13 +66,12 @@ class MaximumLikelihood(UserEstimator):
             raise OptionError(f"MaximumLikelihood takes a function loglik(params, unit), not {self.loglik!r}.")
 
     def _set_up(self, panel: Panel) -> Setup:
-        bound = bind(self, "log-likelihood", self.loglik, panel)
+        bound = bind(self, "log-likelihood", self.loglik, panel, degree=2)
         if len(bound.shape) > 1 or sum(bound.shape) > panel.n_periods:
             raise FunctionError(
                 f"The log-likelihood returns shape {bound.shape}. It must return one number for the unit, or one "
                 "for each period; check for an unintended broadcast."
             )
-        objective = UserLikelihood(Slopes(bound.parameters.size), bound.function)
-        program = LikelihoodProgram(objective, analytic_cov(self), solver_of(self), persistent=True)
-        bound.require_identified(program)
-        return bound.set_up(program, bound.parameters.size)
+        objective = UserLikelihood(bound.parameters.model(), bound.function)
+        program = LikelihoodProgram(objective, analytic_cov(self), solver_of(self), persistent=bound.is_persistent)
+        return bound.set_up(program, bound.require_identified(program))

@@ -22,21 +22,29 @@ from jaxpanel.engine.probes import Probe, generic_point, probe
 from jaxpanel.engine.sample import Surveyed
 from jaxpanel.errors import DataError, FunctionError, IdentificationError, OptionError, listing, warn
 from jaxpanel.estimators.estimator import Estimator, Traits, has_unrestricted_weight
-from jaxpanel.estimators.user import soundness
-from jaxpanel.estimators.user.parameters import Parameters, by_name
-from jaxpanel.estimators.user.user_function import ColumnRecipe, Masking, Unit, UserFunction, trace_function
+from jaxpanel.estimators.user import declarations, own_starts, soundness
+from jaxpanel.estimators.user.own_starts import OwnStarts
+from jaxpanel.estimators.user.parameters import Parameters, by_name, frozen_limits
+from jaxpanel.estimators.user.user_function import (
+    FOR_RANDOMNESS,
+    ColumnRecipe,
+    Masking,
+    Survey,
+    Unit,
+    UserFunction,
+    trace_function,
+)
 from jaxpanel.programs.program import Program
 from jaxpanel.programs.solving import estimate_once
+from jaxpanel.selection.caveats import Concern
+from jaxpanel.selection.own_rivals import RivalExaminer
 from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 from jaxpanel.solvers.damped import Newton
 from jaxpanel.solvers.multistart import Solver
+from jaxpanel.tracing.degree import degrees
 from jaxpanel.tracing.derivatives import may_mislead
 from jaxpanel.tracing.guards import check_function
-
-_FOR_RANDOMNESS = (
-    "To simulate, draw the numbers beforehand, with different ones for each unit, and put them in the data as columns."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +53,13 @@ class UserEstimator(Estimator):
 
     Args:
         start: The parameters' starting values, by name. A value may be a number, an array, or a dict of further
-            parameters. A list of such dicts gives several starts, and the best result is kept.
+            parameters. A list of such dicts gives several starts, and the best result is kept. Or give a function
+            ``start(columns)`` in ``jax.numpy`` that returns either, so that each draw of a study has its own.
+            ``columns["x"]`` holds ``unit["x"]`` for all the units, with a row for each.
+        linear: The names of parameters in which the moments or residuals are jointly linear, or the log-likelihood
+            quadratic. They are solved for exactly at each step, so their starts do not matter.
+        nuisance: The names of parameters that are estimated but not reported, such as factors. They need not be
+            identified or normalised, and two minima that differ only in them are one.
         fixed: Values at which to hold some parameters, such as ``{"a": 4.0}`` or ``{"b[0]": 1.0}``. The function gets
             them with the others, but they are not estimated, and are not among the result's ``params``.
         bounds: A (lower, upper) pair for some parameters, with None for no bound, such as ``{"sd": (0, None)}``.
@@ -55,16 +69,19 @@ class UserEstimator(Estimator):
             for, with the weights of Newey and West (1987).
     """
 
-    start: Mapping[str, Any] | Sequence[Mapping[str, Any]]
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | Callable[[Any], Any]
     bounds: Mapping[str, Any] | None = None
     missing: Masking = "error"
     fixed: Mapping[str, Any] | None = None
     hac_lags: int | None = checked(None, _options.count, 0)
+    linear: Sequence[str] = checked((), _options.names)
+    nuisance: Sequence[str] = checked((), _options.names)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        parameters = Parameters.of(self.start, self.bounds, self.fixed)
-        vars(self).update(start=parameters.frozen_start, bounds=parameters.frozen_bounds, fixed=parameters.frozen_fixed)
+        if not callable(self.start):
+            vars(self).update(start=Parameters.of(self).frozen_start)
+        vars(self).update(zip(("bounds", "fixed"), frozen_limits(self.bounds, self.fixed), strict=True))
         if self.bounds is not None and not isinstance(self.solver, Newton | None):
             raise OptionError("bounds work only with the default solver. Leave solver out, or use jp.Newton().")
         if self.hac_lags is not None:
@@ -81,8 +98,11 @@ class UserEstimator(Estimator):
 
 
 def solver_of(options: UserEstimator) -> Solver:
-    """Return the solver. A user's start may lie at the far end of a long valley, so the default has many steps."""
-    return options.solver or Newton(max_steps=2000)
+    """Return the solver. A user's start may lie at the far end of a long valley, so the default has many steps.
+
+    Nuisance parameters may drift for ever, so with those it has only as many as a built-in factor model.
+    """
+    return options.solver or (Newton() if options.nuisance else Newton(max_steps=2000))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +123,10 @@ class BoundFunction:
     nobs: int
     is_rough: bool
     """Whether it compares, rounds or loops on its parameters, so that its derivatives need checking."""
+    is_quadratic: bool
+    """Whether it is a polynomial of the second degree in the data."""
+    survey: Survey
+    search: OwnStarts | None
     moments: Mapping[str, bool] = field(default_factory=dict)
     """This says by name whether each moment is kept, since the redundant ones are dropped."""
     further_start: np.ndarray | None = None
@@ -124,7 +148,7 @@ class BoundFunction:
         """Probe near an estimate, and near smaller starts, in case the start lowered a rank."""
         start, (lower, upper) = self.parameters.starts[0], self.parameters.limits
         smaller = [np.clip(share * start, (lower + start) / 2, (upper + start) / 2) for share in (0.1, 1e-3, 1e-9)]
-        centres = [np.asarray(estimate.beta), *smaller]
+        centres = [np.asarray(estimate.optimum.theta), *smaller]
         return list(filter(None, (self.probes(objective, centre) for centre in centres)))
 
     def inputs(self, whitener: np.ndarray | None) -> Inputs:
@@ -138,40 +162,73 @@ class BoundFunction:
         arrays, weights = padded(program, data)
         return unpadded(run(estimate_once, program, arrays, self.inputs(whitener), weights), weights)
 
-    def require_identified(self, program: Program) -> None:
-        """Refuse a parameter of a likelihood or a sum of squares that has no effect of its own, wherever it starts."""
-        found = [rank.independent(p.covariance) for p in self.probes(program.objective)]
-        if not np.all(found, axis=1).any():
+    def require_identified(self, program: Program) -> int:
+        """Refuse a parameter of a likelihood or a sum of squares that has no effect of its own, wherever it starts.
+
+        Return the number of identified parameters, nuisance included.
+        """
+        k, size = len(self.parameters.names), self.parameters.size
+        order = np.roll(np.arange(size), -k)  # A coefficient must have an effect beyond the nuisance parameters'.
+
+        def marks(found: Probe) -> np.ndarray:
+            return np.roll(rank.independent(found.covariance[np.ix_(order, order)]), k)
+
+        found = list(map(marks, self.probes(program.objective)))
+        if not any(own[:k].all() for own in found):
             elsewhere = self.probes_elsewhere(program.objective, self.solve(program))
-            found += [rank.independent(p.covariance) for group in elsewhere for p in group]
-        if not (best := max(found, key=np.sum)).all():
+            found += [marks(p) for group in elsewhere for p in group]
+        if not (best := max(found, key=np.sum))[:k].all():
             raise IdentificationError(
-                f"The {self.noun} does not identify {listing(list(np.array(self.parameters.names)[~best]))}: it has no "
-                "effect that the parameters before it could not have. Remove it, or hold it with fixed=. If it enters "
-                "through a step, which has no gradient, smooth that with jax.nn.sigmoid. A start that is far too large "
-                "can also hide an effect."
+                f"The {self.noun} does not identify {listing(list(np.array(self.parameters.names)[~best[:k]]))}: it "
+                f"has no effect that the parameters before it could not have. {self.advised('Remove it')}, hold it "
+                "with fixed=, or list it in nuisance=. If it enters through a step, which has no gradient, smooth that "
+                "with jax.nn.sigmoid. A start that is far too large can also hide an effect."
             )
+        return int(best.sum())
+
+    def advised(self, remedy: str) -> str:
+        """Put the advice to centre a column before a remedy for parameters that seem unidentified, if it applies."""
+        centring = declarations.centring_advice(self.panel, self.recipe.columns)
+        return f"{centring} If that fails, {remedy[0].lower()}{remedy[1:]}" if centring else remedy
+
+    @property
+    def is_persistent(self) -> bool:
+        """Whether a solve that is not smooth is tried in other ways. With nuisance parameters, few are smooth."""
+        return not self.parameters.nuisance
 
     def set_up(self, program: Program, n_identified: int, whitener: np.ndarray | None = None) -> Setup:
         """Return the one candidate."""
-        notes = []
+        parameters, options, n_moments = self.parameters, self.options, sum(self.moments.values())
+        some = declarations.some_units(self.data, self.used)
+        unread = declarations.unread_periods(self.function, parameters.starts[0], some)
+        gaps = declarations.on_unasked_gaps(self.panel, self.recipe.columns, self.survey.asked, self.used)
+        notes = [gaps] if gaps and options.missing == "mask" else []
+        # A function that asks about some gaps may well mean zeros in the others, as for an instrument.
+        doubts = [Concern(notes[0], "missing values were taken for zeros")] if notes and not self.survey.asked else []
+        rivals = RivalExaminer(n_moments - max(n_identified - len(parameters.names), 0))
+        program = dataclasses.replace(program, examiner=rivals if len(parameters.starts) > 1 else None)
         if self.is_rough:
             program, estimate = self._settled(program, whitener)
             notes += self._check_smoothness(program.objective, estimate)
         candidate = Candidate(
             recipe=self.recipe,
             data=self.data,
-            program=program,
+            program=dataclasses.replace(program, search=self.search),
             inputs=self.inputs(whitener),
             names=self.parameters.names,
             used=self.used,
             n_identified=n_identified,
-            n_moments=sum(self.moments.values()) or None,
+            n_moments=n_moments or None,
             description=self,
             refuses_gaps=self.function.missing == "error",
             remedy="Some moment does not hold. Check each instrument, and the form of the model.",
-            notes=tuple(notes),
+            notes=(
+                *notes[len(doubts) :],
+                *[f"The {self.noun} makes no use of the last {unread} period(s)."] * bool(unread),
+            ),
             warnings=tuple(notes),
+            doubts=tuple(doubts),
+            unread_periods=unread,
         )
         return Setup((candidate,))
 
@@ -188,7 +245,7 @@ class BoundFunction:
 
     def _check_smoothness(self, objective: Any, estimate: Estimate) -> list[str]:
         """Refuse a function whose derivative misses its changes. Return a warning where that may do no harm."""
-        theta = np.asarray(estimate.beta)
+        theta = np.asarray(estimate.optimum.theta)
         reach, (lower, upper) = probe(objective, self.data, theta).reach, self.parameters.limits
         reach = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1.0))
         steps = [np.clip(side * 0.3 * reach, (lower - theta) / 2, (upper - theta) / 2) for side in (-1, 1)]
@@ -197,7 +254,7 @@ class BoundFunction:
             return []
         subject = list(self.moments)[found.output] if len(self.moments) > 1 else f"the {self.noun}"
         facts = (
-            f"As {self.parameters.names[found.parameter]} moves, {subject} changes in a way that its derivative "
+            f"As {self.parameters.all_names[found.parameter]} moves, {subject} changes in a way that its derivative "
             "misses. A step such as y < m does that, and so does an inner loop that only compares, as bisection does."
         )
         remedy = (
@@ -213,8 +270,8 @@ class BoundFunction:
         raise FunctionError(f"{facts} The estimate and its standard errors would be wrong. {remedy}")
 
     def details(self, estimate: Estimate) -> Details:
-        (lower, upper), beta, notes = self.parameters.limits, estimate.beta, []
-        if held := list(itertools.compress(self.parameters.names, ~((lower < beta) & (beta < upper)))):
+        (lower, upper), beta, notes = self.parameters.limits, estimate.optimum.theta, []
+        if held := list(itertools.compress(self.parameters.all_names, ~((lower < beta) & (beta < upper)))):
             notes = [
                 f"The estimate of {listing(held)} is on its bound, where the usual standard errors and tests fail."
             ]
@@ -232,21 +289,41 @@ class BoundFunction:
         kept = [name for name in self.moments if name not in removed]
         present = np.any([~np.isnan(self.panel[name]) for name in self.recipe.columns], axis=0) & self.used[:, None]
         sample = facts_of(self.panel, present, tuple(range(self.panel.n_periods)))
+        labels = [name for name, shape in (self.survey.groups or {}).items() for _ in np.ndindex(shape)]
+        groups = np.array(list(itertools.compress(labels, self.moments.values())))
+        subsets = {name: groups == name for name in dict.fromkeys(groups.tolist())}
         return Details(
-            sample=sample, nobs=self.nobs, dropped=Dropped(units, removed), instruments=kept, notes=tuple(notes)
+            sample=sample,
+            nobs=self.nobs,
+            dropped=Dropped(units, removed),
+            instruments=kept,
+            instrument_groups={name: int(marks.sum()) for name, marks in subsets.items()},
+            subsets=subsets,
+            notes=tuple(notes),
         )
 
 
-def bind(options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any], panel: Panel) -> BoundFunction:
-    """Trace the function to learn which columns it reads, and check those and the function itself."""
-    parameters = Parameters.of(options.start, options.bounds, options.fixed)
+def bind(
+    options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any], panel: Panel, degree: int = 1
+) -> BoundFunction:
+    """Trace the function to learn which columns it reads, and check those and the function itself.
+
+    ``degree`` is the one that it must have in the ``linear`` parameters.
+    """
+    start = options.start if callable(options.start) else None
+    form, also = (None, []) if start is None else own_starts.layout_of(start, panel)
+    parameters = Parameters.of(options, form)
     _check_series(options.hac_lags, panel)
-    call, recipe = trace_function(noun, function, parameters, panel)
+    call, recipe, survey = trace_function(noun, function, parameters, panel, also)
     used, nobs = _usable_units(options.missing, list(recipe.columns), panel)
     data = recipe.arrays({name: panel[name] for name in recipe.columns})
-    fill, _ = padded(call, tuple((np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data))
-    traced = check_function(noun, call, _FOR_RANDOMNESS, (parameters.starts[0], fill), (None, 0))
     plain = UserFunction(call, options.missing, options.hac_lags or 0)
+    search = None if start is None else own_starts.own_starts(start, recipe.columns, parameters, panel)
+    parameters = parameters if search is None else own_starts.computed(parameters, search, plain, data)
+    fill, _ = padded(call, tuple((np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data))
+    traced = check_function(noun, call, FOR_RANDOMNESS, (parameters.starts[0], fill), (None, 0))
+    declarations.require_linear(noun, plain, parameters, declarations.some_units(data, used), degree)
+    in_data = [0.0, *[1.0, np.inf if options.missing == "mask" else 0.0] * len(data)]
     labels = panel.units.rename(panel.unit or "row")
     return BoundFunction(
         options=options,
@@ -260,6 +337,9 @@ def bind(options: UserEstimator, noun: str, function: Callable[[Any, Unit], Any]
         used=used,
         nobs=nobs,
         is_rough=may_mislead(traced, [True, *[False] * (len(traced.in_avals) - 1)]),
+        is_quadratic=degrees(traced, in_data)[0] <= 2,
+        survey=survey,
+        search=search,
     )
 
 
