@@ -49,6 +49,17 @@ def float64() -> Iterator[None]:
         yield
 
 
+def require_float64(subject: str) -> None:
+    """Refuse to run within a user's own trace unless that is in double precision, on a sound release of jax."""
+    if jax.numpy.result_type(float) != np.float64:
+        raise JaxpanelError(
+            f"{subject} need double precision, and under jit their inputs would already be rounded. Work "
+            'within "with jax.enable_x64(True):", or after jax.config.update("jax_enable_x64", True).'
+        )
+    with float64():
+        pass
+
+
 _BRISK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,

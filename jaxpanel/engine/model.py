@@ -147,7 +147,7 @@ class Declared(Slopes):
 
     @property
     def shapes(self) -> Shapes:
-        return {"beta": (self.size,), "nuisance": (self.n_nuisance,)}
+        return {"beta": (self.size,)} | ({"nuisance": (self.n_nuisance,)} if self.n_nuisance else {})
 
     @property
     def is_unnormalised(self) -> bool:

@@ -154,7 +154,7 @@ def _traced(
     with float64():
         errors, beta = (jax.ShapeDtypeStruct((size,), jnp.float64) for size in (length, len(coefficients)))
         for group in functions:
-            with explaining_failure(f"function extra_moments[{group!r}]", coefficients, (length,)):
+            with explaining_failure(f"function extra_moments[{group!r}]", "coefficients", coefficients, (length,)):
                 jax.eval_shape(lambda *arrays, group=group: discover(group, *arrays), errors, beta)
         traced = Fingerprinted.of(call, errors, beta, jax.ShapeDtypeStruct((length, len(columns)), jnp.float64))
     return traced, columns, np.array(names, dtype=object), np.array(groups, dtype=object)

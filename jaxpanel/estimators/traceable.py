@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel._arrays import Alike, AnyArray, ByUnit, Nested
-from jaxpanel._runtime import float64
+from jaxpanel._runtime import require_float64
 from jaxpanel.data.panel import SELECTED, Panel, encoded
 from jaxpanel.engine.criteria import Likelihood, Moments
 from jaxpanel.engine.estimate import Estimate, Inputs, Optimum, Status
@@ -19,7 +19,7 @@ from jaxpanel.engine.instrumented import InstrumentedMoments
 from jaxpanel.engine.model import unflatten
 from jaxpanel.engine.objective import LikelihoodObjective, MomentObjective
 from jaxpanel.engine.sample import Sample, sample_of
-from jaxpanel.errors import DataError, JaxpanelError, OptionError, listing
+from jaxpanel.errors import DataError, OptionError, listing
 from jaxpanel.estimators.user.user_function import panel_of_unit
 from jaxpanel.formulas.rows import Recipe, filled
 from jaxpanel.programs.gmm_program import GMMProgram
@@ -251,7 +251,7 @@ class Traceable:
         return OrderedDict({name: theta[index] for index, name in enumerate(names)} | nuisance)
 
     def _vector(self, params: Mapping[str, AnyArray]) -> Array:
-        _require_float64()
+        require_float64("Traceable functions")
         if missing := [name for name in self.params if name not in params]:
             raise OptionError(f"params lacks {listing(missing)}. Start from the attribute params, which has them all.")
         theta = jnp.concatenate([jnp.ravel(jnp.asarray(params[name], dtype=float)) for name in self.params])
@@ -259,7 +259,7 @@ class Traceable:
 
     def _data(self, columns: Mapping[str, AnyArray] | None, weights: AnyArray | None) -> tuple[Nested, Sample]:
         """Return the program's arrays with its pilot's, and its own as a sample."""
-        _require_float64()
+        require_float64("Traceable functions")
         self._program.objective.require_unchanged()
         if unknown := [name for name in columns or () if name not in self.columns]:
             raise DataError(
@@ -290,13 +290,3 @@ def _(fit: tuple[Program, Inputs], primals: Nested, tangents: Nested) -> tuple[A
         return program.covariance(sample, jax.tree.map(jnp.asarray, inputs), optimum)
 
     return _covariance(fit, sample, optimum, known), jax.jvp(again, (sample,), tangents[:1])[1]
-
-
-def _require_float64() -> None:
-    if jnp.result_type(float) != jnp.float64:
-        raise JaxpanelError(
-            "Traceable functions need double precision, and under jit their inputs would already be rounded. Call "
-            'them within "with jax.enable_x64(True):", or after jax.config.update("jax_enable_x64", True).'
-        )
-    with float64():  # It refuses the releases of jax that give wrong numbers.
-        pass

@@ -69,8 +69,11 @@ class NormalFit:
         rows = self.inverse[: self.problem.watched]
         return Response(rows, jnp.tensordot(rows, self.tangents, 1))
 
-    def response(self) -> Response:
-        """Allow for the gaps: the expected moments move with the estimate (Meng and Rubin 1991)."""
+    def response(self, is_direct: bool = False) -> Response:
+        """Allow for the gaps: the expected moments move with the estimate (Meng and Rubin 1991).
+
+        If it ``is_direct``, one large linear solve replaces the iteration, so that the result has derivatives.
+        """
         direct, expectation, patterns = self.complete_response(), self.expectation, self.patterns
         if expectation is None or patterns is None:
             return direct
@@ -85,6 +88,12 @@ class NormalFit:
             inverse -= precision @ lower + lower.T @ precision  # Whitening by the moved root is undone.
             step = -self.inverse @ gradient / 2
             return Response(step, jnp.tensordot(step, self.tangents, 1) - to_implied.T @ inverse @ to_implied)
+
+        if is_direct:
+            rows = direct.implied.reshape(len(size), -1)
+            each = jax.vmap(moved)(jnp.eye(rows.shape[1]).reshape(-1, *to_implied.shape))
+            changes = jnp.linalg.solve(jnp.eye(rows.shape[1]) - each.implied.reshape(rows.shape[1], -1).T, rows.T).T
+            return Response(direct.theta + changes @ each.theta, changes.reshape(direct.implied.shape))
 
         def step(changes: Array, _: Array) -> Image:
             total = jax.tree.map(jnp.add, direct, jax.vmap(moved)(changes))

@@ -83,7 +83,7 @@ def set_up_cells(
     """Check every design, and every estimator on it, after the estimators have been ``adjusted``."""
     points = grid_points(grid)
     line_ups = [adjusted(estimators_at(estimators, point)) for point in points]
-    designs = [_design_at(source, for_design(source, estimators, point), bool(point)) for point in points]
+    designs = [_design_at(source, own, bool(points[0])) for own in for_design(source, estimators, points)]
     parts = zip(points, designs, drawings_of(designs), line_ups, strict=True)
     cells = [_set_up_cell(*part, tests, seed) for part in parts]
     if len({max(cell.job.shapes.values(), key=len)[1:] for cell in cells}) > 1:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxpanel import _options
 from jaxpanel._arrays import Alike, AnyArray, Nested, namespace
 from jaxpanel._memory import explaining_exhaustion, require_room
-from jaxpanel._runtime import float64, run
+from jaxpanel._runtime import float64, require_float64, run
 from jaxpanel.compiling.interpreter import equations, shape_of
 from jaxpanel.data.panel import Panel, panel_of_arrays
 from jaxpanel.engine.model import entry_names
@@ -163,6 +163,8 @@ class BuiltInDesign(Design, _options.Options):
         return jnp if any(isinstance(value, jax.core.Tracer) for value in vars(self).values()) else np
 
     def draw(self, key: Array) -> Mapping[str, AnyArray]:
+        if self._namespace is jnp:
+            require_float64("Traced parameters")
         with float64():
             sampler, numbers = self._sampler()
             return sampler.draw.function(numbers, key)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from jaxpanel.errors import OptionError, suggestion
 from jaxpanel.estimators.estimator import Estimator
 from jaxpanel.montecarlo.design import Design
+from jaxpanel.tracing.python_code import digest_of_code
 
 Named: TypeAlias = Mapping[str, Estimator]
 EstimatorSource: TypeAlias = Named | Estimator | Callable[..., Named | Estimator]
@@ -36,19 +37,19 @@ def estimators_at(source: EstimatorSource, point: Mapping[str, Any]) -> Named:
     return named(source(**own))
 
 
-def for_design(design: object, source: EstimatorSource, point: Mapping[str, Any]) -> dict[str, Any]:
-    """Leave out of a cell's parameters those that only the function for its estimators takes."""
-    if not callable(source):
-        return dict(point)
+def for_design(design: object, source: EstimatorSource, points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Leave out of the cells' parameters those that only the function for their estimators takes."""
     fields = [field.name for field in dataclasses.fields(design)] if dataclasses.is_dataclass(design) else []
-    own: Collection[str] = fields if isinstance(design, Design) or not callable(design) else _taken(design, point)
-    for name in point:
-        if name not in own and not _reads(source, point, name):
-            raise OptionError(
-                f"Neither the design nor the estimators use the grid's {name!r}. "
-                f"{suggestion(name, fields, 'parameters of the design') if fields else 'Leave it out.'}"
-            )
-    return {name: value for name, value in point.items() if name in own}
+    own: Collection[str] = points[0]
+    if callable(source):
+        own = fields if isinstance(design, Design) or not callable(design) else _taken(design, points[0])
+        for name in points[0]:
+            if name not in own and not any(_reads(source, point, name) for point in points):
+                raise OptionError(
+                    f"Neither the design nor the estimators use the grid's {name!r}. "
+                    f"{suggestion(name, fields, 'parameters of the design') if fields else 'Leave it out.'}"
+                )
+    return [{name: value for name, value in point.items() if name in own} for point in points]
 
 
 def _taken(function: Callable[..., Any], point: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +63,16 @@ def _reads(source: Callable[..., Any], point: Mapping[str, Any], name: str) -> b
     if name in inspect.signature(source).parameters:
         return True
     try:
-        return estimators_at(source, {key: point[key] for key in point if key != name}) != estimators_at(source, point)
+        without = estimators_at(source, {key: point[key] for key in point if key != name})
     except Exception:
         return True
+    return _comparable(without) != _comparable(estimators_at(source, point))
+
+
+def _comparable(value: Any) -> object:
+    """Describe estimators so that a function equals another with the same code and the same values in it."""
+    if isinstance(value, Estimator):
+        return type(value), _comparable(vars(value))
+    if isinstance(value, Mapping):
+        return {key: _comparable(own) for key, own in value.items()}
+    return digest_of_code(value) if callable(value) else value

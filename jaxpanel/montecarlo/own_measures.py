@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel import _options
-from jaxpanel.errors import FunctionError, OptionError, listing
+from jaxpanel.errors import FunctionError, OptionError, listing, warn
 from jaxpanel.montecarlo import measures
 from jaxpanel.tracing.guards import failure
 
@@ -33,6 +33,8 @@ def chosen_measures(chosen: object, known: Sequence[str], level: float) -> tuple
             key, value = f"own {key}", key
         elif not keys_are_measures and is_known(value):
             key, value = value, key
+        elif key != value and is_known(value):
+            warn(f"The column headed {value!r} shows the measure {key!r}. For the reverse, swap the two in measures.")
         if found := _POWER.fullmatch(str(key)):
             functions[key] = functools.partial(_power, float(found[2]), level, bool(found[1]))
         headings[key] = str(value)

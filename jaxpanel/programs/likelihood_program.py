@@ -13,7 +13,8 @@ from jaxpanel.engine.objective import LikelihoodObjective
 from jaxpanel.engine.sample import Sample
 from jaxpanel.inference.covariances import inverse_hessian, likelihood_covariance
 from jaxpanel.programs.program import Program
-from jaxpanel.solvers.implicit import as_root, find_gauge
+from jaxpanel.solvers import linalg
+from jaxpanel.solvers.implicit import Gauge, as_root, find_gauge
 from jaxpanel.solvers.multistart import Schedule, lowest, search, take
 from jaxpanel.solvers.problems import Expansion
 
@@ -63,7 +64,7 @@ class LikelihoodProgram(Program):
         here = here._replace(scale=lax.stop_gradient(here.scale))
         hessian = objective.normalised(problem, objective.shapes).stiffened(here, theta).hessian
         if objective.model.is_unnormalised:
-            gauge = find_gauge(lax.stop_gradient(likelihood.score_products(theta)), self.loose, free)
+            gauge = self._gauge(likelihood, theta, free)
             hessian += gauge.flat * jnp.outer(gauge.unit, gauge.unit) * jnp.mean(here.scale / gauge.unit**2)
         hessian = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(len(free)))
         response = jnp.where(free[:k, None], inverse_hessian(hessian, self.loose)[:k], 0.0)
@@ -76,7 +77,15 @@ class LikelihoodProgram(Program):
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
         theta = jnp.asarray(optimum.theta)
-        outer = Likelihood.of(self.objective, lax.stop_gradient(raw)).score_products(theta)
-        gauge = find_gauge(outer, self.loose, self.interior(theta, inputs))
+        gauge = self._gauge(Likelihood.of(self.objective, lax.stop_gradient(raw)), theta, self.interior(theta, inputs))
         likelihood = Likelihood.of(self.objective, raw)
         return as_root(jax.grad(lambda theta: -likelihood.mean(theta)), theta, gauge)
+
+    def _gauge(self, likelihood: Likelihood, theta: Array, free: Array) -> Gauge:
+        outer = likelihood.score_products(theta)
+        if self.objective.model.is_unnormalised:
+            # A parameter that belongs to one unit has no score at the estimate either, but it does have curvature.
+            hessian = jax.hessian(likelihood.mean)(theta)
+            curvature = linalg.positive(jnp.abs(linalg.diagonal(hessian)))
+            outer += jnp.mean(linalg.diagonal(outer) / curvature) * (hessian / curvature[None, :]) @ hessian
+        return find_gauge(lax.stop_gradient(outer), self.loose, free)

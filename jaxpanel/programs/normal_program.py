@@ -75,6 +75,15 @@ class NormalProgram(LikelihoodProgram):
             best.params[:k], cov, status, minima.criterion[kept], misfit, optimum, minima, byproducts, evidence
         )
 
+    def covariance(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:
+        likelihood, theta = Likelihood.of(self.objective, raw), self.differentiable(raw, inputs, optimum)
+        sample, data = likelihood.sample, likelihood.statistics
+        fit = NormalFit.of(self.objective, theta, self.objective.expected_root(theta, data), data.patterns)
+        response = fit.response(is_direct=True)
+        if self.cov == "classical":
+            return response.theta[:, : self.objective.n_reported] / sample.size
+        return fit.influence(response, sample).covariance(lambda row: row) / sample.size
+
     def starts(self, problem: Discrepancy, inputs: Inputs) -> tuple[Array, Array]:
         """Return a row for each start, and mark those that run. A brief search has only the first kind of factors."""
         if inputs.resume is not None:

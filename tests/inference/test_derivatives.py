@@ -59,6 +59,14 @@ def test_the_gradient_of_a_t_statistic(model):
     assert both(0.0)[1] == pytest.approx(slope_of(lambda at: both(at)[0], step=1e-3), rel=2e-3)
 
 
+@SLOW
+def test_the_same_for_a_likelihood_with_gaps():
+    frame = PANEL.to_frame()
+    pure = jp.FactorML("y ~ L(y)", factors=0, unit_effects=True).traceable(frame.drop(frame.index[4:200:5]))
+    both = jax.jit(jax.value_and_grad(t_statistic(pure)))
+    assert both(0.0)[1] == pytest.approx(slope_of(lambda at: both(at)[0], step=1e-2), rel=5e-3)
+
+
 @pytest.mark.parametrize(
     "model",
     [

@@ -155,8 +155,6 @@ def test_the_traceable_estimate_works_under_jit_grad_and_vmap():
         assert (values[1], criterion) == pytest.approx((result.params["L1.y"], result.criterion))
         assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-5)
         assert list(gradient.values()) == pytest.approx([0, 0], abs=1e-6)
-        with pytest.raises(jp.OptionError, match="no derivative"):
-            jax.grad(lambda weights: pure.covariance(weights=weights)[0, 0])(pure.weights)
         with pytest.raises(jp.DataError, match=r"x must have the shape \(250, 6\)"):
             pure.estimate({"x": direction[1:]})
     with pytest.raises(jp.JaxpanelError, match="enable_x64"):

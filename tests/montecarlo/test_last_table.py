@@ -39,7 +39,8 @@ def test_each_cell_has_its_own_estimators(study, tmp_path):
 
 def test_a_parameter_that_nothing_uses_is_refused():
     with pytest.raises(jp.OptionError, match=r"'n_unit'.*n_units"):
-        run(lambda **cell: WITHIN, grid={"n_unit": [50, 100]})
+        run(lambda **cell: jp.Custom(lambda columns: {"x1": 0.0}), grid={"n_unit": [50, 100]})
+    assert len(run(lambda **cell: POOLED if cell.get("pooled") else WITHIN, replications=2).cells) == 4
 
 
 def test_size_adjusted_power_uses_the_draws_own_critical_value(study):

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel._arrays import ByUnit
+from jaxpanel._runtime import float64
+from jaxpanel.compiling.interpreter import equations
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.probes import generic_point
 from jaxpanel.errors import OptionError, listing
@@ -49,8 +51,9 @@ def require_linear(noun: str, function: UserFunction, parameters: Parameters, un
 
 def unread_periods(function: UserFunction, theta: np.ndarray, units: ByUnit) -> int:
     """Count the last periods whose data make no difference to the function."""
-    if units[0][0].ndim < 2:
-        return 0
+    with float64():  # On made-up data, a loop might never end.
+        if units[0][0].ndim < 2 or any(step.primitive.name == "while" for step in equations(function.call.trace())):
+            return 0
     own, length = evaluate(_values, function, theta, units), units[0][0].shape[1]
     for count in range(length):
         is_late = np.arange(length) >= length - 1 - count

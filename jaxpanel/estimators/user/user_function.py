@@ -72,6 +72,8 @@ class Survey:
     """What the first call of a function on a panel shows."""
 
     panel: Panel
+    columns: tuple[str, ...] = ()
+    """Those that it reads."""
     asked: set[Any] = field(default_factory=set)
     """The columns of which it asks where they were observed."""
     groups: dict[str, tuple[int, ...]] | None = None
@@ -103,13 +105,17 @@ class UserFunction:
     missing: Masking
     hac_lags: int = 0
     differentiation: Differentiation = "any"
+    n_columns: int | None = None
+    """How many of the columns it reads. The others serve only its starts, and so do not decide the sample."""
 
     def __call__(self, params: Params, unit: Nested) -> Array:
         theta = jnp.append(params["beta"], params["nuisance"]) if "nuisance" in params else params["beta"]
         return differentiated(self.differentiation, self.call.function, theta, unit)
 
     def prepare(self, raw: Sample) -> Sample:
-        seen = jnp.stack([~jnp.isnan(column).reshape(len(column), -1) for column in raw.units], axis=1)
+        seen = jnp.stack(
+            [~jnp.isnan(column).reshape(len(column), -1) for column in raw.units[: self.n_columns]], axis=1
+        )
         used = {
             "error": jnp.ones(len(seen), dtype=bool),
             "drop": seen.all(axis=(1, 2)),
@@ -148,8 +154,8 @@ class UserObjective(Objective):
 def trace_function(
     noun: str, function: Callable[[Any, Unit], Any], parameters: Parameters, panel: Panel, also: Sequence[str]
 ) -> tuple[Fingerprinted, ColumnRecipe, Survey]:
-    """Return the function as one of a vector and a unit's arrays, and the columns that it reads, after ``also``."""
-    shape, columns, survey = () if is_cross_section(panel) else (panel.n_periods,), list(also), Survey(panel)
+    """Return the function as one of a vector and a unit's arrays, and the columns that it reads, then ``also``."""
+    shape, columns, survey = () if is_cross_section(panel) else (panel.n_periods,), list[str](), Survey(panel)
 
     def call(theta: Array, unit: Nested, without: str | None = None) -> Array:
         value = function(parameters.for_function(theta, without), Unit(lambda name: unit[columns.index(name)]))
@@ -168,10 +174,12 @@ def trace_function(
     with float64():
         theta = jax.ShapeDtypeStruct((parameters.size,), jnp.float64)
         pair = (jax.ShapeDtypeStruct(shape, jnp.float64), jax.ShapeDtypeStruct(shape, jnp.bool_))
-        with explaining_failure(noun, parameters.arrays, shape):
+        with explaining_failure(noun, "parameters in start", parameters.arrays, shape):
             jax.eval_shape(discover, theta, pair)
         if not columns:
             raise FunctionError(f'The {noun} reads no data. Take columns from its second argument: unit["y"].')
+        survey.columns = tuple(columns)
+        columns += [name for name in also if name not in columns]
         traced = Fingerprinted.of(call, theta, (pair,) * len(columns))
         for name in parameters.added:  # A mistyped name would leave free the parameter that was meant.
             with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -198,14 +206,14 @@ def moment_names(shapes: Shapes) -> list[str]:
 
 
 @contextlib.contextmanager
-def explaining_failure(noun: str, parameters: Sequence[str], shape: tuple[int, ...]) -> Iterator[None]:
-    """Turn an exception in a user's function into an error with a hint."""
+def explaining_failure(noun: str, kind: str, parameters: Sequence[str], shape: tuple[int, ...]) -> Iterator[None]:
+    """Turn an exception in a user's function into an error with a hint. ``kind`` says what the parameters are."""
     try:
         yield
     except JaxpanelError:
         raise
     except Exception as error:
-        raise FunctionError(f"{failure(noun, error)} {_hint(parameters, error, shape)}") from error
+        raise FunctionError(f"{failure(noun, error)} {_hint(kind, parameters, error, shape)}") from error
 
 
 def _as_array(noun: str, value: object, allow_empty: bool = False) -> Array:
@@ -223,7 +231,7 @@ def _as_array(noun: str, value: object, allow_empty: bool = False) -> Array:
     )
 
 
-def _hint(parameters: Sequence[str], error: Exception, shape: tuple[int, ...]) -> str:
+def _hint(kind: str, parameters: Sequence[str], error: Exception, shape: tuple[int, ...]) -> str:
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return (
             "Write it with jax.numpy, not numpy, scipy or math, with jnp.where in place of if or a boolean index, and "
@@ -232,5 +240,5 @@ def _hint(parameters: Sequence[str], error: Exception, shape: tuple[int, ...]) -
     if "ndexer must have integer" in str(error):
         return 'Every column holds floats, so index with unit["group"].astype(int).'
     if isinstance(error, KeyError):
-        return f"The parameters are: {listing(parameters, 30)}."
+        return f"The {kind} are: {listing(parameters, 30)}."
     return f"It is called as f(params, unit) for one unit, and each column has shape {shape}."

@@ -44,9 +44,6 @@ class UserMoments(UserObjective, MomentObjective):
     def for_solver(self, statistics: Sample) -> Sample:
         return stand_ins(statistics) if self.is_quadratic else statistics
 
-    def jacobian(self, params: Params, statistics: Sample) -> Array:
-        return super().jacobian(params, stand_ins(statistics, is_general=True) if self.is_quadratic else statistics)
-
     def unit_moments(self, params: Params, unit: Nested) -> Array:
         moments = jnp.ravel(self.function(params, unit))
         return moments if self.kept is None else moments[np.array(self.kept)]

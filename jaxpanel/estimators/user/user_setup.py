@@ -55,7 +55,8 @@ class UserEstimator(Estimator):
         start: The parameters' starting values, by name. A value may be a number, an array, or a dict of further
             parameters. A list of such dicts gives several starts, and the best result is kept. Or give a function
             ``start(columns)`` in ``jax.numpy`` that returns either, so that each draw of a study has its own.
-            ``columns["x"]`` holds ``unit["x"]`` for all the units, with a row for each.
+            ``columns["x"]`` holds ``unit["x"]`` for all the units, with a row for each. A unit that is left out
+            has a copy of another's.
         linear: The names of parameters in which the moments or residuals are jointly linear, or the log-likelihood
             quadratic. They are solved for exactly at each step, so their starts do not matter.
         nuisance: The names of parameters that are estimated but not reported, such as factors. They need not be
@@ -188,7 +189,7 @@ class BoundFunction:
 
     def advised(self, remedy: str) -> str:
         """Put the advice to centre a column before a remedy for parameters that seem unidentified, if it applies."""
-        centring = declarations.centring_advice(self.panel, self.recipe.columns)
+        centring = declarations.centring_advice(self.panel, self.survey.columns)
         return f"{centring} If that fails, {remedy[0].lower()}{remedy[1:]}" if centring else remedy
 
     @property
@@ -201,7 +202,7 @@ class BoundFunction:
         parameters, options, n_moments = self.parameters, self.options, sum(self.moments.values())
         some = declarations.some_units(self.data, self.used)
         unread = declarations.unread_periods(self.function, parameters.starts[0], some)
-        gaps = declarations.on_unasked_gaps(self.panel, self.recipe.columns, self.survey.asked, self.used)
+        gaps = declarations.on_unasked_gaps(self.panel, self.survey.columns, self.survey.asked, self.used)
         notes = [gaps] if gaps and options.missing == "mask" else []
         # A function that asks about some gaps may well mean zeros in the others, as for an instrument.
         doubts = [Concern(notes[0], "missing values were taken for zeros")] if notes and not self.survey.asked else []
@@ -287,7 +288,7 @@ class BoundFunction:
             name: "moment is zero or collinear with earlier ones" for name, kept in self.moments.items() if not kept
         }
         kept = [name for name in self.moments if name not in removed]
-        present = np.any([~np.isnan(self.panel[name]) for name in self.recipe.columns], axis=0) & self.used[:, None]
+        present = np.any([~np.isnan(self.panel[name]) for name in self.survey.columns], axis=0) & self.used[:, None]
         sample = facts_of(self.panel, present, tuple(range(self.panel.n_periods)))
         labels = [name for name, shape in (self.survey.groups or {}).items() for _ in np.ndindex(shape)]
         groups = np.array(list(itertools.compress(labels, self.moments.values())))
@@ -315,9 +316,9 @@ def bind(
     parameters = Parameters.of(options, form)
     _check_series(options.hac_lags, panel)
     call, recipe, survey = trace_function(noun, function, parameters, panel, also)
-    used, nobs = _usable_units(options.missing, list(recipe.columns), panel)
+    used, nobs = _usable_units(options.missing, recipe.columns if options.missing == "error" else survey.columns, panel)
     data = recipe.arrays({name: panel[name] for name in recipe.columns})
-    plain = UserFunction(call, options.missing, options.hac_lags or 0)
+    plain = UserFunction(call, options.missing, options.hac_lags or 0, n_columns=len(survey.columns))
     search = None if start is None else own_starts.own_starts(start, recipe.columns, parameters, panel)
     parameters = parameters if search is None else own_starts.computed(parameters, search, plain, data)
     fill, _ = padded(call, tuple((np.nan_to_num(column[used]), ~np.isnan(column[used])) for column in data))
@@ -353,7 +354,7 @@ def _check_series(hac_lags: int | None, panel: Panel) -> None:
         raise OptionError(f"hac_lags={hac_lags} is too many for {panel.n_units} rows. A few percent of them is usual.")
 
 
-def _usable_units(missing: Masking, columns: list[str], panel: Panel) -> tuple[np.ndarray, int]:
+def _usable_units(missing: Masking, columns: Sequence[str], panel: Panel) -> tuple[np.ndarray, int]:
     absent = np.stack([np.isnan(panel[name]) for name in columns])
     if missing == "error" and absent.any():
         first = int(absent.any(axis=(1, 2)).argmax())

@@ -176,3 +176,30 @@ def test_moments_that_were_laid_out_for_fewer_periods_are_noticed():
     assert "no use of the last 3 period(s)" in model.fit(long).summary()
     with pytest.warns(jp.JaxpanelWarning, match="'n_periods': 7.*last 3 period"):
         jp.monte_carlo(jp.designs.Hayakawa(), model, grid={"n_periods": [4, 7]}, replications=1, progress=False)
+
+
+def test_unit_effects_as_nuisance_parameters_give_the_errors_of_within():
+    frame = jp.designs.ImAhnSchmidtWooldridge(n_units=30).sample().to_frame().reset_index()
+    frame["i"] = frame["unit"]
+
+    def residuals(params, unit):
+        return unit["y"] - params["b"] * unit["x2"] - params["a"][unit["i"].astype(int)]
+
+    options = {"start": {"b": 0.0, "a": np.zeros(30)}, "linear": ["a", "b"], "nuisance": ["a"], "cov": "classical"}
+    own, within = (
+        x.fit(frame, unit="unit", time="time")
+        for x in (jp.LeastSquares(residuals, **options), jp.Within("y ~ x2", cov="classical"))
+    )
+    np.testing.assert_allclose([own.params, own.std_errors], [within.params, within.std_errors], rtol=1e-6)
+
+
+def test_a_linear_model_whose_start_reads_a_column_with_gaps():
+    def moments(params, unit):
+        return unit["x"] * (unit["y"] - params["b"] * unit["x"])
+
+    frame = CURVE.assign(z=CURVE["x"].where(CURVE["x"] > 1))
+    slope = (CURVE["x"] @ CURVE["y"]) / (CURVE["x"] @ CURVE["x"])
+    for start in ({"b": 0.0}, lambda columns: {"b": jnp.nanmean(columns["z"])}):
+        fit = jp.GMM(moments, start=start, linear=["b"], missing="drop").fit(frame)
+        assert fit.params["b"] == pytest.approx(slope)
+    assert fit.s_test({"b": slope}).stat == pytest.approx(0, abs=1e-12)
