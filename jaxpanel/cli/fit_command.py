@@ -16,7 +16,7 @@ from jaxpanel.results.printable import SUFFIXES, as_csv
 from jaxpanel.selection.caveats import recommended_test
 
 NOT_CONVERGED = 3
-_READING = ("encoding", "decimal", "sheet", "date_format", "consecutive", "series", "na_category")
+_READING = ("encoding", "decimal", "sheet", "date_format", "consecutive", "series", "na_category", "na_values")
 _LISTS = ("predetermined", "endogenous", "correlated", "uncorrelated", "period_specific", "proxies")
 
 

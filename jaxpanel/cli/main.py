@@ -148,6 +148,7 @@ Estimators, in any case and with any hyphens: """
 @click.option("--predict", type=click.Path(dir_okay=False, path_type=Path), help="A CSV file for x'b and the effects.")
 @click.option("--series", help="The column that names the variable, in a file whose columns are periods.")
 @click.option("--na-category/--na-missing", default=None, help="What NA means in a column of categories.")
+@click.option("--na-values", multiple=True, help="A further mark of a missing value, such as -99. Repeat it for more.")
 @click.option("--encoding", help="That of a text file, if it is neither Unicode nor Windows-1252.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the numbers do not show it.")
 @click.option("--sheet", help="A workbook's sheet, if several have these columns.")

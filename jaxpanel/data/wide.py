@@ -63,7 +63,12 @@ def series_as_columns(frame: pd.DataFrame, unit: Hashable, series: Hashable, tim
     fixed = [name for name in others if frame.groupby(unit)[name].nunique().max() == 1 < frame[name].nunique()]
     labels = [int(period) if period.isdecimal() else period for period in periods.values()]
     cells = frame.set_index([unit, series])[list(periods)].set_axis(pd.Index(labels, name=time), axis=1)
-    long = cells.mask(cells.isin(["..", "", "."])).stack(future_stack=True).unstack(series).rename_axis(columns=None)
+    long = (
+        cells.mask(cells.isin(["..", "", ".", ":", "na"]))
+        .stack(future_stack=True)
+        .unstack(series)
+        .rename_axis(columns=None)
+    )
     table = long.infer_objects().reset_index().join(frame.groupby(unit)[fixed].first(), on=unit)
     return table.set_axis(long.index.set_names([None, None]))  # A message must not give these rows the file's numbers.
 

@@ -6,11 +6,12 @@ import io
 import lzma
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import Any
 
 from jaxpanel.errors import DataError
 
 MOST_BYTES = 2**32
+_HELD = 2**27
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _OF_WORKBOOKS = {"[Content_Types].xml", "mimetype"}
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".dta", ".xls", ".xlsx", ".ods", ".parquet")
@@ -25,7 +26,7 @@ def unpacked(content: bytes, name: str) -> dict[str, bytes]:
                     return _members(archive, name)
         for signature, module in _STREAMS.items():
             if content.startswith(signature):
-                return {name: _whole(module.open(io.BytesIO(content)), name)}
+                return {name: _whole(module, content, name)}
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, lzma.LZMAError, zlib.error) as error:
         raise DataError(f"Cannot read {name} as a compressed file or a workbook: {error}. Save it again.") from error
     return {name: content}
@@ -39,14 +40,17 @@ def _members(archive: zipfile.ZipFile, name: str) -> dict[str, bytes]:
         raise DataError(
             f"{name} is empty, or unpacks to more than {MOST_BYTES >> 30} GB. Unpack the file that you need."
         )
-    return {f"{each.filename} in {name}": _whole(archive.open(each), name) for each in tables}
+    return {f"{each.filename} in {name}": archive.read(each) for each in tables}
 
 
-def _whole(stream: IO[bytes], name: str) -> bytes:
-    pieces, size = [], 0
-    with stream:
+def _whole(module: Any, packed: bytes, name: str) -> bytes:
+    """Unpack a stream. Nothing tells its size beforehand, so a large one is first measured without being held."""
+    with module.open(io.BytesIO(packed)) as stream:
+        size = len(content := stream.read(_HELD))
         while piece := stream.read(2**24):
-            pieces.append(piece)
             if (size := size + len(piece)) > MOST_BYTES:
                 raise DataError(f"{name} unpacks to more than {MOST_BYTES >> 30} GB. Unpack it first.")
-    return b"".join(pieces)
+    if size == len(content):
+        return bytes(content)
+    with module.open(io.BytesIO(packed)) as stream:
+        return bytes(stream.read())

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.data.columns import Reading
 from jaxpanel.data.files.header import SEARCHED_ROWS, DataFile, best_header, key_positions, without_notes
-from jaxpanel.data.files.values import MISSING_MARKS, interpret, with_category_na
+from jaxpanel.data.files.values import MISSING_MARKS, interpret, marks_among_numbers, with_category_na, without_marks
 from jaxpanel.errors import DataError, JaxpanelError, listing, suggestion
 
 _SIGNATURES = {b"PAR1": "Parquet", b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"}
@@ -40,11 +40,13 @@ def read(kind: str, source: DataFile) -> tuple[pd.DataFrame, Reading]:
         raise DataError(f"Cannot read {source.name} as a file of {kind}: {error}. Save it again, or as CSV.") from error
     stored = [level for level in frame.index.names if level is not None and level not in frame.columns]
     written = frame.reset_index(stored) if stored else frame
-    frame, units = written.copy(), key_positions([str(name).strip() for name in written.columns], source.keys)[:-1]
+    keys = key_positions([str(name).strip() for name in written.columns], source.keys)
+    frame, units = without_marks(written, keys, source.na_values), keys[:-1]
     for position in range(frame.shape[1]):
         if pd.api.types.infer_dtype(frame.iloc[:, position]) == "string":
             words = frame.iloc[:, position].str.strip()
-            frame.isetitem(position, words.mask(words.isin([""] if position in units else MISSING_MARKS)))
+            marks = [""] if position in units else [*MISSING_MARKS, *marks_among_numbers(words.dropna().unique())]
+            frame.isetitem(position, words.mask(words.isin(marks)))
     frame = with_category_na(frame, written, lambda _: source.na_category is not False)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), reading
 
@@ -85,7 +87,7 @@ def _workbook(source: DataFile) -> pd.DataFrame:
             title: pd.read_excel(book, title, header=None, dtype=object, keep_default_na=False) for title in titles
         }
     headers = {title: best_header(table.head(SEARCHED_ROWS).to_numpy(), keys) for title, table in tables.items()}
-    if len(fitting := [title for title in titles if headers[title].n_keys == len(keys)]) > 1:
+    if len(fitting := [title for title in titles if headers[title].n_keys == len(set(keys))]) > 1:
         raise DataError(f"Several sheets of {name} have these columns: {listing(fitting)}. Choose one with sheet=.")
     title = max(titles, key=lambda title: headers[title][:2])
     names, table = (
@@ -94,7 +96,7 @@ def _workbook(source: DataFile) -> pd.DataFrame:
     )
     positions = key_positions(names, keys)
     frame = without_notes(table.set_axis(names, axis=1).set_axis(table.index + 1))
-    read = interpret(frame, positions, source.decimal, point_is_usual=True)
+    read = interpret(frame, positions, source, point_is_usual=True)
     return with_category_na(read, frame, lambda _: source.na_category is not False)
 
 
@@ -111,6 +113,7 @@ def _with_error_cells(table: pd.DataFrame, content: bytes, title: str) -> pd.Dat
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of the features that it does not read
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        book[title].reset_dimensions()  # A sheet may understate its own size.
         for cell in itertools.chain.from_iterable(book[title].iter_rows()):
             if cell.data_type == "e" and cell.row <= table.shape[0] and cell.column <= table.shape[1]:
                 table.iat[cell.row - 1, cell.column - 1] = cell.value

@@ -35,8 +35,8 @@ def read(source: DataFile) -> tuple[pd.DataFrame, Reading]:
     lines = list(itertools.islice(io.StringIO(text), SEARCHED_ROWS))
     headers = {delimiter: best_header(_fields(lines, delimiter), keys) for delimiter in _DELIMITERS}
     # A title may well mention the keys, between spaces, so those are the last resort.
-    delimiter = max(headers, key=lambda d: (headers[d].n_keys == len(keys), d != " ", headers[d][:3]))
-    if headers[delimiter].n_keys < len(keys) and headers[delimiter].width < 2:
+    delimiter = max(headers, key=lambda d: (headers[d].n_keys == len(set(keys)), d != " ", headers[d][:3]))
+    if headers[delimiter].n_keys < len(set(keys)) and headers[delimiter].width < 2:
         delimiter = " "
     names, skipped = headers[delimiter].names, 1 - headers[delimiter].height
     positions = key_positions(names, keys)
@@ -71,7 +71,7 @@ def read(source: DataFile) -> tuple[pd.DataFrame, Reading]:
     point_is_usual = delimiter == "," or (delimiter != ";" and bool(_DECIMAL_POINT.search(text)))
     commas = _QUOTED_COMMA if delimiter == "," else _COMMA
     suspect = decimal == "," or not point_is_usual or ("," in text and bool(commas.search(text)))
-    frame = interpret(parse(suspect or bool(_MILLIONS.search(text))), positions, decimal, point_is_usual)
+    frame = interpret(parse(suspect or bool(_MILLIONS.search(text))), positions, source, point_is_usual)
     if source.na_category is False or "NA" not in text or not category_columns(frame):
         return frame, Reading()
     cautions = {}

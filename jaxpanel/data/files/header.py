@@ -27,11 +27,12 @@ class DataFile(NamedTuple):
     content: bytes
     name: str
     keys: tuple[str, ...]
-    """The columns of the unit, and then that of the period."""
+    """The columns of the unit, and then that of the period. Where the periods are columns, the last is given twice."""
     encoding: str | None
     decimal: str | None
     sheet: str | int | None
     na_category: bool | None
+    na_values: tuple[str, ...]
 
 
 class Header(NamedTuple):

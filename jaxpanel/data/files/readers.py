@@ -1,5 +1,6 @@
 """Read a panel from a file of any kind."""
 
+import numbers
 import os
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxpanel.data.panel import Panel, as_read
 from jaxpanel.data.wide import series_as_columns
 from jaxpanel.errors import DataError, listing
 
+_ONE_SERIES = "name of the series"
 _WORLD_BANK = ("series code", "indicator code", "series name", "indicator name")
 
 
@@ -31,6 +33,7 @@ def read_panel(
     consecutive: bool = False,
     series: str | None = None,
     na_category: bool | None = None,
+    na_values: Sequence[str | float] | str | float = (),
 ) -> Panel:
     """Read a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and period.
 
@@ -47,9 +50,11 @@ def read_panel(
         date_format: How the periods are written, such as ``"%d/%m/%Y"``, if they do not show it.
         consecutive: Whether each period follows the one before, whatever their labels say of gaps.
         series: If the file has a row for each unit and variable, and a column for each period: the column that names
-            the variable. A download from the World Bank is recognised without it.
+            the variable. A download from the World Bank is recognised without it. If it has one row for each unit, and
+            so one variable: the name to give that, by default ``value``.
         na_category: Whether ``NA`` in a column of categories is one of them, as for North America, or is missing. By
             default it is a category in Excel, Stata and Parquet files, and in a text file among other short codes.
+        na_values: Further marks of a missing value, such as ``["-99", "n.a."]``. They do not apply to units or periods.
 
     Returns:
         A ``Panel``.
@@ -66,6 +71,8 @@ def read_panel(
         raise DataError(f"read_panel takes a file's path, not a {type(path).__name__}. For a frame, use jp.Panel.")
     units = list(map(str, unit)) if isinstance(unit, list | tuple) else [str(unit)]
     na_category = None if na_category is None else _options.flag("na_category", na_category)
+    marks = _marks(na_values)
+    na_category = False if "NA" in marks else na_category
     try:
         content = Path(path).expanduser().read_bytes()
     except OSError as error:
@@ -73,7 +80,7 @@ def read_panel(
     files, tables, missing = unpacked(content, str(path)), {}, []
     for name, content in files.items():
         try:
-            source = DataFile(content, name, (*units, str(time)), encoding, decimal, sheet, na_category)
+            source = DataFile(content, name, (*units, str(time)), encoding, decimal, sheet, na_category, marks)
             tables[name] = _long_table(source, series)
         except MissingKey as error:
             missing.append(error)
@@ -87,16 +94,30 @@ def read_panel(
     )
 
 
+def _marks(given: object) -> tuple[str, ...]:
+    marks = [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
+    if not all(isinstance(mark, str | numbers.Real) for mark in marks):
+        raise DataError(f'na_values must be a list of texts or numbers, such as ["-99"], not {given!r}.')
+    return tuple(str(mark).strip() for mark in marks)
+
+
 def _long_table(source: DataFile, series: str | None) -> tuple[pd.DataFrame, Reading]:
     *units, time = source.keys
+    try:
+        frame, reading = _table(source._replace(keys=(*units, time if series is None else series)))
+    except MissingKey as error:
+        n_years = sum(name[:4].isdecimal() for name in error.names)
+        if error.role != "time" or not n_years:
+            raise
+        named = next((name for known in _WORLD_BANK for name in error.names if folded(name) == known), None)
+        if series is None and named is not None:
+            return _long_table(source, named)
+        frame, reading = _table(source._replace(keys=(*units, units[-1])))
+        if n_years < 2 or frame.dropna(subset=units).duplicated(units).any():
+            raise
+        frame, series = frame.assign(**{_ONE_SERIES: series or "value"}), _ONE_SERIES
     if series is None:
-        try:
-            return _table(source)
-        except MissingKey as error:
-            series = next((name for known in _WORLD_BANK for name in error.names if folded(name) == known), None)
-            if error.role != "time" or series is None or not any(name[:4].isdecimal() for name in error.names):
-                raise
-    frame, reading = _table(source._replace(keys=(*units, series)))
+        return frame, reading
     frame, unit = with_one_unit_column(frame, list[Hashable](units))
     return series_as_columns(frame, unit, series, time), reading
 
@@ -110,5 +131,5 @@ def _table(source: DataFile) -> tuple[pd.DataFrame, Reading]:
         )
     frame, reading = delimited.read(source) if kind is None else binary.read(kind, source)
     names = {folded(key): key for key in source.keys}  # The keys are about to get the user's spelling.
-    numbers = {names.get(folded(name), name): own for name, own in reading.numbers.items()}
-    return with_keys(frame, source.keys), reading._replace(numbers=numbers)
+    own_numbers = {names.get(folded(name), name): own for name, own in reading.numbers.items()}
+    return with_keys(frame, source.keys), reading._replace(numbers=own_numbers)

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.columns import SPACERS, holds_categories
+from jaxpanel.data.files.header import DataFile
 from jaxpanel.errors import warn
 
 MISSING_MARKS = ["", ".", "..", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+
+_AMONG_NUMBERS = re.compile(r"na|:(?: ?[a-z]{1,3})?")
+"""These are missing in the Penn World Table and in Eurostat's files, but among words they may be categories."""
 
 
 def _number(decimal: str, thousands: str) -> str:
@@ -21,17 +25,19 @@ _NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 _PATTERNS = {mark: re.compile(pattern) for mark, pattern in _NUMBERS.items()}
 
 
-def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, point_is_usual: bool) -> pd.DataFrame:
+def interpret(frame: pd.DataFrame, keys: Sequence[int], source: DataFile, point_is_usual: bool) -> pd.DataFrame:
     """Convert each column that holds text. ``keys`` are the positions of the unit and the period.
 
     A column such as ``1,234``, which either decimal mark could read, follows the file's other columns. If they do
     not settle it, a comma leaves it as text, which is an error once a model uses it. A point is read as the
     decimal mark, with a warning unless it ``point_is_usual`` in this kind of file.
     """
+    frame, decimal = without_marks(frame, keys, source.na_values), source.decimal
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
     for unit in keys[:-1]:
         columns[unit] = _labels(columns[unit], r"0|-?[1-9]\d{0,17}", [""])
-    columns[keys[-1]] = _labels(columns[keys[-1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
+    if keys[-1] not in keys[:-1]:
+        columns[keys[-1]] = _labels(columns[keys[-1]], r"-?\d{1,15}([.,]0*)?", MISSING_MARKS)
     texts = {i: _Text(column) for i, column in enumerate(columns) if i not in keys and _holds_text(column)}
     votes = [next(iter(text.marks)) for text in texts.values() if len(text.marks) == 1]
     votes += ["." for column in columns if column.dtype.kind == "f" and (column % 1 > 0).any()]
@@ -47,7 +53,33 @@ def interpret(frame: pd.DataFrame, keys: Sequence[int], decimal: str | None, poi
             remedy = 'If that point marks thousands, set decimal=",".'
             warn(f"Column {frame.columns[i]!r} holds {doubtful}, which was read as a decimal. {remedy}")
         columns[i] = text.read(next(iter(marks)) if len(marks) == 1 else ".")
-    return pd.concat(columns, axis=1)
+    return without_marks(pd.concat(columns, axis=1), keys, source.na_values)
+
+
+def marks_among_numbers(cells: Sequence[object]) -> list[str]:
+    """Return those of a column's distinct cells that mean a missing number, if most of the others are numbers."""
+    marks = [cell for cell in cells if isinstance(cell, str) and _AMONG_NUMBERS.fullmatch(cell)]
+    others = [cell for cell in cells if cell not in marks and cell not in MISSING_MARKS] if marks else []
+    words = sum(isinstance(x, str) and not any(kind.fullmatch(x) for kind in _PATTERNS.values()) for x in others)
+    return marks if 2 * words <= len(others) else []
+
+
+def without_marks(frame: pd.DataFrame, keys: Sequence[int], marks: Sequence[str]) -> pd.DataFrame:
+    """Blank the user's own missing values outside the key columns. A number matches however it is written."""
+    numbers, frame = pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna(), frame.copy(deep=False)
+    for position in (at for at in range(frame.shape[1]) if marks and at not in keys):
+        column = frame.iloc[:, position]
+        if _holds_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+            is_mark = column.astype(str).str.strip().isin(marks)
+            is_mark |= column.astype(object).map(lambda cell: isinstance(cell, int | float) and cell in numbers.array)
+        elif column.dtype.kind in "iuf":  # Stata stores most numbers in single precision.
+            is_mark = column.isin(
+                [*numbers, *numbers.astype("float32").astype(float)] if column.dtype.kind == "f" else numbers
+            )
+        else:
+            continue
+        frame.isetitem(position, column.mask(is_mark) if is_mark.any() else column)
+    return frame
 
 
 def with_category_na(
@@ -69,7 +101,9 @@ def category_columns(frame: pd.DataFrame) -> list[int]:
 
 
 def _holds_text(column: pd.Series) -> bool:
-    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+    if column.dtype == object:  # A Parquet file may hold lists, or records.
+        return all(map(pd.api.types.is_scalar, column.dropna().head(1)))
+    return isinstance(column.dtype, pd.StringDtype)
 
 
 class _Text:
@@ -78,6 +112,8 @@ class _Text:
     def __init__(self, column: pd.Series) -> None:
         self.column, (self.codes, cells) = column, pd.factorize(column)
         self.cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        marks = set(marks_among_numbers(self.cells))
+        self.cells = ["" if cell in marks else cell for cell in self.cells]
         words = [cell for cell in self.cells if isinstance(cell, str)]
         fitting = {mark: list(filter(pattern.fullmatch, words)) for mark, pattern in _PATTERNS.items()}
         most = max(map(len, fitting.values()))
