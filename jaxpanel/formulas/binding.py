@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.panel import Panel, as_categories, encoded, locate, row_codes, selected_cells, series_of, spelling
-from jaxpanel.errors import DataError, FormulaError, listing, suggestion, warn
+from jaxpanel.errors import DataError, FormulaError, holding_warnings, listing, suggestion, warn
 from jaxpanel.formulas import syntax
 from jaxpanel.formulas.brackets import MAX_VARIABLES, RANGE
 from jaxpanel.formulas.categories import Coding, coding_of
@@ -144,6 +144,34 @@ def by_term(terms: syntax.Terms, panel: Panel, every_level: bool = False) -> dic
             functools.reduce(_interact, parts) if parts else CONSTANT for parts in itertools.product(*factors)
         ]
     return found
+
+
+def base_cells(terms: syntax.Terms, panel: Panel) -> list[str]:
+    """Name the variables of the interactions that hold a base category, with those that hold the most bases last.
+
+    Without its main effects, an interaction keeps every level. If it then has some too many, these are the ones.
+    """
+    binder, counts = _Binder(panel), dict[str, int]()
+    for product in (each for each in terms.products if len(each) > 1):
+        named = [own is not None and (own.names_base or terms.is_stata) for own in map(_coding_within, product)]
+        if not any(named):
+            continue
+        with holding_warnings():
+            levels = [_marked(binder, node, is_named) for node, is_named in zip(product, named, strict=True)]
+        if math.prod(map(len, levels)) <= 4 * MAX_VARIABLES:
+            counts |= {":".join(x for x, _ in cell): sum(n for _, n in cell) for cell in itertools.product(*levels)}
+    return sorted(filter(counts.get, counts), key=counts.__getitem__)
+
+
+def _coding_within(node: ast.expr) -> Coding | None:
+    return next(filter(None, (coding_of(inner) for inner in ast.walk(node) if isinstance(inner, ast.Call))), None)
+
+
+def _marked(binder: "_Binder", node: ast.expr, has_base: bool) -> list[tuple[str, bool]]:
+    """Return each name that a factor's variables may have, and whether it is that of the base."""
+    every, others = binder.variables(node, False), binder.variables(node, True)
+    kept = {x.expression for x in others}
+    return [(x.name, has_base and x.expression not in kept) for x in dict.fromkeys([*every, *others])]
 
 
 def _identity(node: ast.expr) -> str:
@@ -318,6 +346,8 @@ def _lags(node: ast.expr) -> Sequence[int]:
     except (ValueError, TypeError):
         value = None
     lags = list(value) if isinstance(value, list | tuple) else [value]
-    if not lags or not all(type(lag) is int and abs(lag) <= MAX_VARIABLES for lag in lags):
+    if not lags or not all(type(lag) is int for lag in lags):
         raise FormulaError(f"A lag must be a whole number or a range such as 1:2, not {ast.unparse(node)!r}.")
+    if (longest := max(map(abs, lags))) > MAX_VARIABLES:
+        raise FormulaError(f"A lag or lead of {longest:,} periods is too long; the limit is {MAX_VARIABLES:,}.")
     return range(min(lags), max(lags) + 1) if is_range else lags

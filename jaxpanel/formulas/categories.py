@@ -19,6 +19,10 @@ class Coding(NamedTuple):
     whole: bool = False
     """Whether only whole numbers may be its levels."""
 
+    @property
+    def names_base(self) -> bool:
+        return self.base is not None or self.rank != 1
+
     def base_among(self, name: str, labels: list[str], counts: np.ndarray) -> int:
         """Return the position of the base. It is one of the levels that ``where`` leaves with a count."""
         kept = np.flatnonzero(counts)

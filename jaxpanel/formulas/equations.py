@@ -73,6 +73,8 @@ class Equations:
     """What else a cell must have to give an equation: the mark of ``where``, say."""
     shifts: tuple[Shift, ...] = ()
     """How the regressors were recentred."""
+    bases: tuple[str, ...] = ()
+    """The regressors that give way without a word if some are redundant, from the last to the first."""
 
     @classmethod
     def of(

@@ -20,10 +20,10 @@ _CALL = re.compile(r"(gmm|iv|every|mean|first|last)(?:style)?\s*\((.*)\)", re.DO
 _EQUATION = re.compile(r"(?<![\w.])eq(?:uation)?\s*[=(]\s*['\"]?(d(?:iff?)?|l(?:ev(?:els?)?)?|b(?:oth)?)['\"]?\s*\)?")
 _PLACINGS: dict[str, Placing] = {"d": "diff", "l": "level", "b": "both"}
 _LAG_LIMITS = re.compile(r"(?<![\w.])l(?:ag(?:s|limits)?)?\(\s*(-?\d+|\.)\s+(-?\d+|\.)\s*\)(?!\.)")
+_COLLAPSE = re.compile(r"(?<![\w.])coll(?:a(?:p(?:se?)?)?)?(?:\s*=\s*(True|TRUE|False|FALSE))?(?![\w.(=])")
 _OTHER_OPTIONS = {
-    "collapse": "Set collapse=True on the estimator, which collapses every gmm() term.",
     "mz": "Leave it out: a missing instrument counts as zero by default.",
-    "passthru": "For an instrument that is not differenced, write gmm(x, 0) with collapse=True.",
+    "passthru": "For an instrument that is not differenced, write gmm(x, 0, collapse, equation=diff).",
     "split": "Write gmm(x, 2:, equation=diff) + gmm(x, 1, equation=level), which are tested apart.",
 }
 _LAGS = re.compile(r"(-?\d{1,6})?\s*(:)?\s*(-?\d{1,6})?\s*\.?")
@@ -40,6 +40,8 @@ class Instrument(NamedTuple):
     """In system GMM, the equations that it serves."""
     group: str = ""
     """The name under which its moments are tested together."""
+    collapse: bool = False
+    """Whether each lag's moments are summed over the periods, whatever the estimator's option says."""
 
     def grouped(self) -> "Instrument":
         """Give the instrument a group of its own, unless it has one."""
@@ -52,6 +54,7 @@ class _Parsed(NamedTuple):
     lags: tuple[int | None, int | None]
     equation: Placing
     group: str
+    collapse: bool
 
 
 @functools.lru_cache(maxsize=256)
@@ -61,7 +64,9 @@ def parse_instruments(text: str) -> tuple[_Parsed, ...]:
     for part in split(re.sub(r"\)\s+(?=(?:gmm|iv)(?:style)?\s*\()", ") + ", text), "+"):
         call = _CALL.fullmatch(part)
         kind = cast(Kind, call[1]) if call else "invariant"
-        arguments, placing = _without_options(split(call[2], ","), part) if call else ([part], "both")
+        arguments, placing, collapse = _without_options(split(call[2], ","), part) if call else ([part], "both", False)
+        if collapse and kind != "gmm":
+            raise FormulaError(f"In {part!r}, collapse has no use: it is for gmm() terms. Leave it out.")
         lags: tuple[int | None, int | None] = (1 if kind == "gmm" else None, None)
         if kind == "gmm" and len(arguments) > 1:
             if len(arguments) > 2 and re.fullmatch(r"-?\d+", arguments[-2]):
@@ -72,21 +77,23 @@ def parse_instruments(text: str) -> tuple[_Parsed, ...]:
         for argument in arguments:
             if not argument or not syntax.parse_terms(argument).products:
                 raise FormulaError(f'Cannot read the instruments {text!r}. An example: "gmm(y, 2:) + iv(x)".')
-            parsed.append(_Parsed(kind, argument, lags, cast(Placing, placing), group))
+            parsed.append(_Parsed(kind, argument, lags, cast(Placing, placing), group, collapse))
     return tuple(parsed)
 
 
-def _without_options(arguments: list[str], part: str) -> tuple[list[str], str]:
-    """Take out the equation that an instrument serves, and write Stata's limits of lags as a range."""
-    kept, placing = arguments[:1], "both"
+def _without_options(arguments: list[str], part: str) -> tuple[list[str], str, bool]:
+    """Take out the equation that an instrument serves and ``collapse``, and write Stata's limits of lags as a range."""
+    kept, placing, collapse = arguments[:1], "both", False
     for argument in arguments[1:]:
         if placed := _EQUATION.search(argument):
             placing, argument = _PLACINGS[placed[1][0]], _EQUATION.sub("", argument)
+        if collapsed := _COLLAPSE.search(argument):
+            collapse, argument = (collapsed[1] or "T")[0] == "T", _COLLAPSE.sub("", argument)
         argument = _LAG_LIMITS.sub(lambda lags: f"{lags[1].replace('.', '1')}:{lags[2].strip('.')}", argument).strip()
         for word in set(argument.split()) & set(_OTHER_OPTIONS):
             raise FormulaError(f"In {part!r}, {word} is not an option. {_OTHER_OPTIONS[word]}")
-        kept += [argument] if argument or not placed else []
-    return kept, placing
+        kept += [argument] if argument or not (placed or collapsed) else []
+    return kept, placing, collapse
 
 
 def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
@@ -102,8 +109,8 @@ def _parse_lags(text: str, part: str) -> tuple[int | None, int | None]:
 def bind_instruments(text: str, panel: Panel) -> list[Instrument]:
     """Return an instrument for each variable that the text names."""
     return [
-        Instrument(kind, variable, *lags, equation, group)
-        for kind, terms, lags, equation, group in parse_instruments(text)
+        Instrument(kind, variable, *lags, equation, group, collapse)
+        for kind, terms, lags, equation, group, collapse in parse_instruments(text)
         for variable in bind_text(terms, panel)
     ]
 
@@ -179,6 +186,18 @@ def covered_by(
     """Mark the regressors that are built from any of the names."""
     sources = [expression for name in names for expression in _declared(option, name, regressors, panel, also)]
     return [any(reads(regressor.expression, source) for source in sources) for regressor in regressors]
+
+
+def instrumented_by(
+    names: Sequence[str], regressors: Sequence[Variable], panel: Panel, also: Collection[str]
+) -> list[bool]:
+    """Do the same for ``endogenous`` in two-stage least squares, where a lag or a lead stands for that date alone."""
+
+    def covers(source: Expression, expression: Expression) -> bool:
+        return set(columns_of(source)) <= set(columns_of(expression)) if date_of(source) else reads(expression, source)
+
+    sources = [expression for name in names for expression in _declared("endogenous", name, regressors, panel, also)]
+    return [any(covers(source, regressor.expression) for source in sources) for regressor in regressors]
 
 
 def reads(expression: Expression, source: Expression) -> bool:

@@ -168,7 +168,7 @@ def _moments(
         return
     if instrument.kind == "iv":
         yield pooled(shift)
-    elif instrument.kind == "gmm" and collapse:
+    elif instrument.kind == "gmm" and (collapse or instrument.collapse):
         yield from map(pooled, filter(wanted, range(min(dates) - seen[-1], max(dates) - seen[0] + 1)))
     elif instrument.kind in ("gmm", "every"):
         for row, date in equations:

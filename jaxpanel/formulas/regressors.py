@@ -7,7 +7,7 @@ import numpy as np
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import IdentificationError, listing, warn
-from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula, formula_terms
+from jaxpanel.formulas.binding import CONSTANT, Variable, base_cells, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import PeriodDummy
 from jaxpanel.formulas.precision import recentred
@@ -22,7 +22,8 @@ def level_equations(
     outcome, regressors = bind_formula(formula, panel)
     own = [variable for variable in regressors if variable != CONSTANT]
     constant = [CONSTANT] if intercept and formula_terms(formula, panel)[1].intercept else []
-    equations = Equations.of(panel, outcome, constant + own, auxiliary=auxiliary)
+    bases = tuple(base_cells(formula_terms(formula, panel)[1], panel))
+    equations = Equations.of(panel, outcome, constant + own, auxiliary=auxiliary).replace(bases=bases)
     shifted, shifts = recentred(
         equations.regressors, panel, equations.dates, has_constant=bool(constant) or not intercept
     )
@@ -52,6 +53,12 @@ def snapped(transformed: AnyArray, levels: AnyArray) -> np.ndarray:
     )
 
 
+def bases_last(levels: Equations) -> list[int]:
+    """Return the order in which the regressors are judged, so that an interaction loses its base categories."""
+    places = {name: place for place, name in enumerate(levels.bases)}
+    return sorted(range(len(levels.names)), key=lambda at: places.get(levels.names[at], -1))
+
+
 def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     """Drop, and name, the regressors that are redundant once transformed.
 
@@ -67,13 +74,14 @@ def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     added = [i for i, x in enumerate(regressors) if x == CONSTANT] + [
         i for i, x in enumerate(regressors) if is_dummy(x)
     ][::-1]
-    own = [index for index in range(len(regressors)) if index not in added]
+    own = [index for index in bases_last(levels) if index not in added]
     left = np.diag(gram) > _VANISHED**2 * np.diag(levels.gram)
     redundant = levels.redundant_regressors(added + own, gram * np.outer(left, left))
     # A category that ``where`` leaves out is no part of the model.
     outside = [i for i in own if redundant.get(i) and "[" in regressors[i].name and not levels.gram[i + 1, i + 1]]
     if levels.required and len(outside) < len(own):
         own = [i for i in own if i not in outside]
+    own = [i for i in own if regressors[i].name not in levels.bases or redundant.get(i) is not False]
     removed = [
         (regressors[i].name, absorbed if redundant[i] else "collinear with other regressors")
         for i in own

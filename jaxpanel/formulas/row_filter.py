@@ -27,6 +27,11 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+}
 _SPELLINGS = {
     r"^\s*if\s": "",
     r"\s*(?:<|[!~]=)\s*\.(?![\w.])": " is not None",
@@ -123,11 +128,27 @@ def _truth(node: ast.expr, panel: Panel) -> np.ndarray:
     return np.where(np.isfinite(values), values != 0, 0.5)
 
 
+def _is_condition(node: ast.AST) -> bool:
+    """Whether a node is true or false, and so stands for 1 or 0 among numbers."""
+    match node:
+        case ast.BoolOp() | ast.UnaryOp(ast.Not()) | ast.Call(ast.Name("missing" | "mi"), [_, *_], []):
+            return True
+        case ast.Call(ast.Name("inrange"), [_, _, _], []) | ast.Call(ast.Name("inlist"), [_, _, *_], []):
+            return True
+        case ast.Compare(_, kinds):
+            return all(type(kind) in _COMPARISONS for kind in kinds)
+    return False
+
+
 def _values(node: ast.expr, panel: Panel) -> np.ndarray:
     if isinstance(node, ast.Name):
         return encoded(panel, node.id).values
+    if _is_condition(node):
+        return np.where((truth := _truth(node, panel)) == 0.5, np.nan, truth)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod):
         return np.asarray(_values(node.left, panel) % _values(node.right, panel))
+    if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC and any(map(_is_condition, ast.walk(node))):
+        return np.asarray(_ARITHMETIC[type(node.op)](_values(node.left, panel), _values(node.right, panel)))
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "mod" and len(node.args) == 2:
         return _values(ast.BinOp(node.args[0], ast.Mod(), node.args[1]), panel)
     return grid_of(bind_number(node, panel), panel)

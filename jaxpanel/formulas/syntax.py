@@ -37,6 +37,8 @@ class Terms(NamedTuple):
     """False if the formula removes the intercept with ``0 +`` or ``- 1``."""
     nests: bool = False
     """Whether it has ``a/b``, which is ``a + a:b`` and no division."""
+    is_stata: bool = False
+    """Whether it has Stata's ``#``, under which a category's first level is its base even in an interaction."""
 
 
 class Quoting:
@@ -128,7 +130,7 @@ def parse_terms(text: str, columns: tuple[str, ...] | None = None) -> Terms:
         ) from error
     if any(_is_too_deep(node) for product in products for node in product):
         raise FormulaError(_TOO_DEEP)
-    return Terms(products, intercept, len(split(plain, "/")) > 1)
+    return Terms(products, intercept, len(split(plain, "/")) > 1, "#" in QUOTED.sub("", text))
 
 
 @functools.lru_cache(maxsize=2048)

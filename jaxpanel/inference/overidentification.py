@@ -45,7 +45,10 @@ def covariance_test(ratio: AnyArray, df: int, is_scaled: bool) -> HypothesisTest
 
 
 def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
-    """Return Sargan's test as xtabond2 does: the one-step criterion over the transformed errors' variance."""
+    """Return Sargan's test as xtabond2 does: the one-step criterion over the errors' variance.
+
+    They are the transformed errors, or under ``h=1`` system GMM's level errors.
+    """
     name, df = "Sargan (not robust)", len(equations.moments) - len(equations.names)
     if df == 0:
         return unavailable_test(name, OVERIDENTIFIED, "the model is exactly identified", df)
@@ -55,8 +58,9 @@ def sargan_test(equations: Equations, stacking: Stacking) -> HypothesisTest:
         equations.moment_products, equations.instrument_products(stacking.coupling(equations.dates))
     )
     n = stacking.n_transformed
-    squares = equations.host.total(lambda rows, _: (residuals(rows.v[:, :n], beta) ** 2).sum())
-    variance = squares / equations.present[:, :n].sum() / stacking.variance_ratio
+    own = slice(n, None) if stacking.h == 1 and equations.below else slice(n)
+    squares = equations.host.total(lambda rows, _: (residuals(rows.v[:, own], beta) ** 2).sum())
+    variance = squares / equations.present[:, own].sum() / stacking.variance_ratio
     return chi_squared_test(name, OVERIDENTIFIED, stat / variance, df)
 
 

@@ -180,8 +180,8 @@ class Coefficients:
 
         The covariance of the difference comes from each unit's influence on the two fits. So neither need be efficient,
         and the test allows for heteroskedasticity, clusters and samples that differ. Where both fits have
-        ``cov="classical"``, or one has no data, it is the difference of their covariances, which needs the other fit to
-        be efficient.
+        ``cov="classical"`` and the same rows, or one has no data, it is the difference of their covariances, which
+        needs the other fit to be efficient.
 
         Args:
             efficient: The other fit, which assumes more. After a factor model, the default is difference GMM with the

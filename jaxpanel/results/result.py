@@ -200,7 +200,9 @@ class Result(Refitting):
         return cast(Coefficients, self._made_by.difference_gmm())
 
     def _contrast(self, other: Coefficients, names: list[str], gaps: np.ndarray) -> HypothesisTest | None:
-        if not isinstance(other, Result) or {self.cov_type, other.cov_type} == {"classical"}:
+        if not isinstance(other, Result):
+            return None
+        if {self.cov_type, other.cov_type} == {"classical"} and self._is_same_sample(other):
             return None
         if not (self._has_objective and other._has_objective):
             return None
@@ -212,6 +214,10 @@ class Result(Refitting):
             )
             return None
         return contrast_by_influence(*problems, names, gaps)
+
+    def _is_same_sample(self, other: "Result") -> bool:
+        own, theirs = self.fitted_values, other.fitted_values
+        return self.n_units == other.n_units if own is None or theirs is None else own.index.equals(theirs.index)
 
     def predict(
         self, data: Panel | pd.DataFrame | None = None, *, unit: UnitKey = None, time: Hashable = None

@@ -51,7 +51,8 @@ class DynamicGMM(Estimator):
         instruments: The instruments, in place of those that the regressors' roles imply, as in
             ``"gmm(y, 2:4) + iv(x)"``. As in xtabond2, ``gmm(x, a:b)`` gives each equation the lags a to b of x, and
             ``iv(x)`` is one ordinary instrument. In system GMM, a last argument ``equation=diff`` or
-            ``equation=level`` confines a term to the differenced equations or to those in levels.
+            ``equation=level`` confines a term to the differenced equations or to those in levels. A last argument
+            ``collapse``, as in ``gmm(x, 1:3, collapse)``, collapses that term alone.
         time_effects: Whether to add a dummy for each period, as a regressor and as an instrument.
         transformation: How the unit effects are removed: ``"fd"`` for first differences, or ``"fod"`` for forward
             orthogonal deviations, which lose fewer rows to gaps.
@@ -129,7 +130,7 @@ def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
     if options.instruments is not None:
         instruments = bind_instruments(options.instruments, levels.panel)
         warn_of_invalid(instruments, levels.outcome, levels.panel)
-        for kind, (name, expression), nearest, _, equation, _ in instruments:
+        for kind, (name, expression), nearest, _, equation, *_ in instruments:
             if (kind, expression) == ("gmm", levels.outcome.expression) and (nearest or 0) < 2 and equation != "level":
                 warn(f"The outcome's first lag is not a valid instrument for a difference. Write gmm({name}, 2:).")
     dummies = [Instrument("iv", x, group="time effects") for x in levels.regressors if is_dummy(x)]

@@ -105,6 +105,9 @@ def _for_levels(instrument: Instrument) -> list[Instrument]:
     if instrument.equation == "level":
         return [changes]
     # Given the transformed equations' moments, only the nearest valid difference adds anything.
-    date = date_of(instrument.variable.expression)
-    lag = -date if instrument.nearest is None else max(instrument.nearest - 1, -date)
+    nearest, farthest = instrument.nearest, instrument.farthest
+    if farthest is not None and farthest <= 0:  # Where every lag is a lead, xtabond2 takes the nearest of those.
+        lag = farthest - 1
+    else:
+        lag = -date_of(instrument.variable.expression) if nearest is None else max(nearest - 1, 0)
     return [changes._replace(nearest=lag, farthest=lag)]

@@ -13,11 +13,12 @@ from jaxpanel.engine.model import Effects
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal
 from jaxpanel.estimators.treatments import treatment_advice, with_treatment_advice
-from jaxpanel.formulas.binding import CONSTANT, Variable, bind_formula
+from jaxpanel.formulas.binding import CONSTANT, Variable, base_cells, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
 from jaxpanel.formulas.grids import is_common, is_time_invariant
 from jaxpanel.formulas.instruments import covered_by
+from jaxpanel.formulas.regressors import bases_last
 from jaxpanel.selection.rules import RULES, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
@@ -84,6 +85,7 @@ def factor_levels(
             (CONSTANT.name, f"absorbed by the {'period intercepts' if options.time_effects else 'unit effects'}"),
         )
     equations = Equations.of(panel, outcome, regressors, options.time_effects, auxiliary).replace(removed=removed)
+    equations = _without_bases(options, equations)
     for index, vanishes in equations.redundant_regressors().items():
         name = equations.names[index]
         if vanishes and options.time_effects:
@@ -98,6 +100,18 @@ def factor_levels(
     if options.unit_effects and (absorbed := _absorbed_by_unit_effects(equations, uncorrelated)):
         raise IdentificationError(absorbed)
     return equations
+
+
+def _without_bases(options: FactorOptions, equations: Equations) -> Equations:
+    """Drop those base categories of interactions that the intercepts, or any unit effects, make redundant."""
+    panel = equations.panel
+    if not (bases := tuple(base_cells(formula_terms(options.formula, panel)[1], panel))):
+        return equations
+    may_absorb = options.factors == "auto" if options.unit_effects is None else options.unit_effects
+    judged = equations.differenced() if may_absorb and len(equations.dates) > 1 else equations
+    redundant = judged.redundant_regressors(bases_last(equations.replace(bases=bases)))
+    kept = (x for at, x in enumerate(equations.regressors) if at not in redundant or x.name not in bases)
+    return equations.replace(regressors=tuple(kept))
 
 
 def try_effects(

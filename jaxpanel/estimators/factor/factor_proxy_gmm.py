@@ -123,7 +123,7 @@ def _proxy_list(name: str, value: object) -> str:
 @documented("start", "n_starts")
 @dataclass(frozen=True, kw_only=True)
 class FactorProxyGMM(FactorGMM):
-    r"""The linear GMM estimator of Juodis and Sarafidis (2022), which Stata has as xtgmmfa.
+    r"""The linear GMM estimator of Juodis and Sarafidis (2022).
 
     The model has unit-specific loadings on unobserved common factors:
 

@@ -124,6 +124,8 @@ def level_instruments(options: FactorGMM, levels: Equations, delay: int = 0, poo
     warn_of_invalid(instruments, levels.outcome, panel)
     if any(instrument.equation != "both" for instrument in instruments):
         raise OptionError(f"equation= is for system GMM. Leave it out of the instruments of {type(options).__name__}.")
+    if any(instrument.collapse for instrument in instruments) and not pooled:
+        raise OptionError("collapse identifies nothing once each period has its own factor. Limit the lags instead.")
     for kind, variable, *_ in instruments:
         if kind == "iv" and not pooled:
             raise OptionError(

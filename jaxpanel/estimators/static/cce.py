@@ -64,9 +64,15 @@ def _projected(
     """Return M times the outcome and the regressors, and the degrees of freedom that each unit loses."""
     xp = namespace(rows.v)
     basis = xp.linalg.qr(_period_means(rows, weights, adjusted)[:, np.array(kept)])[0][None] * rows.has_v[:, :, None]
-    products = basis.mT @ basis
-    inverse = xp.linalg.pinv(products, rtol=_NEGLIGIBLE, hermitian=True)
-    return rows.v - basis @ (inverse @ (basis.mT @ rows.v)), xp.round((inverse * products).sum(axis=(1, 2)))
+    # Gram and Schmidt's method, twice over for accuracy. A factorisation for each unit would be far slower on a GPU.
+    done: list[AnyArray] = []
+    for column in xp.moveaxis(basis, 2, 0):
+        for earlier in done * 2:
+            column = column - earlier * (earlier * column).sum(axis=1, keepdims=True)
+        counts = (square := (column**2).sum(axis=1, keepdims=True)) > _NEGLIGIBLE
+        done.append(counts * column / xp.sqrt(xp.where(counts, square, 1.0)))
+    basis = xp.stack(done, axis=2)
+    return rows.v - basis @ (basis.mT @ rows.v), xp.round((basis**2).sum(axis=(1, 2)))
 
 
 def _net_of_means(sample: Sample, kept: tuple[int, ...], adjusted: bool) -> Sample:
@@ -93,9 +99,9 @@ class CCE(StaticEstimator):
     Args:
         adjusted_means: In an unbalanced panel, take the units' own levels out of the period means, so that these do not
             move as units come and go. Pesaran and plm do not, and a fit warns when that matters.
-        cov: The standard errors. ``"nonparametric"`` is Pesaran's, and plm's, from the spread of the units' own
-            estimates. ``"auto"`` takes it if every unit has enough periods, and otherwise ``"robust"``, which is
-            clustered by unit.
+        cov: The standard errors. ``"nonparametric"`` is Pesaran's, from the spread of the units' own estimates. It
+            is plm's too if the panel is balanced. ``"auto"`` takes it if every unit has enough periods, and otherwise
+            ``"robust"``, which is clustered by unit.
 
     Example:
         >>> import jaxpanel as jp

@@ -13,7 +13,7 @@ from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.linear import cross, n_observations, pick, regress, squared_errors
 from jaxpanel.engine.sample import Sample, Transformation
 from jaxpanel.errors import IdentificationError
-from jaxpanel.estimators.estimator import clusters_of
+from jaxpanel.estimators.estimator import Traits, clusters_of
 from jaxpanel.estimators.option_texts import documented
 from jaxpanel.estimators.static.static_setup import StaticEstimator, StaticFit, static_equations
 from jaxpanel.formulas.equations import Equations
@@ -24,8 +24,11 @@ from jaxpanel.selection.setup import Details, Setup
 from jaxpanel.solvers import linalg, rank
 
 
-def _swamy_arora(sample: Sample, within: tuple[int, ...], between: tuple[int, ...]) -> Sample:
-    """Estimate the variance components from the within and between regressions on these regressors."""
+def _swamy_arora(sample: Sample, within: tuple[int, ...], between: tuple[int, ...], harmonic: bool = False) -> Sample:
+    """Estimate the variance components from the within and between regressions on these regressors.
+
+    If ``harmonic``, the units count alike in the between regression, which takes the harmonic mean of their lengths.
+    """
     rows, weights, n = sample.units, sample.weights, n_observations(sample)
     # A coefficient costs one copy of the lightest unit, so that whole-number weights act as repeated units do.
     cost = 1.0 if sample.sampling is None else jnp.min(sample.sampling, where=weights > 0, initial=jnp.inf)
@@ -33,6 +36,10 @@ def _swamy_arora(sample: Sample, within: tuple[int, ...], between: tuple[int, ..
     sigma2_e = squared_errors(v, regress(v, weights), weights) / (n - sample.size - cost * len(within))
 
     means, lengths = pick(unit_means(rows.v, rows.has_v), between), rows.has_v.sum(axis=1)
+    if harmonic:
+        variance = squared_errors(means, regress(means, weights), weights) / (sample.size - cost * len(between))
+        sigma2_u = variance - sigma2_e * (weights @ (1 / linalg.positive(lengths))) / sample.size
+        return quasi_demeaned(sample, sigma2_e, jnp.maximum(sigma2_u, 0.0))
     squares = squared_errors(means, regress(means, weights * lengths), weights * lengths)
     once, twice = (cross(means, means, weights * lengths**power)[1:, 1:] for power in (1, 2))
     trace = jnp.trace(linalg.solve(linalg.cholesky(once), twice))
@@ -59,12 +66,22 @@ class RandomEffects(StaticEstimator):
     exogenous, and uncorrelated with the unit effects. The result's ``tests["hausman"]`` and ``tests["hausman_robust"]``
     test that against ``Within``.
 
+    Args:
+        small_sample: If true, scale the clustered covariance as plm's ``"sss"`` does. ``"stata"`` follows xtreg, also
+            in the variance components, and so it may be set with any ``cov``. On an unbalanced panel those rest on the
+            harmonic mean of the units' lengths. Otherwise they are Baltagi and Chang's (1994), as in plm, and in xtreg
+            with its option ``sa``.
+
     Example:
         >>> import jaxpanel as jp
         >>> result = jp.RandomEffects("lwage ~ union + married").fit(jp.datasets.wages())
         >>> result.tests["hausman_robust"].df
         2
     """
+
+    def _traits(self) -> Traits:
+        is_unscaled = self.small_sample == "stata" and self.cov in ("classical", "bootstrap")
+        return super()._traits()._replace(small_sample=not is_unscaled and self.small_sample)
 
     def _set_up(self, panel: Panel) -> Setup:
         equations = static_equations(self, panel)
@@ -76,7 +93,7 @@ class RandomEffects(StaticEstimator):
                 "There are too few units, or too few with several periods, to estimate the variance components. "
                 "Use PooledOLS or Within."
             )
-        transformation = Transformation(_swamy_arora, (within, between))
+        transformation = Transformation(_swamy_arora, (within, between, self.small_sample == "stata"))
         return _RandomEffectsFit(self, equations, "Swamy-Arora", transformation, varying=within).set_up()
 
 

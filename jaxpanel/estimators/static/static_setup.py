@@ -30,11 +30,13 @@ from jaxpanel.estimators.estimator import (
     Traits,
     analytic_cov,
     stata_df,
+    traits_of,
 )
 from jaxpanel.estimators.gmm_options import check_closed_form
 from jaxpanel.estimators.static.two_stage import TwoStage
 from jaxpanel.formulas.binding import CONSTANT
 from jaxpanel.formulas.equations import Equations
+from jaxpanel.formulas.expressions import date_of
 from jaxpanel.formulas.grids import is_time_invariant
 from jaxpanel.formulas.instruments import assign_roles, covered_by
 from jaxpanel.formulas.layout import MAX_MOMENTS
@@ -55,7 +57,8 @@ class StaticEstimator(Estimator):
     """The options of a linear estimator for strictly exogenous regressors.
 
     Args:
-        endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it.
+        endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it,
+            so ``"x"`` covers its lags. A lag such as ``"L.x"`` covers only what reads that date.
         instruments: Their instruments, as in ``"iv(z) + iv(L(w))"``, which are transformed as the regressors are. The
             other regressors instrument themselves.
         cov: The standard errors. ``"auto"`` is ``"robust"``, which is clustered by unit, or ``"windmeijer"`` after
@@ -114,6 +117,10 @@ class StaticFit:
         return int(self.equations.present.sum()) - self.n_absorbed - len(self.equations.names)
 
     @property
+    def _also_counted(self) -> int:
+        return self.n_intercepts * (self.options.small_sample == "stata")
+
+    @property
     def objective(self) -> LinearMoments:
         model = Slopes(len(self.equations.names), is_linear=True)
         exogenous = self.two_stage and self.two_stage.exogenous
@@ -141,8 +148,8 @@ class StaticFit:
         if self.df_resid < 1:
             raise IdentificationError(f"There are too few observations for {len(equations.names)} coefficients.")
         program = program or GMMProgram(self.objective, analytic_cov(options, cov))
-        also_counted = self.n_intercepts * (options.small_sample == "stata")
-        program = dataclasses.replace(program, small_sample=bool(options.small_sample), also_counted=also_counted)
+        is_scaled = bool(traits_of(options).small_sample)
+        program = dataclasses.replace(program, small_sample=is_scaled, also_counted=self._also_counted)
         candidate = dataclasses.replace(
             candidate_for(options, equations, program, self, n_identified=len(equations.names)),
             data=equations.host.raw,
@@ -202,11 +209,15 @@ class StaticFit:
         exogenous = (
             levels.regressors if self.two_stage is None else [levels.regressors[at] for at in self.two_stage.exogenous]
         )
+        if self.two_stage is not None and self.levels is not None:  # A differenced error is clear of the second lag.
+            exogenous = [x for x in exogenous if date_of(x.expression) - date_of(levels.outcome.expression) < 2]
         is_dynamic = any(role.nearest is not None for role in assign_roles(levels.outcome, exogenous, (), (), panel))
         notes = ("A lag of the outcome is not strictly exogenous, so these estimates are biased.",) * is_dynamic
         details = dataclasses.replace(details, nobs=len(resids), notes=(*details.notes, *notes))
         return (
-            details if self.two_stage is None else self.two_stage.described(details, options, equations, self.df_resid)
+            details
+            if self.two_stage is None
+            else self.two_stage.described(details, options, equations, self.df_resid, self._also_counted)
         )
 
 

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from jaxpanel._arrays import AnyArray
 from jaxpanel.data.clusters import cluster_grid, cluster_sums
 from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.errors import IdentificationError, OptionError, listing
-from jaxpanel.estimators.estimator import Estimator, clusters_of
+from jaxpanel.estimators.estimator import Estimator, clusters_of, traits_of
 from jaxpanel.formulas.binding import Variable
 from jaxpanel.formulas.equations import Equations
-from jaxpanel.formulas.instruments import bind_instruments, covered_by
+from jaxpanel.formulas.instruments import bind_instruments, instrumented_by
 from jaxpanel.formulas.precision import rounding_noise
 from jaxpanel.formulas.regressors import snapped
 from jaxpanel.formulas.rows import gram
@@ -50,8 +51,10 @@ class TwoStage(NamedTuple):
     exogenous: tuple[int, ...]
     rows: np.ndarray
 
-    def described(self, details: Details, options: Estimator, equations: Equations, df_resid: int) -> Details:
-        """Add the first stage to a fit's details."""
+    def described(
+        self, details: Details, options: Estimator, equations: Equations, df_resid: int, also_counted: int
+    ) -> Details:
+        """Add the first stage to a fit's details. ``also_counted`` is that of the program."""
         k, panel = len(equations.names), equations.panel
         cells = self.rows * np.sqrt(unit_weights(panel))[:, None, None]
         cells, endogenous = cells[equations.present], [at for at in range(k) if at not in self.exogenous]
@@ -71,6 +74,12 @@ class TwoStage(NamedTuple):
                 )
             ]
 
+        small_sample, n, factor = traits_of(options).small_sample, len(cells), 1.0
+        n_clusters = min(len(np.unique(own)) for _, own in groups)
+        if small_sample:
+            counted = len(self.exogenous) + len(equations.auxiliary) + also_counted
+            factor = (n - 1) / (n - counted) * n_clusters / (n_clusters - 1)
+
         def covariance(z: np.ndarray, errors: np.ndarray) -> np.ndarray:
             if options.cov == "classical":
                 return z.T @ z * (errors @ errors) / (df_resid + len(endogenous) - z.shape[1])
@@ -78,10 +87,12 @@ class TwoStage(NamedTuple):
                 (sign, cluster_sums(z * errors[:, None], np.unique(own, return_inverse=True)[1]))
                 for sign, own in groups
             )
-            return np.sum([sign * own.T @ own for sign, own in sums], axis=0)
+            return factor * np.sum([sign * own.T @ own for sign, own in sums], axis=0)
 
         names = [equations.names[at] for at in endogenous]
         table = first_stage(names, cells[:, endogenous], cells[:, k:], cells[:, list(self.exogenous)], covariance)
+        if small_sample == "stata":
+            table["pval"] = fdtrc(table["df"], n_clusters - 1, table["f_stat"])
         one_way = ", from a fit with one column in cluster" * isinstance(options.cluster, tuple)
         concerns = tuple(
             Concern(
@@ -102,9 +113,7 @@ def two_stages(
 ) -> tuple[Equations, TwoStage]:
     """Drop the redundant instruments, and check that the rest identify the model."""
     panel, k = equations.panel, len(equations.names)
-    covered = covered_by(
-        "endogenous", options.endogenous, levels.regressors, panel, also=[n for n, _ in levels.removed]
-    )
+    covered = instrumented_by(options.endogenous, levels.regressors, panel, [name for name, _ in levels.removed])
     listed = {x.expression for x in levels.auxiliary}
     exogenous = [at for at, x in enumerate(levels.regressors) if not covered[at] or x.expression in listed]
     if len(exogenous) == k:
