@@ -1,6 +1,7 @@
 """Which device computes. JAX keeps that for each thread."""
 
 import contextlib
+import importlib.metadata
 import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +17,15 @@ _Item = TypeVar("_Item")
 _Outcome = TypeVar("_Outcome")
 
 
+def plugin_extra() -> str:
+    """Return the extra, such as ``[cuda12]``, that an upgrade of JAX needs to keep its installed GPU plugin."""
+    for extra in ("cuda13", "cuda12"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            importlib.metadata.version(f"jax-{extra}-plugin")
+            return f"[{extra}]"
+    return ""
+
+
 def find_devices(device: Any) -> tuple[Any, ...]:
     """Return the devices that the option ``device`` names."""
     if device is None and (chosen := jax.default_device.value) is not None:
@@ -24,9 +34,11 @@ def find_devices(device: Any) -> tuple[Any, ...]:
         try:
             return tuple(jax.local_devices(backend=device))
         except RuntimeError as error:
+            remedy = "For an NVIDIA GPU under Linux, install the [cuda13] extra, or [cuda] for an older card."
+            if extra := plugin_extra():
+                remedy = f'Its GPU plugin may be of another release. Run: pip install "jax{extra}=={jax.__version__}"'
             raise OptionError(
-                f"device={device!r} is not available; JAX has {jax.default_backend()!r}. For an NVIDIA GPU under "
-                "Linux, install the [cuda13] extra, or [cuda] for an older card."
+                f"device={device!r} is not available; JAX has {jax.default_backend()!r}. {remedy}"
             ) from error
     devices = tuple(device) if isinstance(device, list | tuple) else (device,)
     if not devices or not all(isinstance(item, jax.Device) for item in devices):

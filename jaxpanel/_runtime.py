@@ -17,7 +17,7 @@ import jaxlib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jaxpanel._devices import current_device, is_cpu
+from jaxpanel._devices import current_device, is_cpu, plugin_extra
 from jaxpanel._kept import KeptProgram, kept, pin
 from jaxpanel._memory import explaining_exhaustion, most_bytes
 from jaxpanel._threads import current_settings, interruptibly
@@ -42,7 +42,7 @@ def float64() -> Iterator[None]:
         if _is_excluded(version) and is_cpu():
             raise JaxpanelError(
                 f"jax {version} is not supported: some releases return wrong numbers or hang on CPU. "
-                'Install a sound one with: pip install "jax>=0.9.2,!=0.10.*,!=0.11.0"'
+                f'Install a sound one with: pip install "jax{plugin_extra()}>=0.9.2,!=0.10.*,!=0.11.0"'
             )
     # A failed solve is reported through NaN and a status code, so JAX must not raise on NaN.
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), _quiet_cache:

@@ -142,12 +142,20 @@ class StudyFolder:
             if name := _CHUNK_NAME.fullmatch(file.name):
                 try:
                     with np.load(file, allow_pickle=False) as arrays:
-                        count = sum(key.endswith(".status") for key in arrays.files)
-                        records = tuple(_record(arrays, index, cells[cell]) for index in range(count))
-                        chunks[int(name[1])] = Chunk(records, arrays.get("tests"))
+                        chunks[int(name[1])] = _chunk(arrays, cells[cell], int(name[2]) - int(name[1]) + 1)
                 except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
                     raise DataError(f"{file} is damaged. Delete it, and run the study again to replace it.") from error
         return chunks
+
+
+def _chunk(arrays: Mapping[str, np.ndarray], cell: Mapping[str, Any], size: int) -> Chunk:
+    """Read a chunk's arrays. Raise unless they are those of this cell, with so many replications."""
+    places = range(len(cell["estimators"]))
+    chunk = Chunk(tuple(_record(arrays, index, cell) for index in places), arrays.get("tests"))
+    owners = {*map(str, places), *["tests"] * bool(cell.get("tests"))}
+    if {key.partition(".")[0] for key in arrays} != owners or chunk.size != size:
+        raise ValueError("The chunk does not match the manifest.")
+    return chunk
 
 
 def _record(arrays: Mapping[str, np.ndarray], index: int, cell: Mapping[str, Any]) -> Record:
