@@ -52,6 +52,16 @@ def test_an_unsound_release_is_refused_by_the_device_in_use(monkeypatch):
         assert jax.config.jax_enable_x64
 
 
+@pytest.mark.parametrize("extra", ["cuda12", "cuda13"])
+def test_the_advice_to_upgrade_keeps_the_gpu_plugin(extra, tmp_path, monkeypatch):
+    (record := tmp_path / f"jax_{extra}_plugin-0.10.1.dist-info").mkdir()
+    (record / "METADATA").write_text(f"Name: jax-{extra}-plugin\nVersion: 0.10.1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(jax, "__version__", "0.10.1")
+    with pytest.raises(jp.JaxpanelError, match=rf'"jax\[{extra}\]>='), _runtime.float64():
+        pass
+
+
 @pytest.mark.parametrize(
     ("design", "model", "replications", "message"),
     [

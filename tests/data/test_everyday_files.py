@@ -1,6 +1,7 @@
 """Files and labels as applied economists have them."""
 
 import gzip
+import tracemalloc
 import unicodedata
 import zipfile
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.data.files import archives
 
 
 def table(times=(2000, 2001, 2002), units=("a", "b")):
@@ -127,3 +129,56 @@ def test_a_world_bank_download(tmp_path):
     panel = jp.read_panel(path, "Country Code", "year")
     np.testing.assert_array_equal(panel["NY.GDP"], [[1.5, np.nan], [2.5, 3.5]])
     np.testing.assert_array_equal(panel["SP.POP"], [[10, 11], [20, 21]])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize("mark", ["na", ":", ": c"])
+def test_the_marks_of_the_penn_world_table_and_eurostat_are_missing_among_numbers(name, mark, tmp_path):
+    frame = table().assign(x=[1.5, mark, 2, 3, 4, 5], code=["na", "eu", "as", "na", "eu", "as"])
+    panel = read(frame, tmp_path / name)
+    np.testing.assert_array_equal(panel["x"].ravel(), [1.5, np.nan, 2, 3, 4, 5])
+    assert panel.to_frame().code.tolist() == frame.code.tolist()
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_users_own_marks_are_missing_outside_the_keys(name, tmp_path):
+    frame = table(units=(-99, 1)).assign(x=[1.5, -99, 2, 3, 4, 5], job=["refused", *"aabbb"])
+    panel = read(frame, tmp_path / name, na_values=["-99", "refused"])
+    np.testing.assert_array_equal(panel["x"].ravel(), [1.5, np.nan, 2, 3, 4, 5])
+    assert panel.to_frame().job.isna().tolist() == [True] + [False] * 5
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize("series", [None, "gdp"])
+def test_a_file_of_one_series_with_years_in_columns(name, series, tmp_path):
+    frame = pd.DataFrame({"id": ["a", "b"], "2000": [1.5, 3.5], "2001": [":", 4.5], "2002": [2.5, 5.5]})
+    panel = read(frame, tmp_path / name, series=series)
+    np.testing.assert_array_equal(panel[series or "value"], [[1.5, np.nan, 2.5], [3.5, 4.5, 5.5]])
+
+
+@pytest.mark.parametrize("cell", [[1, 2], {"a": 1}])
+def test_a_parquet_file_may_hold_lists_that_no_model_uses(cell, tmp_path):
+    np.testing.assert_array_equal(read(table().assign(tags=[cell] * 6), tmp_path / "a.parquet")["x"].ravel(), table().x)
+
+
+def test_an_error_cell_is_named_though_the_sheet_understates_its_size(tmp_path):
+    table().assign(x=[1, 2, 3, 4, "#DIV/0!", 5]).to_excel(tmp_path / "a.xlsx", index=False)
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as whole, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as small:
+        assert b'ref="A1:C7"' in whole.read("xl/worksheets/sheet1.xml")
+        for name in whole.namelist():
+            small.writestr(name, whole.read(name).replace(b'ref="A1:C7"', b'ref="A1:A1"'))
+    with pytest.raises(jp.DataError, match=r"#DIV/0!.*row 6"):
+        jp.read_panel(tmp_path / "b.xlsx", "id", "t")["x"]
+
+
+def test_a_large_gzip_file_is_measured_before_it_is_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(archives, "_HELD", 10)
+    table().to_csv(path := tmp_path / "a.csv.gz", index=False)
+    np.testing.assert_array_equal(jp.read_panel(path, "id", "t")["x"].ravel(), table().x)
+    monkeypatch.setattr(archives, "MOST_BYTES", 2**27)
+    path.write_bytes(gzip.compress(b"0" * 2**24) * 9)
+    tracemalloc.start()
+    with pytest.raises(jp.DataError, match="unpacks to more"):
+        jp.read_panel(path, "id", "t")
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 2**27 * 0.75

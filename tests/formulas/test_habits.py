@@ -178,3 +178,29 @@ def test_a_wald_test_of_a_cubic_in_the_year_keeps_its_restrictions(frame):
 def test_the_outcomes_first_lag_as_an_instrument_draws_a_warning(frame):
     with pytest.warns(jp.JaxpanelWarning, match=r"gmm\(d, 2:\)"):
         jp.DifferenceGMM("d ~ L(d)", instruments="gmm(d)", collapse=True).fit(frame, **KEYS)
+
+
+@pytest.mark.parametrize("term", ["C(year, base=2012):treated", "ib2012.year#c.treated", "ib2012.year#1.treated"])
+def test_an_event_study_leaves_out_the_base_that_it_names(term, frame):
+    frame = frame.assign(treated=frame.firm % 2)
+    made = {f"e{t}": frame.treated * (frame.year == t) for t in (2010, 2011, 2013, 2014, 2015)}
+    typed = jp.Within(f"y ~ {term}", time_effects=True).fit(frame, **KEYS)
+    by_hand = jp.Within(f"y ~ {' + '.join(made)}", time_effects=True).fit(frame.assign(**made), **KEYS)
+    np.testing.assert_allclose(typed.params.iloc[:5], by_hand.params.iloc[:5], rtol=1e-8)
+
+
+def test_a_factor_models_event_study_leaves_out_its_base_too(frame):
+    model = jp.FactorML("y ~ C(year, base=2012):treated", factors=0, unit_effects=True)
+    names = model.fit(frame.assign(treated=frame.firm % 2), **KEYS).params.index
+    assert [t for t in range(2010, 2016) if any(str(t) in name for name in names)] == [2010, 2011, 2013, 2014, 2015]
+
+
+@pytest.mark.parametrize(("term", "base"), [("i.size#i.sector", (1, 0)), ("ib3.size#ib2.sector", (3, 2))])
+def test_the_constant_of_a_table_of_cells_is_the_base_cells_mean(term, base, frame):
+    result = jp.PooledOLS(f"y ~ {term}").fit(frame, **KEYS)
+    assert result.params["const"] == pytest.approx(frame.groupby(["size", "sector"]).y.mean()[base])
+
+
+def test_a_lag_past_the_limit_is_told_the_limit(frame):
+    with pytest.raises(jp.FormulaError, match=r"99,999 periods.*the limit is \d"):
+        columns("L(x, 99999)", frame)

@@ -78,6 +78,16 @@ def test_a_factor_fit_is_contrasted_with_difference_gmm_by_default():
     assert fit.hausman_test().df == 1
 
 
+def test_hausmans_test_leaves_period_dummies_out_and_allows_for_other_rows():
+    frame = firms()
+    fixed, random = (each("y ~ x + w + i.year", cov="classical") for each in (jp.Within, jp.RandomEffects))
+    whole, other = fixed.fit(frame, **KEYS), random.fit(frame, **KEYS)
+    assert whole.hausman_test(other).df == other.tests["hausman"].df == 2
+    robust = jp.Within("y ~ x + w + i.year").fit(frame, **KEYS)
+    part = random.fit(frame, **KEYS, where="sector > 0")
+    assert whole.hausman_test(part).stat == pytest.approx(robust.hausman_test(part).stat)
+
+
 def test_the_first_stage_f_is_hotellings():
     y = (frame := drawn(gaps="none", lag=0.5))["y"].unstack().to_numpy()
     products = np.column_stack([y[:, s] * (y[:, t - 1] - y[:, t - 2]) for t in range(2, T) for s in range(t - 1)])

@@ -160,6 +160,16 @@ def test_a_later_format_is_refused(stored):
         jp.load_study(stored)
 
 
+@pytest.mark.parametrize("renamed", ["0.statu", "7.status", "status"])
+def test_a_damaged_name_inside_a_chunk_is_reported(renamed, stored):
+    chunk = sorted(stored.glob("cell-001/*.npz"))[1]
+    with np.load(chunk) as file:
+        arrays = {renamed if name == "0.status" else name: file[name] for name in file}
+    np.savez(chunk, **arrays)
+    with pytest.raises(jp.DataError, match=f"{chunk.name} is damaged"):
+        jp.load_study(stored)
+
+
 def test_a_damaged_chunk_is_named_and_can_be_replaced(stored):
     chunk = sorted(stored.glob("cell-001/*.npz"))[1]
     chunk.write_bytes(chunk.read_bytes()[:100])

@@ -105,3 +105,42 @@ def test_a_negative_two_way_variance_leaves_the_other_errors_alone():
     assert first.std_errors.isna().sum() == (np.diag(peer.cov) < 0).sum() > 0
     assert "negative variance" in first.notes[0]
     assert first.tests["model"].reason
+
+
+@pytest.mark.parametrize(
+    ("declared", "instrumented"), [("L.x", ["L1.x"]), ("L2.x", ["L2.x"]), ("x", ["x", "L1.x", "L2.x"])]
+)
+def test_a_lag_that_is_declared_endogenous_stands_for_that_date_alone(declared, instrumented):
+    model = jp.Within("y ~ L(x, 0:2)", endogenous=[declared], instruments="iv(L(z, 0:2))")
+    assert list(model.fit(firms(), **KEYS).first_stage.index) == instrumented
+
+
+def test_anderson_and_hsiaos_estimator_equals_linearmodels():
+    frame = firms()
+    result = jp.FirstDifference("d ~ L(d, 1:2) + w", endogenous=["L.d"], instruments="iv(L3.d)").fit(frame, **KEYS)
+    changes = {f"d{k}": lag(frame, "d", k) - lag(frame, "d", k + 1) for k in range(4)}
+    rows = pd.DataFrame(changes | {"w": frame.w - lag(frame, "w")}).dropna()
+    peer = lm.IV2SLS(rows.d0, rows[["d2", "w"]], rows.d1, rows.d3).fit()
+    np.testing.assert_allclose(result.params, peer.params[["d1", "d2", "w"]], rtol=1e-8)
+    assert "biased" not in str(result.notes)
+
+
+@pytest.mark.parametrize("estimator", [jp.PooledOLS, jp.Within])
+@pytest.mark.parametrize("small_sample", [False, True, "stata"])
+def test_one_instruments_f_is_its_squared_t_under_the_same_option(estimator, small_sample):
+    frame = firms()
+    first = estimator("x ~ w + q", small_sample=small_sample).fit(frame, **KEYS)
+    model = estimator("y ~ w + x", endogenous=["x"], instruments="iv(q)", small_sample=small_sample)
+    row = model.fit(frame, **KEYS).first_stage.loc["x"]
+    assert row.f_stat == pytest.approx((first.params["q"] / first.std_errors["q"]) ** 2)
+    assert row.pval == pytest.approx(first.pvalues["q"], rel=1e-6, abs=0)
+
+
+def test_random_effects_take_the_harmonic_mean_as_xtreg_and_linearmodels_do():
+    frame = firms(gaps=True).set_index(["firm", "year"])
+    peer = lm.RandomEffects.from_formula("y ~ 1 + x + w", frame).fit()
+    stata, default = (jp.RandomEffects("y ~ x + w", small_sample=each).fit(frame) for each in ("stata", False))
+    np.testing.assert_allclose(stata.params, peer.params, rtol=1e-9)
+    assert not np.allclose(default.params, peer.params, rtol=1e-5)
+    classical = jp.RandomEffects("y ~ x + w", small_sample="stata", cov="classical").fit(frame)
+    np.testing.assert_allclose(classical.std_errors, peer.std_errors, rtol=1e-8)
