@@ -117,7 +117,7 @@ def _heal(folder: Path) -> None:
 
 
 def _is_whole(content: bytes) -> bool:
-    """Whether it can be decompressed. JAX uses Zstandard if that is installed, and otherwise zlib."""
+    """Whether an entry can be decompressed. JAX uses Zstandard if that is installed, and otherwise zlib."""
     for name in ("compression.zstd", "zstandard"):
         with contextlib.suppress(Exception):  # Each has an error of its own.
             return bool(importlib.import_module(name).decompress(content))

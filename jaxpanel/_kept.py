@@ -28,7 +28,7 @@ class KeptProgram:
 _programs: dict[int, KeptProgram] = {}
 _forgotten: set[int] = set()
 _missed: set[int] = set()
-"""Those that were wanted after they were forgotten. Each adds a place, so a wide loop soon stops compiling."""
+"""The programs that were wanted again after being forgotten. Each adds a place, so a wide loop soon stops compiling."""
 _pinned_since: list[int] = []
 _lock, _clock = threading.RLock(), itertools.count()
 

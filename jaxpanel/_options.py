@@ -92,7 +92,7 @@ def number(name: str, value: object, above: float = -math.inf, below: float = ma
 
 
 def parameter(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> Any:
-    """Do the same for a design's parameter. Under ``jit`` or ``grad`` it is a traced scalar, whose value is unknown."""
+    """Check a design's parameter against its limits, unless ``jit`` or ``grad`` hides its value."""
     if getattr(value, "shape", None) == () and isinstance(value, jax.core.Tracer):
         return value
     return number(name, value.item() if getattr(value, "shape", None) == () else value, above, below)

@@ -27,16 +27,16 @@ class Tuning:
     # The search
 
     plain_starts: int = 5
-    """So many of the model's own starts come first. ``n_starts=5`` runs these alone."""
+    """The number of the model's own starts, which come first. ``n_starts=5`` runs these alone."""
     brief_starts: int = 3
     """A rung that is only being judged gets so many of them, since the scattered ones seldom change a choice."""
     random_starts: tuple[int, int, int] = (2, 8, 12)
-    """So many random starts always run, so many more if those disagree, and again if one of these goes lower. With
-    several factors the minima can have narrow basins, so then a disagreement calls for them all."""
+    """The numbers of random starts that always run, that follow if those disagree, and that follow if one of these goes
+    lower. With several factors the minima can have narrow basins, so then a disagreement calls for them all."""
     agreeing_starts: int = 3
     """A minimum that fewer starts reached may have been luck, so the search goes on."""
     twin_decay: float = 0.4
-    """With a lag of one, a factor that dies away at about this rate fits an autoregression's moments: a rival root."""
+    """With a lag of one, a factor that decays at about this rate fits an autoregression's moments: a rival minimum."""
     arrival: float = 0.02
     """A start stops within this relative distance of a known minimum, since its last steps would only repeat it."""
     hopeless: tuple[tuple[int, float], ...] = ((8, 4.0), (20, 0.5), (50, 0.0))
@@ -63,7 +63,7 @@ class Tuning:
     interval: float = 1.96
     """A slope differs from another if it is outside the 95% interval, which spans this many errors to each side."""
     rivals: int = 3
-    """So many other minima are examined, the lowest first. Each costs a pass over the data."""
+    """The number of other minima that are examined, the lowest first. Each costs a pass over the data."""
     widening: float = 2.5
     """A rise in the scaled J is not chi-squared, so the scaled set widens its critical value by this factor."""
     close: float = 0.05
@@ -102,12 +102,12 @@ class Tuning:
     # FactorML. It shares ``level``, ``interval`` and ``rivals`` with the rest.
 
     likelihood_starts: int = 4
-    """The slopes start at least squares, and with the lag at 0, 0.5 and 0.95, since rival roots differ most in it."""
+    """The slopes start at least squares, and with the lag at 0, 0.5 and 0.95, since rival minima differ most in it."""
     least_variance: float = 1e-4
     """An error's variance stays above this share of what the past leaves of its outcome's. Zero has no inverse."""
     likelihood_penalty: tuple[tuple[int, int], tuple[float, float]] = ((6, 9), (2.0, 3.3))
     """Between these numbers of equations, the least penalty rises from the one to the other. A longer panel has more
-    rival roots that win by chance, and shows a real factor more clearly."""
+    rival minima that win by chance, and shows a real factor more clearly."""
     likelihood_share: float = 0.9
     """In a large sample the penalty grows with N, as this share of GMM's, so that no spare factor is kept."""
     plausible: tuple[float, float] = (7.0, 11.0)
@@ -115,7 +115,7 @@ class Tuning:
     far: float = 2.0
     """A value is far outside an interval once it is this many half-widths from the estimate."""
     explosive: float = 2.0
-    """An autoregression with the root r, run backwards, is one with the root 1 / r and one more factor. So a set looks
+    """An autoregression with the lag r, run backwards, is one with the lag 1 / r and one more factor. So a set looks
     no further than where the lags sum to this, or to this multiple of their estimate if that is above one."""
     most_critical: float = 25.0
     """Hardly any critical value is higher, so a calibrated set leaves out the rungs whose statistic is."""

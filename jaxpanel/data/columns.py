@@ -37,7 +37,7 @@ def encode(column: pd.Series, locate: Callable[[np.ndarray], str]) -> Encoded:
     infinite = np.isinf(encoded.values)
     if infinite.any():
         raise DataError(
-            f"Column {column.name!r} is infinite at {locate(infinite)}. Correct those cells, or set them "
+            f"Column {column.name!r} is infinite at {locate(infinite)}. Correct those values, or set them "
             "to NaN to treat them as missing."
         )
     return encoded
@@ -62,7 +62,7 @@ def _encode_labels(column: pd.Series, locate: Callable[[np.ndarray], str]) -> En
         if 2 * np.isnan(parsed).sum() <= len(parsed) or 2 * is_text.sum() <= (codes >= 0).sum():
             raise DataError(
                 f"Column {column.name!r} holds numbers, but also the text {words[codes[is_text][0]]!r}, at "
-                f"{locate(is_text)}. Correct those cells, or make the column a pandas Categorical if its "
+                f"{locate(is_text)}. Correct those values, or make the column a pandas Categorical if its "
                 "values are categories."
             )
         if any(char.isdigit() for char in words[0]) and all(_looks_numeric(word) for word in words):

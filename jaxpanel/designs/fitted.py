@@ -35,7 +35,7 @@ class _Population(NamedTuple):
     columns: Mapping[str, AnyArray]
     beta: Float[AnyArray, " slopes"]
     effects: Float[AnyArray, "units periods"]
-    """They are NaN in the cells that have no equation, since the fit gives no error there."""
+    """The fitted effects. They are NaN where a unit has no equation, since the fit gives no error there."""
     errors: Float[AnyArray, "units periods"]
 
 

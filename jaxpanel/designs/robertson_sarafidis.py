@@ -79,7 +79,7 @@ class RobertsonSarafidis(BuiltInDesign):
 
     @property
     def _noise_variance(self) -> float:
-        """Eq. 5.8."""
+        """The variance of the regressor's own noise that gives the signal-to-noise ratio, by eq. 5.8."""
         alpha, beta, rho, phi = self.alpha, self.truth["x"], self.rho, self.phi
         damping = (1 - alpha**2) * (1 - rho**2)
         feedback = beta**2 * phi**2 + (1 - alpha * rho) * (1 - rho**2) + 2 * beta * alpha * phi * (1 - rho**2)

@@ -20,7 +20,7 @@ class Conditions:
 
     moments: Moments
     fixed: Moments
-    """The same moments, cut off from every derivative."""
+    """A copy of ``moments`` that is cut off from every derivative."""
     loose: np.ndarray
     interior: Callable[[Array], Array]
 

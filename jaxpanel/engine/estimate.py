@@ -16,12 +16,12 @@ class Inputs(NamedTuple):
     """The numbers among an estimator's options. They are arguments, so changing them compiles nothing."""
 
     starts: Float[AnyArray, "starts slopes"] | None = None
-    """In place of the search's own."""
+    """The user's starting slopes, which replace those of the search."""
     whitener: Float[AnyArray, "moments moments"] | None = None
     """A root of the first-step weight."""
     bounds: tuple[AnyArray, AnyArray] | None = None
     anchor: Float[AnyArray, " slopes"] | None = None
-    """A pilot's estimate. It replaces the first start, and the root reached from it is kept."""
+    """A pilot's estimate. It replaces the first start, and the minimum reached from it is kept."""
     sigma: Float[AnyArray, "periods periods"] | None = None
     in_use: tuple[AnyArray, AnyArray] | None = None
     """How many of the model's factors count, and zero if its unit effects do not."""
@@ -69,11 +69,11 @@ class Byproducts(NamedTuple):
     small_sample_factor: Float[AnyArray, ""] | float = 1.0
     j_at_estimate: Float[AnyArray, ""] | float = np.nan
     efficient_root: Float[AnyArray, "moments moments"] | None = None
-    """Only for linear moments, of which the host can refit any subset."""
+    """The root of the efficient weight. It is kept for linear moments, of which the host can refit any subset."""
     tested: tuple[AnyArray, AnyArray] | None = None
     """The values of the program's ``tested`` functions, and their covariance."""
     residuals: Float[AnyArray, "units residuals"] | None = None
-    """Those of least squares; NaN where a unit has none."""
+    """The residuals of least squares, with NaN where a unit has none."""
 
 
 class Estimate(NamedTuple):
@@ -150,7 +150,7 @@ _MESSAGES = {
         "design.sample(seed, replication)"
     ),
     Status.REFUSED: (
-        "the estimator refuses this draw, as it may for missing cells or a variable that does not vary; to see why, "
+        "the estimator refuses this draw, as it may for missing values or a variable that does not vary; to see why, "
         "fit it to design.sample(seed, replication)"
     ),
 }

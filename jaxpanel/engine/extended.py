@@ -40,7 +40,7 @@ class AddedMoments:
             return jnp.where(jnp.isnan(moments), 0.0, moments)
 
         errors, has = level_errors(params, unit)
-        # Only in forward mode does ``where`` keep the NaN of a missing cell out of the derivatives.
+        # Only in forward mode does ``where`` keep the NaN of a missing value out of the derivatives.
         return differentiated("forward", filled, jnp.where(has, errors + shift, jnp.nan), params["beta"], unit.columns)
 
     def prepare(self, raw: Sample) -> Sample:
@@ -92,7 +92,7 @@ class Extended(InstrumentedMoments):
     base: InstrumentedMoments
     added: AddedMoments
     is_one_step: bool
-    """If not, the first step is the built-in's own, and the added moments enter with the efficient weight."""
+    """Whether the fit has one step. In any other, the added moments enter only with the efficient weight."""
     sample: Sample | None = field(default=None, compare=False)
     """Within a trace, the sample from which the period means were taken."""
 

@@ -38,7 +38,7 @@ class Model(abc.ABC):
 
     @property
     def exact(self) -> tuple[int, ...]:
-        """The same for single entries of the vector of all the parameters, as a user declares them."""
+        """The places, in the vector of all the parameters, of single entries that a user declares linear."""
         return ()
 
     @property

@@ -47,7 +47,7 @@ class CovarianceModel(Model):
     lags: tuple[int, ...]
     """The positions of the outcome's lags among the coefficients."""
     carried: float
-    """One if the outcome is a difference and those lags are of its level. It then adds to their sum."""
+    """What the lags' sum gains: one if the outcome is a difference and the lags are of its level, else zero."""
 
     def persistence(self, beta: AnyArray) -> AnyArray:
         """Return the sum of the lags, given coefficients along the last axis."""
@@ -170,7 +170,7 @@ class Unrestricted(NamedTuple):
     """Minus twice the mean log-likelihood, without ``constant``."""
     constant: Array
     patterns: Patterns | None = None
-    """None if no unit lacks anything."""
+    """The patterns of gaps, or None if no unit lacks anything."""
     settled: Array | bool = True
 
 
@@ -179,7 +179,7 @@ class Peak(NamedTuple):
 
     solution: Solution
     root: Array
-    """That of the second moments, in which whatever is missing has its expectation under the fit."""
+    """The root of the second moments, in which whatever is missing has its expectation under the fit."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ class NormalObjective(LikelihoodObjective):
 
     model: CovarianceModel
     n_patterns: int = 0
-    """The most patterns of missing cells that there is room for; zero if no unit that has any cell lacks another."""
+    """The most patterns of missing values that there is room for; zero if no unit that has any cell lacks another."""
     readers: tuple[tuple[bool, ...], ...] | None = None
     """If ``where`` picks cells, and ``w`` is missing in the others: for each equation, the variables that it reads."""
 

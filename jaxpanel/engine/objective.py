@@ -88,7 +88,7 @@ class Objective:
         return 0.0
 
     def for_complete_units(self) -> Self:
-        """Return an objective that is the same on data with no missing cell, and quicker, if there is one."""
+        """Return an objective that is the same on data with no missing value, and quicker, if there is one."""
         return self
 
     def require_unchanged(self) -> None:
@@ -128,7 +128,7 @@ class MomentObjective(Objective, abc.ABC):
         return left @ self.unit_moments(params, unit)
 
     def mean_moments(self, params: Params, statistics: Nested) -> Float[Array, " moments"]:
-        """Return their mean."""
+        """Return the mean of the units' moments."""
         return statistics.mean(lambda unit: self.unit_moments(params, unit))
 
     def jacobian(self, params: Params, statistics: Nested) -> Float[Array, "moments parameters"]:
@@ -197,7 +197,7 @@ class LikelihoodObjective(Objective, abc.ABC):
         return self.unit_loglik(params, unit)
 
     def mean_loglik(self, params: Params, statistics: Nested) -> Float[Array, ""]:
-        """Return its mean."""
+        """Return the mean of the units' log-likelihoods."""
         return statistics.mean(lambda unit: self.unit_loglik(params, unit))
 
     def fast_form(self, statistics: Nested) -> Problem | None:

@@ -69,7 +69,7 @@ class PatternProducts(NamedTuple):
 
 @dataclass(frozen=True)
 class OwnLoadings(InstrumentedMoments):
-    """For a model whose blocks are beta, f, g and the period effects delta.
+    """Moments without each unit's own loadings. The blocks are beta, f, g and the period effects delta.
 
     Period means change with the sample, so they cannot stand for the period effects. Those are parameters, and a
     constant is their instrument.

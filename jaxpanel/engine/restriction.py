@@ -70,7 +70,7 @@ class RestrictedModel(Model):
         return params | {"beta": jnp.add(origin, basis @ params["beta"])} if "beta" in params else params
 
     def lift_vector(self, theta: Array) -> Array:
-        """Do the same for the vector of all the parameters."""
+        """Return the unrestricted model's parameters as one vector."""
         beta, rest = jnp.split(theta, [len(self.restriction.free)])
         return jnp.concatenate([self.lift({"beta": beta})["beta"], rest])
 

@@ -138,7 +138,7 @@ class Sample(NamedTuple):
         return sums.T @ self._with_neighbours(sums) / self.size
 
     def column_covariance(self, columns: Columns) -> Array:
-        """Do the same, from a slice's columns."""
+        """Return the second moments of a unit's contribution to a sum, given a slice's columns."""
         if not self.is_independent:
             return self.covariance(for_one_unit(lambda units: columns(units, jnp.ones(1))))
         return self._of_squares(
@@ -164,7 +164,7 @@ class Sample(NamedTuple):
         return Spread(trace, (own**2).sum(axis=0).sum() + 2 * (paired**2).sum(axis=0).sum(), fourth)
 
     def cross_covariance(self, function: Callable[[Nested], tuple[Array, Array]]) -> Array:
-        """Do the same between two things that a function returns: a scalar or a vector, and a vector."""
+        """Return the covariance between the two things that a function returns: a scalar or a vector, and a vector."""
         if self.is_independent:
             return self._of_squares(
                 lambda sample: sample.average(lambda units, w: weighted_products(w, *jax.vmap(function)(units)))

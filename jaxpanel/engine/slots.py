@@ -26,7 +26,7 @@ class Slots(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def slots_of(structure: Structure) -> Slots:
-    """Lay out moments that are one cell each."""
+    """Lay out moments that are one pair each."""
     source, equation = np.array(structure.cells.source), np.array(structure.cells.equation)
     order = np.argsort(-np.bincount(source), kind="stable")
     rank = np.argsort(order)[source]

@@ -67,7 +67,7 @@ def minimise_in_steps(
     """Solve with the first-step weight, and then as often as the weighting asks with the efficient one.
 
     Each later step starts from every distinct minimum of the one before, since a new weight can reorder them.
-    The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the root that the
+    The lowest is kept, or if ``anchored`` the one reached from the first start. Iteration follows the minimum that the
     second step kept. ``schedule`` is the first step's.
 
     The first step may have no minimum beside a ``given`` start, though the second has. So the second step tries that

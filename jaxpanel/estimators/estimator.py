@@ -298,7 +298,7 @@ def analytic_cov(estimator: Estimator, default: Covariance = "robust") -> Covari
 
 
 def has_unrestricted_weight(estimator: Estimator) -> bool:
-    """Whether it may invert the moments' covariance. Its estimate itself then allows for clusters."""
+    """Whether an estimator may invert the moments' covariance, so that clusters change its estimate."""
     traits = traits_of(estimator)
     return traits.weighting not in (None, "one-step") and not traits.homoskedastic
 

@@ -28,7 +28,7 @@ class Refit(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Variants:
-    """A fit's ``Origin``."""
+    """What a result needs in order to fit other versions of its model. It serves as the result's ``Origin``."""
 
     estimator: Any
     panel: Panel

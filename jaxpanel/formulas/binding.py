@@ -196,7 +196,7 @@ def require_defined(variables: Sequence[Variable], panel: Panel, cells: np.ndarr
                 raise DataError(
                     f"{name} is infinite or undefined at {locate(panel, undefined)}, as with the log of zero "
                     f"or a division by zero. Correct {listing(columns)} there, or set it to NaN to treat "
-                    "those cells as missing, or leave them out with where=."
+                    "those values as missing, or leave them out with where=."
                 )
 
 

@@ -22,7 +22,7 @@ class Copy(NamedTuple):
     lag: int
     """How many periods before its own date lies the latest value of the source that it holds."""
     is_plain: bool
-    """Whether it is the source itself at that lag."""
+    """Whether the column is exactly its source at that lag."""
     words: str
 
 

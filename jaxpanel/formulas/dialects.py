@@ -26,7 +26,7 @@ class Vocabulary(NamedTuple):
     """The data's columns, in order and without the keys, and how to hide a name from the later rewriting."""
 
     columns: Sequence[str] | None
-    """None if there are no data yet, and only the syntax is to be checked."""
+    """The data's columns, or None if there are no data yet and only the syntax is to be checked."""
     hide: Callable[[str], str]
 
     def position(self, name: str) -> int | None:

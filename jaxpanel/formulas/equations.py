@@ -268,7 +268,7 @@ class Equations:
         return np.asarray(self.host.total(functools.partial(sum_cell_products, cells=self.cells)))
 
     def without_hidden_collinearity(self) -> Self:
-        """Drop the moments that only missing cells keep from being collinear, and then the plainly redundant ones."""
+        """Drop the moments that only missing values keep from being collinear, and then the plainly redundant ones."""
         hidden = collinear_where_observed(self.host, self.cells)
         reasons = np.where(hidden, "instrument is collinear with earlier ones wherever they are observed", "")
         return self._without(reasons).without_redundant_moments()

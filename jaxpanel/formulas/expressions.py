@@ -26,7 +26,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Number:
-    """The same value in every cell."""
+    """A number, which is the same for every unit and period."""
 
     value: float
 

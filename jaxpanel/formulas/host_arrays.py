@@ -81,7 +81,7 @@ class HostArrays:
 
     @functools.cached_property
     def is_balanced(self) -> bool:
-        """Whether it also has all the equations."""
+        """Whether each unit that has an equation has all the sources and all the equations."""
         counts = np.count_nonzero(self.present, axis=0)
         return self.has_every_source and bool((counts == np.count_nonzero(self.present.any(axis=1))).all())
 
@@ -100,7 +100,7 @@ class HostArrays:
         return self.map_weighted(lambda rows, _: function(rows))
 
     def map_weighted(self, function: Callable[[Rows, np.ndarray], Same]) -> Iterator[Same]:
-        """Do the same for a function that also takes the units' sampling weights."""
+        """Apply a function to each slice of rows and its units' sampling weights, in order."""
         weights = unit_weights(self.panel)
         if self.panel.n_units <= SLICE:
             return iter([function(self.rows, weights)])

@@ -191,7 +191,7 @@ def covered_by(
 def instrumented_by(
     names: Sequence[str], regressors: Sequence[Variable], panel: Panel, also: Collection[str]
 ) -> list[bool]:
-    """Do the same for ``endogenous`` in two-stage least squares, where a lag or a lead stands for that date alone."""
+    """Mark the regressors that ``endogenous`` names in two-stage least squares. A lag or lead names that date alone."""
 
     def covers(source: Expression, expression: Expression) -> bool:
         return set(columns_of(source)) <= set(columns_of(expression)) if date_of(source) else reads(expression, source)

@@ -33,7 +33,7 @@ class Moment(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Moments by index: cell c multiplies ``source[c]`` by the error of ``equation[c]`` and adds to ``moment[c]``."""
+    """Moments by index: pair c multiplies ``source[c]`` by the error of ``equation[c]`` and adds to ``moment[c]``."""
 
     source: tuple[int, ...]
     equation: tuple[int, ...]
@@ -45,7 +45,7 @@ class Cells:
 
     @functools.cached_property
     def pooling(self) -> np.ndarray | None:
-        """The (cells, moments) matrix that sums cells into moments, or None if each moment is one cell."""
+        """The (pairs, moments) matrix that sums pairs into moments, or None if each moment is one pair."""
         if len(self.moment) == self.n_moments:
             return None
         return np.equal.outer(self.moment, np.arange(self.n_moments)).astype(float)

@@ -1,6 +1,6 @@
 """Find instruments that are collinear wherever they are observed together.
 
-Experience rises by one a year, so its lags are collinear. With missing cells filled by zeros they no longer look
+Experience rises by one a year, so its lags are collinear. With missing values filled by zeros they no longer look
 it: they differ by a few incomplete units, and a moment that rests on those few ruins the efficient weight.
 """
 

@@ -51,7 +51,7 @@ class CrossProducts(NamedTuple):
 
 
 class UnitProducts(NamedTuple):
-    """One unit's products. They run over the cells that the moments use, not the whole (sources, equations) table."""
+    """One unit's products. They run over the pairs that the moments use, not the whole (sources, equations) table."""
 
     unit: Rows
     cells: Cells
@@ -79,8 +79,8 @@ class UnitProducts(NamedTuple):
     def by_equation(self, array: AnyArray) -> AnyArray:
         return _spread(array, self.cells.equation)
 
-    def instrumented(self, array: Float[AnyArray, "equations ..."]) -> Float[AnyArray, "cells ..."]:
-        """Multiply each cell's source by its equation's row."""
+    def instrumented(self, array: Float[AnyArray, "equations ..."]) -> Float[AnyArray, "pairs ..."]:
+        """Multiply each pair's source by its equation's row."""
         array = self.by_equation(array)
         return leading(_take(self.unit.z, self.cells.source), array) * array
 

@@ -57,7 +57,7 @@ class Raw(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The same arrays with zeros where they are unusable, and marks (1 or 0) of where they are usable."""
+    """The arrays of ``Raw``, with zeros where they are unusable, and marks (1 or 0) of where they are usable."""
 
     v: Float[AnyArray, "units equations *window variables"]
     z: Float[AnyArray, "units sources"]
@@ -205,7 +205,7 @@ def gram(v: AnyArray) -> np.ndarray:
 
 
 def sum_cell_products(rows: Rows, weights: AnyArray, cells: Cells) -> AnyArray:
-    """Return the weighted sum, over a slice of units, of the products of each two cells' instruments."""
+    """Return the weighted sum, over a slice of units, of the products of each two pairs' instruments."""
     if isinstance(rows.has_v, np.ndarray) and rows.has_v.all():
         return both_ways(weighted_products(weights, rows.z, rows.z), cells.source)
     z = rows.z[:, np.array(cells.source)] * rows.has_v[:, np.array(cells.equation)]
@@ -213,7 +213,7 @@ def sum_cell_products(rows: Rows, weights: AnyArray, cells: Cells) -> AnyArray:
 
 
 def is_pooled_heavily(cells: Cells) -> bool:
-    """Whether the cells so outnumber the moments that ``sum_coupled`` costs less than products of the cells."""
+    """Whether the pairs so outnumber the moments that ``sum_coupled`` costs less than products of the pairs."""
     return len(cells.moment) ** 2 > 2 * (max(cells.equation) + 1) * cells.n_moments**2
 
 

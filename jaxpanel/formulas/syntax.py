@@ -36,9 +36,9 @@ class Terms(NamedTuple):
     intercept: bool
     """False if the formula removes the intercept with ``0 +`` or ``- 1``."""
     nests: bool = False
-    """Whether it has ``a/b``, which is ``a + a:b`` and no division."""
+    """Whether the formula has ``a/b``, which is ``a + a:b`` and no division."""
     is_stata: bool = False
-    """Whether it has Stata's ``#``, under which a category's first level is its base even in an interaction."""
+    """Whether the formula has Stata's ``#``, under which a category has a base even in an interaction."""
 
 
 class Quoting:

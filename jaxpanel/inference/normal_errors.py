@@ -19,7 +19,7 @@ from jaxpanel.solvers.fixed_point import Image, settle
 from jaxpanel.solvers.problems import Expansion
 
 _TWINS = 512
-"""So many normal units, with the sample's gaps, show what the ratio's scale would be under normality, to about 2%."""
+"""The number of normal units, with the sample's gaps, that give the ratio's scale under normality to about 2%."""
 
 
 class Response(NamedTuple):
@@ -27,7 +27,7 @@ class Response(NamedTuple):
 
     theta: Float[Array, "slopes parameters"]
     implied: Float[Array, "slopes variables variables"]
-    """The same for the concentrated parameters too, as a whitened change in the implied moments."""
+    """The response of the concentrated parameters too, as a whitened change in the implied moments."""
 
 
 @dataclass(frozen=True)

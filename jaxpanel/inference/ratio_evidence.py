@@ -27,12 +27,12 @@ class RatioEvidence(NamedTuple):
     misfit: Float[AnyArray, ""]
     """The likelihood ratio against an unrestricted covariance, unscaled."""
     inflation: Float[AnyArray, ""]
-    """Its scale, or NaN after a brief search of any rung but the first."""
+    """The scale of that ratio, or NaN after a brief search of any rung but the first."""
     rivals: Float[AnyArray, "rivals parameters"]
     """The lowest minima, the estimate among them."""
     std_error: Float[AnyArray, " slopes"]
     rise_scale: Float[AnyArray, " slopes"]
-    """That of the ratio for one coefficient: its robust variance over its classical one, or ``inflation`` if more."""
+    """Each coefficient's scale: its robust variance over its classical one, or ``inflation`` if that is more."""
     far_rise: Float[AnyArray, " slopes"]
     """The least scaled ratio that was found among the values far outside each coefficient's interval."""
     far_value: Float[AnyArray, " slopes"]
@@ -43,7 +43,7 @@ class RatioEvidence(NamedTuple):
     persistence: Float[AnyArray, " 2"]
     """The sum of the coefficients of the outcome's lags, and its standard error."""
     root: Float[AnyArray, "variables variables"]
-    """That of the unrestricted moments."""
+    """The root of the unrestricted second moments."""
     unrestricted: Float[AnyArray, " 2"]
     """The size of the sample, and the criterion of the unrestricted fit."""
     gaps: Float[AnyArray, ""] | None = None

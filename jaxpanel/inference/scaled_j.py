@@ -1,6 +1,6 @@
 """A J statistic that holds when the moments are many, or outnumber the units: it never inverts their covariance.
 
-Rungs, rival roots and the points of a scaled set are judged by it. Notation follows ``inference.linearised``, and P is
+Rungs, rival minima and the points of a scaled set are judged by it. Notation follows ``inference.linearised``, and P is
 the projection off B G.
 """
 
@@ -155,7 +155,7 @@ def _off(basis: Array, columns: Array) -> Array:
 
 
 def _off_centred(basis: Array, columns: Array, centre: Array, scales: Array) -> Array:
-    """Do the same after taking a centre, times each unit's scale, from the columns."""
+    """Subtract a centre, times each unit's scale, from the columns, and take out what some orthonormal rows span."""
     return columns - jnp.vstack([basis, _off(basis, centre)]).T @ jnp.vstack([basis @ columns, scales])
 
 

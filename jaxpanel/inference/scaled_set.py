@@ -11,28 +11,31 @@ from jaxpanel._tuning import TUNED
 
 
 class Roots(NamedTuple):
-    """An estimate, the rivals that were examined and any other close minima, for the scaled set."""
+    """An estimate, the rivals that were examined and any other close minima, for the scaled set.
+
+    Released pickles fix the name of this class.
+    """
 
     slopes: np.ndarray
     """A row for each, the estimate first."""
     misfits: np.ndarray
     std_errors: np.ndarray
-    """Those of the estimate."""
+    """The standard errors of the estimate."""
     df: int
     is_close: np.ndarray | None = None
-    """Marks the roots that the fit's own criterion hardly tells from the estimate. Those stand as it does."""
+    """Marks the minima that the fit's own criterion hardly tells from the estimate. Those stand as it does."""
 
-    def pvalues(self, distances: Float[np.ndarray, "roots values"], misfits: AnyArray, at_root: float) -> np.ndarray:
-        """Return the p-value of each value, given its distances from the roots in standard errors, and its misfit.
+    def pvalues(self, distances: Float[np.ndarray, "minima values"], misfits: AnyArray, at_minima: float) -> np.ndarray:
+        """Return the p-value of each value, given its distances from the minima in standard errors, and its misfit.
 
-        ``at_root`` is the least misfit at the roots' own values. It can exceed the roots' misfits, since a root
-        minimises another criterion. So a value also stands within the usual interval of a root that is not rejected.
+        ``at_minima`` is the least misfit at the minima's own values. It can exceed their misfits, since they
+        minimise another criterion. So a value also stands within the usual interval of a minimum that is not rejected.
         """
         standing = np.where(
             False if self.is_close is None else self.is_close, 1.0, self._of(self.misfits, self.misfits[0])
         )
-        near_a_root = np.minimum(standing[:, None], chdtrc(1, distances**2)).max(axis=0)
-        return np.asarray(np.fmax(self._of(misfits, np.fmax(at_root, self.misfits[0])), near_a_root))
+        near_a_minimum = np.minimum(standing[:, None], chdtrc(1, distances**2)).max(axis=0)
+        return np.asarray(np.fmax(self._of(misfits, np.fmax(at_minima, self.misfits[0])), near_a_minimum))
 
     def _of(self, misfits: AnyArray, at_estimate: float) -> np.ndarray:
         """Test misfits with one coefficient held.

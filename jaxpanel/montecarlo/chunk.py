@@ -41,7 +41,7 @@ class Calls(NamedTuple):
     """How a study solves each candidate of a set-up."""
 
     setup: Setup
-    """It holds no data."""
+    """The set-up, without its data."""
     to_choose: list[TaskCall]
     to_keep: list[TaskCall]
     """What gives a chosen candidate's record. On a ladder, that is usually the same call."""

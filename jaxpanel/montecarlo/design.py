@@ -53,7 +53,7 @@ class Sampler(NamedTuple):
             return dict(run(Sampler.columns, self, numbers, np.int64(seed), np.int64(replication)))
 
     def panel(self, numbers: Nested, seed: AnyArray | int, replication: int) -> Panel:
-        """Do the same, as a panel."""
+        """Draw one replication as a panel."""
         return panel_of(self.drawn(numbers, seed, replication))
 
 
@@ -76,7 +76,7 @@ class Design:
 
     Args:
         draw: Takes a JAX random key and returns a dict of columns, written with ``jax.numpy``. Each column has shape
-            (units, periods), or (units,) if it is constant over time. NaN marks a missing cell.
+            (units, periods), or (units,) if it is constant over time. NaN marks a missing value.
         truth: The true value of each coefficient, under the name that results give it. Arrays and nested dicts are
             named as in ``start``.
 

@@ -28,7 +28,7 @@ class Entrant:
     first: Calls
     keeps_cov: bool
     likeness: Likeness | None
-    """None if every draw of the design is like the first."""
+    """What tells whether a draw is like the first, or None if every draw of the design is."""
     first_summary: bytes
     _others: dict[bytes, Calls | None] = field(default_factory=dict)
 

@@ -78,7 +78,7 @@ class StudyFolder:
 
     @property
     def has_papers_gaps(self) -> bool:
-        """Whether it was begun before ``attrition="selective"`` became their default."""
+        """Whether the study was begun before ``attrition="selective"`` became the default."""
         return bool((self.manifest() or {}).get("version", VERSION) < 5)
 
     def require(self, identity: dict[str, Any]) -> None:

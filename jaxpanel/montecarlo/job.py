@@ -36,9 +36,9 @@ class Job(NamedTuple):
     """The design's. Changing them compiles nothing."""
     seed: AnyArray
     shapes: dict[str, tuple[int, ...]]
-    """Those of the drawn columns."""
+    """The shapes of the drawn columns."""
     entrants: tuple[Entrant | TracedEstimator | None, ...]
-    """One for each estimator; None for one that is not compiled."""
+    """An entrant for each estimator, or None for one that is not compiled."""
     uncompiled: Uncompiled
     as_accelerator: bool = False
     """Whether a CPU is to run the program that an accelerator would."""

@@ -27,7 +27,7 @@ class Record(NamedTuple):
     margins: Float[AnyArray, "*replications levels slopes"] | None = None
     j_pval: Float[AnyArray, "*replications"] | None = None
     cov: Float[AnyArray, "*replications slopes slopes"] | None = None
-    """For the tests alone; it is not stored."""
+    """The coefficients' covariance, which the tests need. It is not stored."""
 
     @classmethod
     def of_own(cls, beta: AnyArray, std_error: AnyArray) -> "Record":

@@ -47,7 +47,7 @@ class Task(NamedTuple):
     recipe: DataRecipe
     program: Program
     records: bool = True
-    """Whether it gives a record, and not only what a rule chooses by."""
+    """Whether the task gives a record, and not only what a rule chooses by."""
     n_slopes: int | None = None
     """On a ladder, how many slopes the rungs share."""
     keeps_cov: bool = False

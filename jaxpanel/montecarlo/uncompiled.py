@@ -42,7 +42,7 @@ class Uncompiled:
     names: tuple[Sequence[str], ...]
     """The coefficients of each."""
     functions: Mapping[int, PythonEstimator]
-    """Those that are not compiled, by their position."""
+    """The estimators that are not compiled, by their position."""
     tests: Tests
     point: dict[str, Any]
     truth: dict[str, float]

@@ -50,7 +50,7 @@ class Workers:
     """The checked options that say where and how a study runs. None of them affects its results."""
 
     devices: tuple[Any, ...]
-    """Those of this process."""
+    """The devices of this process."""
     threads: int
     batch_size: int | None
     memory_budget: int | None
@@ -129,7 +129,7 @@ class Workers:
     def _remote(
         self, cells: Sequence[tuple[Job, Sequence[Span]]], batching: Batching, pool: Cluster
     ) -> Iterator[tuple[int, tuple[int, int, _Submit]]]:
-        """Do the same with the executor. Its workers size their own batches, and one tells the client its size."""
+        """Yield each cell's work for the executor, whose workers size their own batches and report that size."""
         import cloudpickle  # A user's functions must travel by value.
 
         def submit(payload: bytes, first: int, count: int) -> Future[Chunk]:

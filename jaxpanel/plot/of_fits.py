@@ -217,7 +217,7 @@ def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Ax
 
     Args:
         panel: A ``Panel``.
-        columns: The columns in which a cell needs a value to count as present. By default, all.
+        columns: The columns in which a row needs a value to count as present. By default, all.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -237,6 +237,6 @@ def missing(panel: Panel, columns: Sequence[str] | str | None = None, *, ax: "Ax
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1.3, aspect="auto", interpolation="nearest", extent=extent)
     label_periods(ax, panel.periods)
     ax.locator_params("y", integer=True)
-    cells = "Observed cells" if (present == has_row(panel)).all() else f"Cells with {plain(listing(names, 3))}"
-    ax.set(ylabel="Units, sorted by pattern", title=f"{cells} in blue: {present.mean():.1%}")
+    rows = "Observed rows" if (present == has_row(panel)).all() else f"Rows with {plain(listing(names, 3))}"
+    ax.set(ylabel="Units, sorted by pattern", title=f"{rows} in blue: {present.mean():.1%}")
     return ax

@@ -1,4 +1,4 @@
-"""Data with no missing cell may allow a quicker program, with the same results."""
+"""Data with no missing value may allow a quicker program, with the same results."""
 
 import dataclasses
 

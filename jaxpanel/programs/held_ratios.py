@@ -28,7 +28,7 @@ from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.solvers.bfgs import BFGS
 
 BATCH = 100
-"""So many second moments are searched at a time."""
+"""The number of samples whose second moments are searched at a time."""
 _SOLVER = BFGS(max_steps=300, tol=1e-6)
 _ROWS = 256
 _RESTARTS, _SETTLED = 3, 0.1
@@ -61,10 +61,10 @@ class HeldRatios:
     server: NormalProgram
     """The program that stands for it and for the fit's other rungs."""
     root: Float[np.ndarray, "variables variables"]
-    """That of the unrestricted moments."""
+    """The root of the unrestricted second moments."""
     size: float
     criterion: float
-    """That of the unrestricted fit."""
+    """The criterion of the unrestricted fit."""
     most_persistence: float
     """A minimum whose lags sum to more, in size, gives way to another, or to one that is held at this limit."""
 

@@ -37,7 +37,7 @@ def switched(inputs: Inputs, program: Program) -> Inputs:
 
 
 def in_use_of(program: Program) -> tuple[np.ndarray, np.ndarray]:
-    """Return its number of factors, and one if it has unit effects."""
+    """Return a program's number of factors, and one if it has unit effects."""
     effects = _effects(program)
     return np.array(effects.n_factors), np.array(float(effects.unit_effects))
 

@@ -34,7 +34,7 @@ class NormalProgram(LikelihoodProgram):
     objective: NormalObjective
     solver: Solver = field(default_factory=BFGS)
     searches: bool = True
-    """Whether it has the default search, and not only ``n_starts`` plain starts."""
+    """Whether the program has the default search, and not only ``n_starts`` plain starts."""
 
     def solve(self, raw: Sample, inputs: Inputs) -> Estimate:
         likelihood, k = Likelihood.of(self.objective, raw), self.objective.n_reported

@@ -75,8 +75,8 @@ class Program(abc.ABC):
     """Without one, the starts are the model's first ``n_starts``."""
     examiner: Examiner | None = None
     can_idle: bool = False
-    """Whether it can stand for those with fewer effects. Each block of parameters must then list what belongs to the
-    unit effects first, and what belongs to each factor last and in order."""
+    """Whether the program can stand for those with fewer effects. Each block of parameters must then list what belongs
+    to the unit effects first, and what belongs to each factor last and in order."""
     persistent: bool = False
     """Whether the starts may be poor, so that a solve which does not go smoothly is tried again in other ways."""
     to_given: tuple[tuple[float, ...], ...] | None = None
@@ -106,7 +106,7 @@ class Program(abc.ABC):
 
     @property
     def is_closed_form(self) -> bool:
-        """Whether it makes a few passes over the data and no search, and so is not worth compiling for one fit."""
+        """Whether a fit makes a few passes over the data and no search, and so is not worth compiling."""
         return False
 
     @property

@@ -42,7 +42,7 @@ class Piloted:
 
 @dataclass(frozen=True)
 class FailingOnGaps:
-    """Arrays in which a missing cell is an error. A study cannot raise, so it makes the replication fail."""
+    """Arrays in which a missing value is an error. A study cannot raise, so it makes the replication fail."""
 
     own: DataRecipe
 

@@ -69,23 +69,23 @@ class SolvedProblem:
     n_moments: int | None
     n_identified: int
     roots: Roots | None = None
-    """Only a factor model has them."""
+    """A factor model's examined minima. Released pickles fix this name."""
     contenders: tuple["SolvedProblem", ...] = ()
     """The rungs that a ladder nearly chose."""
     ratios: HeldRatios | None = None
-    """Only a covariance model has them."""
+    """A covariance model's likelihood, ready to be solved with a coefficient held."""
     standings: Standings | None = None
-    """Only its chosen rung has them."""
+    """How the rungs of a covariance model compare. Only the chosen rung has this."""
     n_residuals: int | None = None
-    """Only a sum of squares has them."""
+    """The number of residuals, if the objective is a sum of squares."""
     subsets: tuple[tuple[str, np.ndarray], ...] = ()
     """The groups of a factor model's moments that can be tested apart, each with its marks."""
     device: DeviceName | None = None
-    """Where it was solved, and is solved again."""
+    """The device on which the problem was solved, and is solved again."""
 
     @property
     def weighting(self) -> Weighting | None:
-        """None for a likelihood."""
+        """The weighting of GMM, or None for a likelihood."""
         return self.program.weighting if isinstance(self.program, GMMProgram) else None
 
     @property

@@ -35,7 +35,7 @@ class _Statistic(NamedTuple):
     get: Callable[[Result], Any]
     decimals: int = 0
     is_usual: bool = True
-    """Whether it shows by default, where some fit has it."""
+    """Whether the statistic shows by default, where some fit has it."""
 
 
 def _kind_of_j(test: HypothesisTest) -> str | None:

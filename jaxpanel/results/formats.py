@@ -13,7 +13,7 @@ class Entry(NamedTuple):
 
     text: str
     stars: int | None = None
-    """None unless the cell is a number."""
+    """The number of stars, or None unless the entry is a number."""
 
 
 class Table(NamedTuple):

@@ -77,7 +77,7 @@ def invert(
     if grid is None:
         grid = _default_grid(problem, target, scale)
     if kind in ("scaled", "calibrated"):
-        rivals = np.concatenate([rivals, *(_roots(rung, target) for rung in _rungs(problem, target))])
+        rivals = np.concatenate([rivals, *(_minima(rung, target) for rung in _rungs(problem, target))])
 
     # A coarse grid could step over the whole set, so it gains the minima that lie within it.
     grid, marks = _checked(grid, target.bounds(problem)), np.append(rivals[np.isfinite(rivals)], estimate)
@@ -185,17 +185,17 @@ def _scaled_curve(
 
 def _scaled_test(rung: SolvedProblem, target: Target, advance: Advance) -> Callable[[np.ndarray], tuple[Any, ...]]:
     """Return the function that gives one rung's statistic and p-value at each value, and whether it converged."""
-    roots = rung.roots
-    assert roots is not None
-    centres, solve = target.of(rung, roots.slopes), target.refining(rung, "scaled", advance)
-    examined = centres[np.isfinite(centres) & np.isfinite(roots.misfits)]
-    at_root = np.fmin.reduce(target.solve(rung, examined, "scaled").criterion)
+    minima = rung.roots
+    assert minima is not None
+    centres, solve = target.of(rung, minima.slopes), target.refining(rung, "scaled", advance)
+    examined = centres[np.isfinite(centres) & np.isfinite(minima.misfits)]
+    at_minima = np.fmin.reduce(target.solve(rung, examined, "scaled").criterion)
     own = target.combination
-    std_error = roots.std_errors[rung.position(target.name)] if own is None else own.typical[1]
+    std_error = minima.std_errors[rung.position(target.name)] if own is None else own.typical[1]
 
     def test(values: np.ndarray) -> tuple[Any, ...]:
         held, distances = solve(values), (values[None, :] - centres[:, None]) / std_error
-        pvals = roots.pvalues(np.nan_to_num(distances, nan=np.inf), held.criterion, at_root)
+        pvals = minima.pvalues(np.nan_to_num(distances, nan=np.inf), held.criterion, at_minima)
         return held.criterion, pvals, held.status == Status.CONVERGED
 
     return test
@@ -205,7 +205,7 @@ def _rungs(problem: SolvedProblem, target: Target) -> list[SolvedProblem]:
     return [rung for rung in (problem, *problem.contenders) if target.is_in(rung, problem)]
 
 
-def _roots(rung: SolvedProblem, target: Target) -> np.ndarray:
+def _minima(rung: SolvedProblem, target: Target) -> np.ndarray:
     """Return the target's values at a rung's estimate and its rivals."""
     points = np.vstack([rung.optimum.theta, rung.rival])[:, : len(rung.names)]
     return target.of(rung, points if rung.roots is None else np.vstack([points, rung.roots.slopes]))

@@ -143,14 +143,14 @@ def _problem(panel: Panel, setup: Setup, choice: ChosenFit, index: int) -> Solve
         used=candidate.used,
         n_moments=candidate.n_moments,
         n_identified=candidate.n_identified,
-        roots=_roots(estimate, candidate.df),
+        roots=_examined_minima(estimate, candidate.df),
         ratios=ratios_of(setup, choice, index) if setup.is_covariance_model else None,
         n_residuals=None if residuals is None else int(np.isfinite(residuals).sum()),
         device=current_name(),
     )
 
 
-def _roots(estimate: Estimate, df: int) -> Roots | None:
+def _examined_minima(estimate: Estimate, df: int) -> Roots | None:
     if not isinstance(evidence := estimate.evidence, Evidence):
         return None
     examined = ~np.isnan(evidence.rival_misfits)
@@ -218,7 +218,7 @@ def _minima(candidate: Candidate, estimate: Estimate) -> pd.DataFrame:
 
 
 def _rivals(estimate: Estimate) -> np.ndarray:
-    """Return the lowest of the other points at which a start ended, and any that were examined as rival roots.
+    """Return the lowest of the other points at which a start ended, and any that were examined as rival minima.
 
     The estimate stands in for those that there are not.
     """

@@ -44,7 +44,8 @@ class Combination:
 
     @functools.cached_property
     def typical(self) -> tuple[float, float]:
-        """Its median and spread as the coefficients vary by their errors. The delta method fails beside a pole."""
+        """The target's median and spread as the coefficients vary by their errors. The delta method fails beside a
+        pole."""
         correlations = np.nan_to_num(self.cov / np.outer(self.scales, self.scales))
         np.fill_diagonal(correlations, 1.0)
         values, vectors = np.linalg.eigh(correlations)
@@ -94,7 +95,7 @@ class Combination:
         direction = np.eye(len(self.beta))[self.pivot] * self.scales[self.pivot]
 
         def angles(steps: Any) -> np.ndarray:
-            # On this scale a pole is no jump, so a root beside one still shows as a change of sign.
+            # On this scale a pole is no jump, so a zero beside one still shows as a change of sign.
             found = self.at(near[None, : len(direction)] + np.outer(steps, direction))[0]
             own, wanted = (np.arctan((each - self.typical[0]) / self.typical[1]) for each in (found, value))
             return np.asarray(own - wanted)
@@ -123,7 +124,7 @@ class Target:
     combination: Combination | None = None
 
     def of(self, problem: SolvedProblem, betas: np.ndarray) -> np.ndarray:
-        """Return its value at each row of coefficients."""
+        """Return the target's value at each row of coefficients."""
         return betas[:, problem.position(self.name)] if self.combination is None else self.combination.at(betas)[0]
 
     def estimate(self, problem: SolvedProblem) -> float:

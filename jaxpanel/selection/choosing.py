@@ -36,7 +36,7 @@ class ChosenFit(NamedTuple):
     """The choice on one panel, with all that was estimated for it."""
 
     estimates: dict[int, Estimate]
-    """By candidate, in order. A ladder leaves out the rungs that it did not reach."""
+    """Each candidate's estimate, in order. A ladder leaves out the rungs that it did not reach."""
     inputs: dict[int, Inputs]
     """The inputs with which each was estimated."""
     chosen: int
@@ -78,7 +78,7 @@ def servers_of(setup: Setup, sizes: Sequence[int]) -> list[tuple[Program, Inputs
 
 
 def fit_servers(setup: Setup) -> list[tuple[Program, Inputs]]:
-    """Do the same for a fit. Compiling is most of one, but few ladders are climbed beyond two factors."""
+    """Return the programs that serve one fit. Compiling is most of its cost, but few ladders go beyond two factors."""
     return servers_of(setup, sizes=(2 if setup.is_ladder else len(setup.candidates),))
 
 

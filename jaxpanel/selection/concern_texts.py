@@ -93,22 +93,22 @@ def _rivals(
     name, values = candidate.names[index], " or ".join(f"{value:.3g}" for value in rivals[:, index])
     statistics = " and ".join(f"{value:.1f}" for value in misfits)
     facts = f"{_statistic(candidate)} {statistics}, against {evidence.misfit:.1f} at the estimate"
-    lead = f"The data cannot choose between the estimate and a rival root with {name} = {values}"
+    lead = f"The data cannot choose between the estimate and a rival minimum with {name} = {values}"
     ratio = np.nan if evidence.rival_ratios is None else evidence.rival_ratios[flags.rivals].min()
     if ratio > 1 and misfits.min() < evidence.misfit:
         text = (
             f"{lead}. Two measures of fit rank them differently: the fit's own criterion is {100 * (ratio - 1):.2g}% "
-            f"higher there, and the scaled J is lower ({facts.removeprefix('scaled J ')}). So neither root should be "
+            f"higher there, and the scaled J is lower ({facts.removeprefix('scaled J ')}). So neither should be "
             "reported alone"
         )
     elif misfits.min() <= Critical.of(np.array(candidate.df)).point:
-        text = f"The data do not reject a rival root with {name} = {values} ({facts})"
+        text = f"The data do not reject a rival minimum with {name} = {values} ({facts})"
     elif 1 < ratio <= 1 + TUNED.close:
         text = f"{lead}, where the criterion is only {100 * (ratio - 1):.2g}% higher ({facts})"
     else:
         text = f"{lead} ({facts})"
     caveat = "another minimum, with other estimates, fits about as well"
-    return [Concern(f"{text}; see result.minima. Report {_set(name)}, which spans the roots.", caveat)]
+    return [Concern(f"{text}; see result.minima. Report {_set(name)}, which spans the minima.", caveat)]
 
 
 def _near_ties(setup: Setup, choice: ChosenFit) -> list[Concern]:

@@ -23,13 +23,13 @@ class Evidence(NamedTuple):
     rise: Float[AnyArray, " slopes"]
     """How far the criterion rises as each coefficient moves away, as a share of what its standard error implies."""
     scaled_rise: Float[AnyArray, " slopes"]
-    """The same for the scaled J."""
+    """How far the scaled J rises, as the same kind of share."""
     inflation: Float[AnyArray, ""]
     """How far heavy tails and clusters inflate a likelihood's ratios; one for GMM."""
     std_error: Float[AnyArray, " slopes"]
     """The standard errors by which all this was gathered. A bootstrap does not replace them."""
     strength: Float[AnyArray, ""] | None = None
-    """That of the first stage, if it has one."""
+    """The strength of the first stage, if the model has one."""
     rival_ratios: Float[AnyArray, " rivals"] | None = None
     """For GMM, the fit's own criterion at each rival, over that at the estimate."""
     gaps: Float[AnyArray, ""] | None = None

@@ -60,7 +60,7 @@ class Details:
     subsets: dict[str, np.ndarray] = field(default_factory=dict)
     """Marks each group of moments that a difference-in-Hansen test can be asked for."""
     added: tuple[str, ...] = ()
-    """Those of them that the user added to a built-in estimator. The fit then tests every group at once."""
+    """The groups that the user added to a built-in estimator. The fit then tests every group at once."""
     factor_path: Callable[[Estimate, np.ndarray], np.ndarray] | None = None
     """Returns a basis of the factors, given another estimate and the copies of each unit that it rests on."""
 
@@ -88,7 +88,7 @@ class Candidate:
     n_identified: int
     """The number of identified parameters, nuisance included."""
     n_moments: int | None = None
-    """None for a likelihood."""
+    """The number of moments, or None for a likelihood."""
     n_factors: int | None = None
     n_restrictions: int = 0
     """The degrees of freedom of a likelihood's goodness-of-fit test."""
@@ -106,7 +106,7 @@ class Candidate:
     noise: tuple[Concern, ...] = ()
     """Any more of them that only make the interval too short, and so call for a calibrated set."""
     refuses_gaps: bool = False
-    """Whether a missing cell is an error, and so fails a study's replication."""
+    """Whether a missing value is an error, and so fails a study's replication."""
     remedy: str = ""
     """The advice for a weak first stage or a rejected model, if the usual advice would mislead."""
     unread_periods: int = 0
@@ -142,7 +142,7 @@ class Candidate:
 
     @property
     def effects(self) -> str:
-        """Its unit effects and factors, in words."""
+        """The candidate's unit effects and factors, in words."""
         return effects_in_words(self.n_factors, self.unit_effects)
 
     @property
@@ -176,7 +176,7 @@ class Setup:
 
     @property
     def is_covariance_model(self) -> bool:
-        """Whether it is a likelihood with its own test of the model, whose concerns follow ``ratio_rule``."""
+        """Whether the model is a likelihood with its own test, whose concerns follow ``ratio_rule``."""
         return isinstance(self.candidates[0].program, NormalProgram)
 
     @property

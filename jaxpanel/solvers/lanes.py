@@ -35,7 +35,7 @@ def runs_abreast() -> bool:
 
 
 def has_spare_lanes() -> bool:
-    """Whether it is, and no batch fills the lanes yet."""
+    """Whether the program is one for an accelerator, and no batch fills its lanes yet."""
     return runs_abreast() and not _in_batch.get()
 
 

@@ -71,7 +71,7 @@ def inverse_root(matrix: AnyArray) -> Array:
 
 
 def generalised_root(matrix: Array) -> Array:
-    """Do the same without the variables that earlier ones span, which get rows and columns of zeros."""
+    """Return a root of a matrix's inverse, with rows and columns of zeros for the variables that earlier ones span."""
     size = positive(diagonal(matrix))
     pivots = diagonal(cholesky(add_diagonal(matrix, 1e-14 * size))) ** 2
     kept = pivots > 50 * PIVOT_TOLERANCE * size

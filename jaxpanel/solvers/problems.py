@@ -65,7 +65,7 @@ class Earlier(NamedTuple):
     """What a solve knows of those from the starts before it."""
 
     solutions: Solution
-    """Where they ended, stacked."""
+    """The solutions from those starts, stacked."""
     to_beat: Array
     """The lowest of their criteria, or infinity if this solve is to go on however poor it looks."""
 
@@ -136,7 +136,7 @@ class Derivatives(NamedTuple):
     bend: Array
     """The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual."""
     cross_bend: Array
-    """The same between the linear parameters, by row, and the others."""
+    """The like second derivatives between the linear parameters, by row, and the others."""
 
 
 class Separable(abc.ABC):

@@ -51,12 +51,12 @@ class Span(NamedTuple):
 
     @property
     def inverse(self) -> Float[Array, "columns periods patterns"]:
-        """H."""
+        """Each pattern's H, the generalised inverse of its rows of F."""
         return _total(self.duals[:, :, None] * self.basis[None], axis=1)
 
     @property
     def annihilator(self) -> Float[Array, "periods periods patterns"]:
-        """M."""
+        """Each pattern's M, which projects off its rows of F."""
         own = np.eye(len(self.marks))[:, :, None] * self.marks[None]
         return jnp.subtract(own, _total(self.basis[:, :, None] * self.basis[:, None], axis=0))
 

@@ -26,7 +26,7 @@ def independent(gram: AnyArray, noise: np.ndarray | None = None) -> np.ndarray:
 
 
 def independent_in_blocks(grams: Sequence[AnyArray], noises: Sequence[np.ndarray]) -> np.ndarray:
-    """Do the same for cross-products that are zero outside these blocks of their diagonal."""
+    """Mark each column that the earlier ones do not span, where the cross-products are zero outside these blocks."""
     if all(map(is_regular, grams, noises)):
         return np.ones(sum(map(len, grams)), dtype=bool)
     return np.concatenate([_one_by_one(*_standardised(*block)) for block in zip(grams, noises, strict=True)])

@@ -77,7 +77,7 @@ class Weight(Protocol):
         """Apply the root."""
 
     def pull(self, terms: Float[Array, " terms"]) -> Float[Array, "periods sources"]:
-        """Apply its transpose."""
+        """Apply the root's transpose."""
 
     def among_sources(self, f: Array) -> Float[Array, "columns columns sources sources"]:
         """Return the products of the Jacobian's columns for g with each other."""

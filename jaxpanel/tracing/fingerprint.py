@@ -41,7 +41,7 @@ class Fingerprinted:
 
     @property
     def has_changed(self) -> bool:
-        """Whether it now computes something else. Ask within ``float64``."""
+        """Whether the function now computes something else. Ask within ``float64``."""
         return self.of(self.function, *self.arguments) != self
 
     def require_unchanged(self) -> None:

@@ -254,4 +254,4 @@ OPERATIONS: dict[str, Callable[..., Any]] = {name: _plain(function) for name, fu
     "sort": _sort,
     "round": _round,
 }
-"""By the name of JAX's primitive. A trace that has any other is compiled."""
+"""NumPy's form of each of JAX's primitives, by name. A trace that has any other is compiled."""

@@ -42,8 +42,8 @@ def test_a_given_start_leads_to_the_minimum_beside_it(criterion, root, firms):
     assert result.criterion == pytest.approx(criterion, abs=1e-4)
 
 
-def test_the_set_that_a_rival_root_calls_for_spans_the_roots(with_rival):
-    (concern,) = [concern for concern in with_rival.concerns if "rival root" in concern]
+def test_the_set_that_a_rival_minimum_calls_for_spans_the_roots(with_rival):
+    (concern,) = [concern for concern in with_rival.concerns if "rival minimum" in concern]
     found = eval(re.search(r"result\.confidence_set\(.*?\)", concern)[0], {"result": with_rival})
     estimate, rival = with_rival.minima["L1.lwage"].iloc[:2]
     assert rival - estimate > 10 * with_rival.std_errors["L1.lwage"]
@@ -104,7 +104,7 @@ def test_a_study_climbs_searches_and_flags_as_a_fit_does():
     np.testing.assert_allclose(study.estimates["estimate"], np.ravel([fit.params for fit in fits]), atol=1e-5)
 
     said = " ".join(concern for fit in fits for concern in fit.concerns)
-    for kind in ("rival root", "far from quadratic", "nearly tied"):
+    for kind in ("rival minimum", "far from quadratic", "nearly tied"):
         assert kind in said
     silent = [abs(fit.params["L1.y"] - 0.8) > 1.959964 * fit.std_errors["L1.y"] and not fit.concerns for fit in fits]
     summary = study.summary().iloc[0]

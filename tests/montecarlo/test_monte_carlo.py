@@ -28,13 +28,15 @@ def table_1():
     return run(HAYAKAWA, PROJECTIONS, 1000)
 
 
-RIVAL_ROOT = pytest.mark.xfail(strict=True, reason="in 2% of draws a rival root is lower; see docs/replication.md")
+RIVAL_MINIMUM = pytest.mark.xfail(
+    strict=True, reason="in 2% of draws a rival minimum is lower; see docs/replication.md"
+)
 
 
 @pytest.mark.parametrize(
     ("weighting", "parameter", "column", "printed"),
     [
-        pytest.param(weighting, *entry, printed, marks=[RIVAL_ROOT] * ((weighting, *entry) == ("cue", "L1.y", "sd")))
+        pytest.param(weighting, *entry, printed, marks=[RIVAL_MINIMUM] * ((weighting, *entry) == ("cue", "L1.y", "sd")))
         for weighting, row in TABLE_1.items()
         for entry, printed in zip(itertools.product(("L1.y", "x"), ("mean", "sd")), row, strict=True)
     ],
@@ -137,7 +139,7 @@ def test_a_draw_that_a_single_fit_would_refuse_fails_in_the_study():
     design = jp.Design(draw, truth={"a": 0.0})
     complete = [not np.isnan(design.sample(0, replication)["y"]).any() for replication in range(20)]
     model = jp.GMM(lambda p, unit: jnp.nansum(unit["y"] - p["a"]), start={"a": 0.0}, weighting="one-step")
-    with pytest.warns(jp.ConvergenceWarning, match="missing cells"):
+    with pytest.warns(jp.ConvergenceWarning, match="missing values"):
         assert list(run(design, model, 20).estimates["converged"]) == complete
 
 

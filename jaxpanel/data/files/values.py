@@ -95,7 +95,7 @@ def with_category_na(
 
 
 def category_columns(frame: pd.DataFrame) -> list[int]:
-    """Return the positions of the columns that hold words, other than yes and no, and have a missing cell."""
+    """Return the positions of the columns that hold words, other than yes and no, and have a missing value."""
     words = {i: frame.iloc[:, i].dropna().unique() for i in range(frame.shape[1]) if _holds_text(frame.iloc[:, i])}
     return [i for i, own in words.items() if frame.iloc[:, i].isna().any() and holds_categories(own)]
 

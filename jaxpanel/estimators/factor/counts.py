@@ -24,7 +24,7 @@ from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
 
 Builder: TypeAlias = Callable[[Effects], Candidate | None]
-"""It returns the model with these effects, or None if its coefficients are not identified."""
+"""A function that returns the model with these effects, or None if its coefficients are not identified."""
 
 
 class FactorOptions(Protocol):
@@ -52,7 +52,7 @@ class Counting(NamedTuple):
     rules: Mapping[str, Rule] = RULES | {"bic": RULES["bic-rs"], "sequential": RULES["j2"]}
     ladder: Ladder = Ladder()
     most: int = 3
-    """So many factors are tried unless ``max_factors`` is given."""
+    """The most factors to try, unless ``max_factors`` is given."""
 
 
 def count_or_rule(name: str, value: object) -> object:

@@ -55,11 +55,11 @@ _COUNTING = Counting(RULES | {"bic": RULES["bic2"], "sequential": RULES["j2"]}, 
 
 @dataclass(frozen=True)
 class EigenvalueForm(FreeLoadings):
-    """Eq. 9, with which the search runs over the slopes alone."""
+    """The criterion as a sum of eigenvalues (eq. 9), with which the search runs over the slopes alone."""
 
     is_projected: bool = True
     by_eigenvalues: bool = True
-    """This is false if the user chose a first weight of another form, for which eq. 9 does not hold."""
+    """Whether eq. 9 holds. It does not if the user chose a first weight of another form."""
 
     @property
     def idle_cost(self) -> IdleCost:

@@ -57,8 +57,8 @@ class FactorML(Estimator):
     model of Stata's xtdpdml.
 
     It assumes that the errors are serially uncorrelated, and that you give each regressor its right role. The errors
-    need not be normal, and their variance may differ between periods and units. Missing cells are handled by full
-    information, which assumes that whether a cell is missing depends only on what is observed. The units must
+    need not be normal, and their variance may differ between periods and units. Missing values are handled by full
+    information, which assumes that whether a value is missing depends only on what is observed. The units must
     outnumber the periods times the variables.
 
     If the result has a concern, it usually says to report ``result.confidence_set(name, test="calibrated")``.
@@ -174,10 +174,10 @@ class _LikelihoodDescription(NamedTuple):
             rows=details.dropped.rows.iloc[:0],
         )
         note = (
-            f"{1 - has.mean():.0%} of the cells are missing. The likelihood uses all the others, although only "
-            "complete equations count as observations. It assumes that whether a cell is missing depends only on "
+            f"{1 - has.mean():.0%} of the values are missing. The likelihood uses all the others, although only "
+            "complete equations count as observations. It assumes that whether a value is missing depends only on "
             "what is observed."
         )
         if self.support.vector.equations.auxiliary:
-            note += " A cell counts as missing unless an equation that where picks reads it."
+            note += " A value counts as missing unless an equation that where picks reads it."
         return dataclasses.replace(details, dropped=dropped, notes=(*details.notes, note))

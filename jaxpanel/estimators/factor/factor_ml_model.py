@@ -37,7 +37,7 @@ class FactorMLModel(CovarianceModel):
     places: tuple[tuple[int, ...], ...]
     """For the outcome and then each regressor, the variable that it is in each equation."""
     depths: tuple[int, ...]
-    """That of each variable. The outcome of the t-th equation has the depth t, and comes first among those."""
+    """Each variable's depth. The outcome of the t-th equation has the depth t, and comes first among those."""
     equal_variances: bool
 
     @property

@@ -127,7 +127,7 @@ class Support:
 
     @property
     def n_patterns(self) -> int:
-        """Room for the patterns of missing cells; zero if there are none."""
+        """Room for the patterns of missing values; zero if there are none."""
         return 0 if self.has.all() else room_for(self.has, len(self.used))
 
     @property
@@ -159,9 +159,9 @@ class Support:
     def _nearly_spanned(self, root: np.ndarray) -> str:
         names = listing([self.vector.names[place] for place in np.flatnonzero(_is_spanned(root))])
         return (
-            f"The likelihood has no maximum. In the units with no missing cell, other variables determine {names} "
+            f"The likelihood has no maximum. In the units with no missing value, other variables determine {names} "
             "exactly, as when a category is rare or seldom changes. Merge such categories, leave that regressor out, "
-            "or keep only the units with no missing cell."
+            "or keep only the units with no missing value."
         )
 
     def _lacks_units(self, root: np.ndarray) -> bool:

@@ -31,7 +31,8 @@ from jaxpanel.selection.setup import Candidate, Setup
 
 @dataclass(frozen=True)
 class FIVUModel(MomentModel):
-    """Eq. 3.1. The factors are left unnormalised, which does not affect b or its covariance (Theorem 3)."""
+    """The moments of eq. 3.1. The factors are not normalised, which affects neither b nor its covariance (Theorem
+    3)."""
 
     @property
     def shapes(self) -> Shapes:
@@ -56,7 +57,7 @@ class FIVUModel(MomentModel):
 
 @dataclass(frozen=True)
 class AttritionModel(FIVUModel):
-    """The same parameters and the period effects, for the moments of ``OwnLoadings``."""
+    """FIVU's parameters and the period effects, for the moments of ``OwnLoadings``."""
 
     @property
     def shapes(self) -> Shapes:

@@ -41,7 +41,7 @@ from jaxpanel.selection.setup import Candidate, Setup
 
 @dataclass(frozen=True)
 class QuasiDifferenceModel(MomentModel):
-    """Eq. 14. The search runs over the slopes."""
+    """The moments of eq. 14. The search runs over the slopes."""
 
     @property
     def shapes(self) -> Shapes:

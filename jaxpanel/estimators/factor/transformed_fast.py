@@ -87,7 +87,7 @@ class _Gaussian:
     model: TransformedModel
     moments: Float[Array, "data data"]
     selectors: Float[np.ndarray, "variables periods data"]
-    """They pick from d the outcome's differences, and each regressor's."""
+    """The matrices that pick from d the outcome's differences, and each regressor's."""
     with_regressors: Float[Array, "slopes periods data"]
     """The regressors' products with d are kept, since no parameter changes them."""
     is_sum_of_squares: bool = False

@@ -77,7 +77,7 @@ class TransformedModel(Model):
         return jnp.exp(params["log_sigma"]) * self.effects.counted(params["q"]) @ params["rho"]
 
     def loglik(self, params: Params, unit: Rows) -> Array:
-        """Eq. 7, for the errors of eq. 5."""
+        """Return the log-likelihood of eq. 7, for the errors of eq. 5."""
         initial = unit.z[: self.n_initial] - params["pi"] @ unit.z[self.n_initial :]
         errors = jnp.concatenate([initial, residuals(unit.v, params["beta"])]) - self.mean(params)
         whitener, constant = self.whitener(params)

@@ -107,7 +107,7 @@ class Custom(Estimator):
         if not np.isfinite(beta).all():
             raise EstimationError(
                 f"The {_NOUN} gives no finite estimate of {listing(list(np.array(own.names)[~np.isfinite(beta)]))}. "
-                "Look for missing cells, which it gets as NaN, or a division by zero."
+                "Look for missing values, which it gets as NaN, or a division by zero."
             )
         if (std_error < 0).any():
             raise FunctionError(f"The {_NOUN} gives {own.names[np.nanargmin(std_error)]} a negative standard error.")

@@ -68,13 +68,13 @@ def unread_periods(function: UserFunction, theta: np.ndarray, units: ByUnit) -> 
 
 
 def on_unasked_gaps(panel: Panel, columns: Sequence[str], asked: Collection[str], used: np.ndarray) -> str | None:
-    """Say which masked cells the function cannot tell from zeros, if there are any."""
+    """Say which masked values the function cannot tell from zeros, if there are any."""
     absent = {name: np.isnan(panel[name][used]) for name in columns}
     known = np.any([absent[name] for name in asked], axis=0)
     if not (counts := {name: count for name in columns if (count := int((absent[name] & ~known).sum()))}):
         return None
     return (
-        f'With missing="mask", the function takes {max(counts.values()):,} missing cell(s) of {listing(list(counts))} '
+        f'With missing="mask", the function takes {max(counts.values()):,} missing value(s) of {listing(list(counts))} '
         f'for zeros, since it never asks if they were observed. Multiply by unit.observed("{next(iter(counts))}"), '
         'or set missing="drop". If zeros are what you mean, put them in the data.'
     )

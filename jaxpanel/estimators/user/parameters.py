@@ -141,7 +141,7 @@ class Parameters:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those that are reported."""
+        """The names of the parameters that are reported."""
         return self.all_names[: np.count_nonzero(~self._marks("nuisance", self.nuisance)[self._order])]
 
     @property

@@ -73,7 +73,7 @@ class Survey:
 
     panel: Panel
     columns: tuple[str, ...] = ()
-    """Those that it reads."""
+    """The columns that the function reads."""
     asked: set[Any] = field(default_factory=set)
     """The columns of which it asks where they were observed."""
     groups: dict[str, tuple[int, ...]] | None = None

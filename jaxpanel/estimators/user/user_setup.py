@@ -64,8 +64,8 @@ class UserEstimator(Estimator):
         fixed: Values at which to hold some parameters, such as ``{"a": 4.0}`` or ``{"b[0]": 1.0}``. The function gets
             them with the others, but they are not estimated, and are not among the result's ``params``.
         bounds: A (lower, upper) pair for some parameters, with None for no bound, such as ``{"sd": (0, None)}``.
-        missing: What to do with a unit that has missing cells: raise an ``"error"``, ``"drop"`` it, or ``"mask"`` them.
-            Masked cells hold zeros, and ``unit.observed("x")`` marks the others.
+        missing: What to do if a unit has missing values: raise an ``"error"``, ``"drop"`` it, or ``"mask"`` them.
+            Masked values hold zeros, and ``unit.observed("x")`` marks the others.
         hac_lags: For one time series with a row for each date, in order: how many lags of serial correlation to allow
             for, with the weights of Newey and West (1987).
     """
@@ -123,9 +123,9 @@ class BoundFunction:
     used: np.ndarray
     nobs: int
     is_rough: bool
-    """Whether it compares, rounds or loops on its parameters, so that its derivatives need checking."""
+    """Whether the function compares, rounds or loops on its parameters, so that its derivatives need checking."""
     is_quadratic: bool
-    """Whether it is a polynomial of the second degree in the data."""
+    """Whether the function is a polynomial of the second degree in the data."""
     survey: Survey
     search: OwnStarts | None
     moments: Mapping[str, bool] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Run two papers' designs from five starts and from the true value: python benchmarks/rival_root.py"""
+"""Run two papers' designs from five starts and from the true value: python benchmarks/rival_minimum.py"""
 
 import dataclasses
 import itertools
