@@ -63,7 +63,7 @@ def _encode_labels(column: pd.Series, locate: Callable[[np.ndarray], str]) -> En
             raise DataError(
                 f"Column {column.name!r} holds numbers, but also the text {words[codes[is_text][0]]!r}, at "
                 f"{locate(is_text)}. Correct those values, or make the column a pandas Categorical if its "
-                "values are categories."
+                "values are categories. If it marks a missing value in a file, list it in na_values=."
             )
         if any(char.isdigit() for char in words[0]) and all(_looks_numeric(word) for word in words):
             raise DataError(
@@ -130,7 +130,11 @@ def folded(name: object) -> str:
 
 def sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Return a code for each row (-1 where missing) and the labels, in an order that rows do not affect."""
-    codes, labels = pd.factorize(column)
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError as error:
+        remedy = "Make a column of the entry that you need."
+        raise DataError(f"Column {column.name!r} holds lists or records. {remedy}") from error
     try:
         order = labels.argsort()
     except TypeError:

@@ -28,7 +28,7 @@ def stand_ins(sample: Sample) -> Sample:
     mean = sample.mean(values)
     covariance = sample.second_moments(lambda unit: values(unit) - mean)
     spread = jnp.sqrt(linalg.diagonal(covariance))
-    values, vectors = jnp.linalg.eigh(covariance / jnp.outer(*(linalg.positive(spread),) * 2))
-    root = jnp.sqrt(count * jnp.maximum(values, 0.0))[:, None] * vectors.T * spread[None, :]
+    variances, vectors = jnp.linalg.eigh(covariance / jnp.outer(*(linalg.positive(spread),) * 2))
+    root = jnp.sqrt(count * jnp.maximum(variances, 0.0))[:, None] * vectors.T * spread[None, :]
     points = (mean[None, :] + helmert(count).T @ root).reshape(count, *shape).swapaxes(0, 1)
     return Sample(tuple((column, jnp.ones(column.shape, dtype=bool)) for column in points), jnp.ones(count))

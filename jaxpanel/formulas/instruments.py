@@ -21,6 +21,7 @@ _EQUATION = re.compile(r"(?<![\w.])eq(?:uation)?\s*[=(]\s*['\"]?(d(?:iff?)?|l(?:
 _PLACINGS: dict[str, Placing] = {"d": "diff", "l": "level", "b": "both"}
 _LAG_LIMITS = re.compile(r"(?<![\w.])l(?:ag(?:s|limits)?)?\(\s*(-?\d+|\.)\s+(-?\d+|\.)\s*\)(?!\.)")
 _COLLAPSE = re.compile(r"(?<![\w.])coll(?:a(?:p(?:se?)?)?)?(?:\s*=\s*(True|TRUE|False|FALSE))?(?![\w.(=])")
+_LAG_ZERO = re.compile(r"(?<![\w.])[Ll](?:0\.|\(.*\b0\s*\))")
 _OTHER_OPTIONS = {
     "mz": "Leave it out: a missing instrument counts as zero by default.",
     "passthru": "For an instrument that is not differenced, write gmm(x, 0, collapse, equation=diff).",
@@ -191,13 +192,30 @@ def covered_by(
 def instrumented_by(
     names: Sequence[str], regressors: Sequence[Variable], panel: Panel, also: Collection[str]
 ) -> list[bool]:
-    """Mark the regressors that ``endogenous`` names in two-stage least squares. A lag or lead names that date alone."""
+    """Mark the regressors that ``endogenous`` names in two-stage least squares.
 
-    def covers(source: Expression, expression: Expression) -> bool:
-        return set(columns_of(source)) <= set(columns_of(expression)) if date_of(source) else reads(expression, source)
+    A name with a lag, a lead or a difference stands for its own dates alone, and so does ``L0.x``.
+    """
+    covered = [False] * len(regressors)
+    for name in names:
+        sources = _declared("endogenous", name, regressors, panel, also)
+        is_dated = any(column.lag for source in sources for column in columns_of(source))
+        is_dated |= spelling(panel, name) not in panel.columns and bool(_LAG_ZERO.search(name))
+        covers = _reads_dates if is_dated else reads
+        marks = [any(covers(regressor.expression, source) for source in sources) for regressor in regressors]
+        if not any(marks) and name not in also:
+            raise _no_regressor("endogenous", name, regressors)
+        covered = [before or mark for before, mark in zip(covered, marks, strict=True)]
+    return covered
 
-    sources = [expression for name in names for expression in _declared("endogenous", name, regressors, panel, also)]
-    return [any(covers(source, regressor.expression) for source in sources) for regressor in regressors]
+
+def _reads_dates(expression: Expression, source: Expression) -> bool:
+    return set(columns_of(source)) <= set(columns_of(expression))
+
+
+def _no_regressor(option: str, name: str, regressors: Sequence[Variable]) -> OptionError:
+    known = [regressor.name for regressor in regressors]
+    return OptionError(f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}")
 
 
 def reads(expression: Expression, source: Expression) -> bool:
@@ -218,8 +236,7 @@ def _declared(
         except JaxpanelError:
             expressions = []
     if name not in also and not any(reads(r.expression, source) for r in regressors for source in expressions):
-        known = [regressor.name for regressor in regressors]
-        raise OptionError(f"{option} names {name!r}, which is not a regressor. {suggestion(name, known, 'regressors')}")
+        raise _no_regressor(option, name, regressors)
     return expressions
 
 

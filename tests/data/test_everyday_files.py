@@ -132,7 +132,7 @@ def test_a_world_bank_download(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
-@pytest.mark.parametrize("mark", ["na", ":", ": c"])
+@pytest.mark.parametrize("mark", ["na", ":", ": c", ": @C"])
 def test_the_marks_of_the_penn_world_table_and_eurostat_are_missing_among_numbers(name, mark, tmp_path):
     frame = table().assign(x=[1.5, mark, 2, 3, 4, 5], code=["na", "eu", "as", "na", "eu", "as"])
     panel = read(frame, tmp_path / name)
@@ -158,7 +158,17 @@ def test_a_file_of_one_series_with_years_in_columns(name, series, tmp_path):
 
 @pytest.mark.parametrize("cell", [[1, 2], {"a": 1}])
 def test_a_parquet_file_may_hold_lists_that_no_model_uses(cell, tmp_path):
-    np.testing.assert_array_equal(read(table().assign(tags=[cell] * 6), tmp_path / "a.parquet")["x"].ravel(), table().x)
+    panel = read(table().assign(tags=[cell] * 6), tmp_path / "a.parquet")
+    np.testing.assert_array_equal(panel["x"].ravel(), table().x)
+    for formula in ("x ~ tags", "x ~ C(tags)"):
+        with pytest.raises(jp.DataError, match="'tags' holds lists"):
+            jp.Within(formula).fit(panel)
+
+
+def test_a_file_of_several_series_needs_the_column_that_names_them(tmp_path):
+    frame = pd.DataFrame({"id": ["a", "a"], "name": ["gdp", "pop"], "2000": [1.5, 3.5], "2001": [2.5, 4.5]})
+    with pytest.raises(jp.DataError, match="series='gdp' is not a column"):
+        read(frame, tmp_path / "a.csv", series="gdp")
 
 
 def test_an_error_cell_is_named_though_the_sheet_understates_its_size(tmp_path):

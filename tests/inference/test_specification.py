@@ -88,6 +88,13 @@ def test_hausmans_test_leaves_period_dummies_out_and_allows_for_other_rows():
     assert whole.hausman_test(part).stat == pytest.approx(robust.hausman_test(part).stat)
 
 
+def test_hausmans_test_matches_units_whose_numbers_one_fit_has_as_text():
+    frame = firms()
+    within, as_text = jp.Within("y ~ x").fit(frame, **KEYS), frame.assign(firm=frame.firm.map("{:03}".format))
+    tests = [within.hausman_test(jp.PooledOLS("y ~ x").fit(each, **KEYS)) for each in (frame, as_text)]
+    assert tests[0].stat == pytest.approx(tests[1].stat)
+
+
 def test_the_first_stage_f_is_hotellings():
     y = (frame := drawn(gaps="none", lag=0.5))["y"].unstack().to_numpy()
     products = np.column_stack([y[:, s] * (y[:, t - 1] - y[:, t - 2]) for t in range(2, T) for s in range(t - 1)])

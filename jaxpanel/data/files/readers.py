@@ -15,7 +15,7 @@ from jaxpanel.data.files.header import DataFile, MissingKey, with_keys
 from jaxpanel.data.frames import with_one_unit_column
 from jaxpanel.data.panel import Panel, as_read
 from jaxpanel.data.wide import series_as_columns
-from jaxpanel.errors import DataError, listing
+from jaxpanel.errors import DataError, listing, suggestion
 
 _ONE_SERIES = "name of the series"
 _WORLD_BANK = ("series code", "indicator code", "series name", "indicator name")
@@ -114,7 +114,10 @@ def _long_table(source: DataFile, series: str | None) -> tuple[pd.DataFrame, Rea
             return _long_table(source, named)
         frame, reading = _table(source._replace(keys=(*units, units[-1])))
         if n_years < 2 or frame.dropna(subset=units).duplicated(units).any():
-            raise
+            if series is None:
+                raise
+            advice = suggestion(series, [name for name in error.names if name], "columns")
+            raise DataError(f"series={series!r} is not a column, and some unit has several rows. {advice}") from error
         frame, series = frame.assign(**{_ONE_SERIES: series or "value"}), _ONE_SERIES
     if series is None:
         return frame, reading

@@ -12,7 +12,7 @@ from jaxpanel.errors import warn
 
 MISSING_MARKS = ["", ".", "..", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 
-_AMONG_NUMBERS = re.compile(r"na|:(?: ?[a-z]{1,3})?")
+_AMONG_NUMBERS = re.compile(r"na|:(?: ?[a-z]{0,3}(?:@[A-Z])?)?")
 """These are missing in the Penn World Table and in Eurostat's files, but among words they may be categories."""
 
 

@@ -58,7 +58,8 @@ class StaticEstimator(Estimator):
 
     Args:
         endogenous: The regressors to instrument, for two-stage least squares. A name covers all that is built from it,
-            so ``"x"`` covers its lags. A lag such as ``"L.x"`` covers only what reads that date.
+            so ``"x"`` covers its lags. ``"L.x"``, ``"D.x"`` and, for the current value, ``"L0.x"`` cover only what
+            reads those dates.
         instruments: Their instruments, as in ``"iv(z) + iv(L(w))"``, which are transformed as the regressors are. The
             other regressors instrument themselves.
         cov: The standard errors. ``"auto"`` is ``"robust"``, which is clustered by unit, or ``"windmeijer"`` after

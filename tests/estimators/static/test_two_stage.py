@@ -108,11 +108,18 @@ def test_a_negative_two_way_variance_leaves_the_other_errors_alone():
 
 
 @pytest.mark.parametrize(
-    ("declared", "instrumented"), [("L.x", ["L1.x"]), ("L2.x", ["L2.x"]), ("x", ["x", "L1.x", "L2.x"])]
+    ("declared", "instrumented"), [("L.x", ["L1.x"]), ("L2.x", ["L2.x"]), ("L0.x", ["x"]), ("x", ["x", "L1.x", "L2.x"])]
 )
 def test_a_lag_that_is_declared_endogenous_stands_for_that_date_alone(declared, instrumented):
     model = jp.Within("y ~ L(x, 0:2)", endogenous=[declared], instruments="iv(L(z, 0:2))")
     assert list(model.fit(firms(), **KEYS).first_stage.index) == instrumented
+
+
+def test_an_endogenous_difference_leaves_the_other_dates_alone_and_an_absent_lag_is_named():
+    model = jp.PooledOLS("y ~ D.x + L2.x + L.D.x", endogenous=["D.x"], instruments="iv(z)")
+    assert list(model.fit(firms(), **KEYS).first_stage.index) == ["D.x"]
+    with pytest.raises(jp.OptionError, match=r"'L\.x', which is not a regressor"):
+        jp.PooledOLS("y ~ x", endogenous=["L.x"], instruments="iv(z)").fit(firms(), **KEYS)
 
 
 def test_anderson_and_hsiaos_estimator_equals_linearmodels():
