@@ -29,10 +29,8 @@ class _Command(click.Command):
         self.params.append(click.Option(["--no-cache"], is_flag=True, help="Neither read nor keep compiled programs."))
 
     def invoke(self, ctx: click.Context) -> Any:
-        for stream in (
-            sys.stdout,
-            sys.stderr,
-        ):  # Windows writes redirected output in a code page that lacks most letters.
+        # Windows writes redirected output in a code page that lacks most letters.
+        for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
                 stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
         try:

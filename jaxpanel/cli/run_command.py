@@ -22,7 +22,7 @@ def run_config(
     device: str | None,
     batch_size: int | None,
     scheduler: str | None,
-    quiet: bool = False,
+    quiet: bool,
 ) -> None:
     """Run the study that a config describes, and print its summary."""
     config = read_config(path)

@@ -14,11 +14,11 @@ from jaxpanel.solvers.linalg import positive
 BURN_IN = 50
 
 
-def impulse_responses(transition: AnyArray, impact: AnyArray, length: int = BURN_IN) -> AnyArray:
-    """Return the effect on the final state of a shock in each period, earliest first: (length, states)."""
+def impulse_responses(transition: AnyArray, impact: AnyArray) -> AnyArray:
+    """Return the effect on the final state of a shock in each period, earliest first: (BURN_IN, states)."""
     if isinstance(transition, np.ndarray):
-        return np.array([np.linalg.matrix_power(transition, length - 1 - period) @ impact for period in range(length)])
-    return lax.scan(lambda state, _: (transition @ state, state), jnp.asarray(impact), length=length, reverse=True)[1]
+        return np.array([np.linalg.matrix_power(transition, BURN_IN - 1 - at) @ impact for at in range(BURN_IN)])
+    return lax.scan(lambda state, _: (transition @ state, state), jnp.asarray(impact), length=BURN_IN, reverse=True)[1]
 
 
 def covariance_root(*responses: AnyArray) -> AnyArray:

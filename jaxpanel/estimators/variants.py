@@ -149,7 +149,7 @@ def _rejected(setup: Setup, choice: ChosenFit) -> set[tuple[int | None, bool]]:
 
 
 def with_narrowing(result: Result, origin: Variants) -> Result:
-    """Add that advice to the last concern that recommends a set, and keep it for the set itself."""
+    """Add the advice of ``narrowing`` to the last concern that recommends a set, and keep it for the set itself."""
     if not recommended_test(result.concerns) or (advice := origin.narrowing()) is None:
         return result
     concerns = list(result.concerns)

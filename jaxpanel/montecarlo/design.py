@@ -29,7 +29,7 @@ from jaxpanel.tracing.threefry import unrolled
 _SMALLER = "Draw fewer units or periods."
 _NOUN = "draw function"
 _LEAST_COLUMNS = 4
-"""The unit, the period, an outcome and a regressor."""
+"""A panel holds at least the unit, the period, an outcome and a regressor."""
 _FOR_RANDOMNESS = (
     "Draw with jax.random from the function's key, as in jax.random.t(key, 5, shape). Numbers that are meant to be the "
     "same in every replication belong outside the function."

@@ -210,7 +210,7 @@ def described(value: Any) -> Any:
     )
 
 
-# Those of the folders of formats 1 and 2.
+# The folders of formats 1 and 2 were written under these defaults.
 _OLD_DEFAULTS = {"factors": "bic", "weighting": "two-step", "n_starts": 5, "unit_effects": False}
 _PAPERS_GAPS = {"attrition": "random"}
 

@@ -33,7 +33,7 @@ class Job(NamedTuple):
 
     sampler: Sampler
     numbers: Nested
-    """The design's. Changing them compiles nothing."""
+    """The design's numbers. Changing them compiles nothing."""
     seed: AnyArray
     shapes: dict[str, tuple[int, ...]]
     """The shapes of the drawn columns."""

@@ -26,7 +26,7 @@ def named(estimators: object) -> Named:
 
 
 def estimators_at(source: EstimatorSource, point: Mapping[str, Any]) -> Named:
-    """Return those of one cell."""
+    """Return the estimators of one cell."""
     if not callable(source) or isinstance(source, type):
         return named(source)
     own = _taken(source, point)

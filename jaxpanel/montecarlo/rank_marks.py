@@ -8,7 +8,7 @@ _SPANNED = 1e-10
 
 
 def pooled_marks(grids: Float[np.ndarray, "draws variables units periods"]) -> Bool[np.ndarray, "draws marks"]:
-    """Mark them beside a constant, unit effects, period effects and both, in the cells that have every variable."""
+    """Mark the spanned variables beside a constant, unit effects, period effects and both, in the complete cells."""
     present = ~np.isnan(grids).any(axis=1, keepdims=True)
     values = np.where(present, grids, 0.0)
 
@@ -22,7 +22,7 @@ def pooled_marks(grids: Float[np.ndarray, "draws variables units periods"]) -> B
 
 
 def dated_marks(grids: Float[np.ndarray, "draws variables units periods"]) -> Bool[np.ndarray, "draws marks"]:
-    """Mark them as instruments are taken: each period's by itself, beside a constant."""
+    """Mark the spanned variables as instruments are taken: each period's by itself, beside a constant."""
     values = np.nan_to_num(grids).swapaxes(2, 3).reshape(len(grids), -1, grids.shape[2])
     return _spanned(_gram(values - values.mean(axis=2, keepdims=True)), _gram(values))
 

@@ -35,7 +35,7 @@ class Finish(NamedTuple):
     """What is left to do for a candidate once it is chosen."""
 
     program: Program
-    """The candidate's own, for which a larger one may have stood."""
+    """The candidate's own program, for which a larger one may have stood."""
     bootstrap: Resampling | None
     differences: Recipe | None
     """The differenced equations, if their errors are to be tested for serial correlation."""

@@ -40,7 +40,7 @@ class Uncompiled:
 
     estimators: Mapping[str, Estimator]
     names: tuple[Sequence[str], ...]
-    """The coefficients of each."""
+    """The names of each estimator's coefficients."""
     functions: Mapping[int, PythonEstimator]
     """The estimators that are not compiled, by their position."""
     tests: Tests

@@ -74,7 +74,7 @@ class GMMProgram(Program):
             return (
                 jnp.asarray(inputs.whitener) if self.first_pattern is None else self.first_pattern.of(inputs.whitener)
             )
-        # Where units are that few, a draw of a study can lose an instrument that the first draw had.
+        # The scaled J serves where units are few, and there a study's draw can lose an instrument that the first had.
         return self.objective.instrument_root(moments.sample, generalised=self.scaled_j)
 
     def differentiable(self, raw: Sample, inputs: Inputs, optimum: Optimum) -> Array:

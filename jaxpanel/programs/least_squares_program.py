@@ -42,7 +42,7 @@ class LeastSquaresProgram(LikelihoodProgram):
 
 
 def _residuals(likelihood: Likelihood, theta: Array) -> Array:
-    """Return each unit's, with NaN for one that is zero whatever the parameters are, as a masked one is."""
+    """Return each unit's residuals, with NaN for one that is zero whatever the parameters are, as a masked one is."""
 
     def present(unit: Nested) -> Array:
         values, slopes = likelihood.residuals(theta, unit), jax.jacfwd(likelihood.residuals)(theta, unit)

@@ -226,7 +226,7 @@ class Coefficients:
         """Lay the estimates out as a table.
 
         Returns:
-            Text, which a notebook shows as HTML.
+            The text.
 
         Example:
             >>> import jaxpanel as jp

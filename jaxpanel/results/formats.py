@@ -75,7 +75,7 @@ def as_html(table: Table) -> str:
     (header,), *body = table.rendered(escape, lambda value, stars: value + f"<sup>{'*' * stars}</sup>" * (stars > 0))
     lines = ['<table class="jaxpanel" style="border-collapse: collapse; text-align: center">']
     lines += [*[f"<caption>{escape(table.caption or '')}</caption>"] * bool(table.caption), "<thead>"]
-    above = [f'<th scope="colgroup" colspan="{span}">{escape(one_line(name))}</th>' for name, span in table.groups]
+    above = [f'<th scope="colgroup" colspan="{span}">{escape(name)}</th>' for name, span in table.groups]
     lines += [f"<tr>{''.join(above)}</tr>"] * bool(above)
     lines += ["<tr>" + "".join(f'<th scope="col">{cell}</th>' for cell in header) + "</tr>", "</thead>"]
     for section in body:
@@ -84,7 +84,7 @@ def as_html(table: Table) -> str:
             cells = "".join(f"<td>{cell}</td>" for cell in rest)
             lines.append(f'<tr><th scope="row" style="text-align: left">{first}</th>{cells}</tr>')
         lines.append("</tbody>")
-    notes = "<br>".join(escape(one_line(note)) for note in table.notes)
+    notes = "<br>".join(map(escape, table.notes))
     footer = f'<tr><td colspan="{len(header)}" style="text-align: left">{notes}</td></tr>'
     return "\n".join([*lines, f'<tfoot style="border-top: 1px solid">{footer}</tfoot>', "</table>"])
 

@@ -67,7 +67,7 @@ def _unbreakable(markup: str) -> str:
     return "".join(pieces)
 
 
-def as_latex(table: Table, booktabs: bool = False, label: str | None = None, is_text: bool = True) -> str:
+def as_latex(table: Table, booktabs: bool, label: str | None, is_text: bool) -> str:
     """Return a ``tabular``, within a ``table`` if it has a caption or a label. It needs no package but ``booktabs``.
 
     Unless everything ``is_text``, what has markup is left as it is.

@@ -44,7 +44,7 @@ class Refitting(Coefficients):
             sealed = cloudpickle.dumps(self._problem) if isinstance(self._problem, SolvedProblem) else self._problem
         except (pickle.PicklingError, TypeError):  # A user's function may hold anything.
             sealed = None
-        # The last two hold the whole panel.
+        # The factor path and the origin are left out, since they hold the whole panel.
         return super().__getstate__() | {"_problem": sealed, "_factor_path": None, "_origin": None}
 
     @property

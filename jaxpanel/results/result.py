@@ -51,11 +51,11 @@ class Result(Refitting):
         nobs: The number of (unit, period) observations that the equations use.
         n_units: The number of units that contribute.
         n_clusters: The number of clusters; None if the units are the clusters.
-        df_resid: A static estimator's residual degrees of freedom.
+        df_resid: The residual degrees of freedom of a static estimator or of ``LeastSquares``.
         df_inference: The degrees of freedom of the t distribution behind ``pvalues``; None for the normal.
         n_moments: The number of moments, after the redundant ones are dropped; None for a likelihood.
         criterion: N times the minimised criterion.
-        loglik: The maximised log-likelihood; None for GMM.
+        loglik: The maximised log-likelihood; None for GMM and least squares.
         converged: Whether every solve that the estimate rests on reached a minimum.
         status: How the solve ended, with a remedy if it failed.
         concerns: The reasons not to trust the intervals as they stand, each with what to do next. Empty if none.
@@ -66,7 +66,7 @@ class Result(Refitting):
         tests: Every test that the fit computed, by a short name.
         resids: The errors of the estimated equations, by unit and period. In a factor model they include the factors
             and any unit effects; for the errors net of those, subtract ``fitted_values`` and ``effects`` from the
-            outcome. None for a user's own function.
+            outcome. None for a user's own function, unless ``LeastSquares`` has one residual for each period.
         n_factors: The number of estimated factors; None if the model has no such part.
         unit_effects: Whether the model has unit effects; None if the release that stored the result did not say.
         factors: The factors, by period.

@@ -97,7 +97,7 @@ class Climb:
         return choose(np.where(among, self.score, np.nan), self.setup.thresholds, sequential=False)
 
     def preferred(self) -> np.ndarray:
-        """Return that rung, unless its slopes contradict the best simpler factor model that is not rejected.
+        """Return the ``least`` rung, unless its slopes contradict the best simpler factor model that is not rejected.
 
         A spare factor leaves the slopes weakly identified, so when one wins by chance they can be far off.
         """
@@ -122,7 +122,7 @@ class Climb:
         return np.asarray(is_tied & (self.misfit <= self.setup.critical.second_test))
 
     def near_ties(self) -> np.ndarray:
-        """Mark each slope of those rungs that differs from the best's."""
+        """Mark each slope of the tied rungs that differs from the best's."""
         return np.asarray(self.ties()[..., None] & self._differing(self.best()))
 
     def simpler(self) -> np.ndarray:

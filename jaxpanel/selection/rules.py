@@ -83,6 +83,11 @@ RULES: dict[str, Rule] = {
     "j1": SequentialTest(lambda n, t: min(2 * t / n, 0.5)),
     "j2": SequentialTest(lambda n, t: min(10 / n, 0.5)),
 }
+LIKELIHOOD_RULES: dict[str, Rule] = {
+    "bic": InformationCriterion(lambda n_units, _: math.log(n_units)),
+    "aic": RULES["aic"],
+    "sequential": RULES["j2"],
+}
 
 
 def thresholds_of(rule: Rule | Ladder, df: np.ndarray, n_units: int, n_periods: int) -> np.ndarray:

@@ -104,7 +104,7 @@ class Candidate:
     doubts: tuple[Concern, ...] = ()
     """The concerns that follow from the set-up alone."""
     noise: tuple[Concern, ...] = ()
-    """Any more of them that only make the interval too short, and so call for a calibrated set."""
+    """Further concerns of the set-up that only make the interval too short, and so call for a calibrated set."""
     refuses_gaps: bool = False
     """Whether a missing value is an error, and so fails a study's replication."""
     remedy: str = ""

@@ -139,7 +139,7 @@ def instruments_of(options: DynamicGMM, levels: Equations) -> list[Instrument]:
 
 
 def transformed_instruments(options: DynamicGMM, levels: Equations, instruments: list[Instrument]) -> list[Instrument]:
-    """Return those of the transformed equations. ``iv`` transforms its variable with them."""
+    """Return the instruments of the transformed equations. ``iv`` transforms its variable with them."""
     return [
         each._replace(variable=_transform(options, levels, each.variable)) if each.kind == "iv" else each
         for each in instruments

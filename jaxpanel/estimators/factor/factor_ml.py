@@ -5,7 +5,6 @@ objective, and ``factor_ml_variables`` lays a unit's variables out for it.
 """
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -34,15 +33,9 @@ from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.instruments import assign_roles, covered_by
 from jaxpanel.programs.normal_program import NormalProgram
 from jaxpanel.selection.caveats import FEW_CLUSTERS, Concern
-from jaxpanel.selection.rules import RULES, InformationCriterion, Ladder, Rule
+from jaxpanel.selection.rules import LIKELIHOOD_RULES, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers.bfgs import BFGS
-
-_RULES = {
-    "bic": InformationCriterion(lambda n_units, _: math.log(n_units)),
-    "aic": RULES["aic"],
-    "sequential": RULES["j2"],
-}
 
 
 @documented()
@@ -149,7 +142,7 @@ class FactorML(Estimator):
             )
 
         least = float(np.interp(pooled.length, *TUNED.likelihood_penalty))
-        counting = Counting(_RULES, Ladder(TUNED.likelihood_share, least))
+        counting = Counting(LIKELIHOOD_RULES, Ladder(TUNED.likelihood_share, least))
         return counts.try_effects(self, levels, candidate, counting, uncorrelated=self.uncorrelated)
 
 

@@ -39,14 +39,10 @@ from jaxpanel.formulas.instruments import assign_roles
 from jaxpanel.formulas.layout import Source
 from jaxpanel.programs.likelihood_program import LikelihoodProgram
 from jaxpanel.selection.evidence import FactorExaminer
-from jaxpanel.selection.rules import RULES, InformationCriterion, Rule
+from jaxpanel.selection.rules import LIKELIHOOD_RULES, Rule
 from jaxpanel.selection.setup import Candidate, Details, Setup
 from jaxpanel.solvers import rank
 from jaxpanel.solvers.damped import Newton
-
-_COUNTING = Counting(
-    {"bic": InformationCriterion(lambda n_units, _: math.log(n_units)), "aic": RULES["aic"], "sequential": RULES["j2"]}
-)
 
 
 @documented()
@@ -129,7 +125,7 @@ class TransformedML(Estimator):
                 n_restrictions=n_restrictions - k * (k <= n_initial),
             )
 
-        return counts.try_effects(self, levels, candidate, _COUNTING)
+        return counts.try_effects(self, levels, candidate, Counting(LIKELIHOOD_RULES))
 
 
 class _TransformedDescription(NamedTuple):

@@ -128,7 +128,7 @@ class StaticFit:
         return LinearMoments(model, self.transformation, self.instrument_set, self.equations.complete_units, exogenous)
 
     def moment_names(self) -> tuple[list[str], list[str]]:
-        """Return those that are kept, and those that were dropped."""
+        """Return the names of the moments that are kept, and of those that were dropped."""
         equations, instruments = self.equations, self.instrument_set
         if self.two_stage is not None:
             return [

@@ -19,11 +19,11 @@ class MomentRanks(NamedTuple):
     gram: np.ndarray
     """The second moments of all the moments."""
     keep: np.ndarray
-    """Marks those that the earlier ones do not span."""
+    """Marks the moments that the earlier ones do not span."""
     whitener: np.ndarray
-    """A root of the inverse of their second moments."""
+    """A root of the inverse of the kept moments' second moments."""
     jacobian: np.ndarray
-    """Theirs, after that whitener."""
+    """The Jacobian of the moments that are kept, after ``whitener``."""
 
     @classmethod
     def of(cls, probes: list[Probe]) -> Self:

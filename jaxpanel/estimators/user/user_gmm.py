@@ -126,9 +126,8 @@ class GMM(UserEstimator):
             whitener = ranks.whitener  # The first weight cannot affect the estimate, so take one that suits the units.
         else:
             whitener = first_weight.restricted(whitener, ranks, self.first_step == "identity")
-            if (
-                ranks.is_uneven
-            ):  # Under such a weight the criterion is a narrow valley, which is best entered near its end.
+            # Under an uneven weight the criterion is a narrow valley, which is best entered near its end.
+            if ranks.is_uneven:
                 bound = dataclasses.replace(bound, further_start=pilot)
 
         kept = None if keep.all() else tuple(np.flatnonzero(keep).tolist())
@@ -187,7 +186,7 @@ def _unidentified(jacobian: np.ndarray, bound: BoundFunction) -> tuple[int, ...]
 
 
 def _spare(jacobian: np.ndarray, unidentified: tuple[int, ...], k: int) -> tuple[int, ...]:
-    """Return those of them that add nothing to the earlier coefficients and the nuisance parameters."""
+    """Return the unidentified coefficients that add nothing to the earlier coefficients and the nuisance parameters."""
 
     def rank_before(end: int) -> int:
         return rank.rank(np.delete(jacobian, slice(end, k), axis=1))
