@@ -19,7 +19,7 @@ from jaxpanel.errors import OptionError, warn
 _SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 _MOST_BYTES = 2**30
 _WHOLE = "whole.txt"
-"""Lists the entries that have been found whole, with their sizes."""
+"""Lists the entries that have been found whole, with their sizes and the times at which they were written."""
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:

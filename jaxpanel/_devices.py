@@ -52,7 +52,7 @@ def current_device() -> Any:
 
 
 def is_cpu() -> bool:
-    """Whether that is a CPU."""
+    """Whether this thread computes on a CPU."""
     return bool(current_device().platform == "cpu")
 
 

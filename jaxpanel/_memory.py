@@ -23,7 +23,7 @@ def most_bytes() -> int:
         import resource
 
         limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-        with contextlib.suppress(OSError, ValueError):  # a container's
+        with contextlib.suppress(OSError, ValueError):  # A container may set a lower limit.
             limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
     return min(limit for limit in limits if limit > 0)
 

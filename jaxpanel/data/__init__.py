@@ -1,1 +1,1 @@
-"""Internal: panels, files, formulas and instrument layouts, with the checks that run on the host."""
+"""Internal: panels, their periods, columns and clusters, and file readers, with the checks that run on the host."""

@@ -246,7 +246,7 @@ def as_panel(data: object, unit: UnitKey, time: Hashable, allow_cross_section: b
     return Panel(frame, unit, time)
 
 
-def _from_cross_section(frame: pd.DataFrame, unit: Hashable = None) -> Panel:
+def _from_cross_section(frame: pd.DataFrame, unit: Hashable) -> Panel:
     """Treat each row as a unit, labelled by the column ``unit`` or else by the index."""
     if unit is None:
         codes, units = np.arange(len(frame)), frame.index.to_flat_index()

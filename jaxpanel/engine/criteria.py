@@ -48,7 +48,7 @@ class Moments:
         return self._recentred(self.objective.mean_moments(unflatten(theta, self.objective.shapes), self.statistics))
 
     def jacobian(self, theta: Array) -> Array:
-        """Return G, its derivatives."""
+        """Return G, the derivatives of the mean moments."""
         return self.objective.jacobian(unflatten(theta, self.objective.shapes), self.statistics)
 
     def of_unit(self, theta: Array, unit: Nested) -> Array:
@@ -56,7 +56,7 @@ class Moments:
         return self._recentred(self.objective.unit_moments(unflatten(theta, self.objective.shapes), unit))
 
     def columns(self, theta: Array, units: ByUnit, scales: Array, centre: Array | None = None) -> Array:
-        """Return a column of them for each unit of a slice, less a centre, and times that unit's scale."""
+        """Return a column of moments for each unit of a slice, less a centre, and times that unit's scale."""
         columns = self.objective.moment_columns(unflatten(theta, self.objective.shapes), units, scales)
         for shift in (centre, self.offset):
             columns = columns if shift is None else columns - jnp.outer(shift, scales)
@@ -106,8 +106,8 @@ class Moments:
     def tilted(self, at: Array, multiplier: Array) -> tuple[Self, Array]:
         """Return the moments with each unit's weight scaled by ``1 - m'g_i``, where g_i is held ``at``.
 
-        Their mean times the number that comes with them is over the sample's own size. With ``m = inverse(S) g``, its
-        Jacobian is Kleibergen's D: G less its regression on g.
+        The second result is the ratio of the tilted weights' sum to the sample's size, by which to multiply their mean.
+        With ``m = inverse(S) g``, that product's Jacobian is Kleibergen's D: G less its regression on g.
         """
         sample = self._weighing
         tilts = sample.cluster_totals(sample.map(lambda unit: self.combined(at, unit, multiplier[None])[0]))
@@ -149,7 +149,7 @@ class Moments:
         return root(self.weight_covariance(theta))
 
     def weight_covariance_times(self, theta: Array, vector: Array) -> Array:
-        """Return that matrix times a vector."""
+        """Return ``weight_covariance`` times a vector."""
         return self.covariance_times(theta, vector) if self.assumed is None else self.weight_covariance(theta) @ vector
 
     def _centre(self, theta: Array) -> Array | float:
@@ -166,7 +166,7 @@ class Moments:
         return fast or functools.partial(quick.plain_form, whitener)
 
     def plain_form(self, whitener: Root, held: Held | None = None) -> Problem:
-        """Return one of them straight from the model's moments."""
+        """Return the criterion under a weight, straight from the model's moments."""
         objective, searched = self.objective, self.objective.searched
         if exact := objective.model.exact:
             split = Split(size_of(searched), exact)
@@ -307,7 +307,7 @@ class Likelihood:
         return Embedded(Concentrated(self.whole_problem(), split), split)
 
     def whole_problem(self) -> Problem:
-        """Return it with nothing solved for exactly."""
+        """Return the criterion with nothing solved for exactly."""
         if (structured := self.objective.fast_form(self.statistics)) is not None:
             return structured
         if isinstance(self.objective, ResidualObjective):

@@ -55,7 +55,7 @@ class FreeLoadings(InstrumentedMoments):
         return self.structure.complete_units and self._is_nested
 
     def masked(self, root: Blocks) -> tuple[Float[Array, "slots sources"], Float[Array, "equations slots"]]:
-        """Return that root for the sources in their own order, and the root of each pair's weight after it."""
+        """Return the shared root for the sources in their own order, and the root of each pair's weight after it."""
         slots = slots_of(self.structure)
         weights = root.across[:, None] * root.within.any(axis=1)[None, :] * slots.filled
         return rows_of(root.within.T, np.argsort(slots.order)).T, weights

@@ -119,7 +119,7 @@ class MomentObjective(Objective, abc.ABC):
         """Return one unit's moments."""
 
     def moment_columns(self, params: Params, units: ByUnit, scales: Array) -> Float[Array, "moments units"]:
-        """Return those of a slice of units, each times its scale. A CPU is fastest with the units on the last axis."""
+        """Return the moments of a slice of units, each times its scale. A CPU is fastest with the units last."""
         columns = jax.vmap(self.unit_moments, (None, 0), 1)(params, units) * scales[None, :]
         return jnp.asarray(lax.optimization_barrier(columns))  # XLA would fold the transposition into a slower product.
 
@@ -132,7 +132,7 @@ class MomentObjective(Objective, abc.ABC):
         return statistics.mean(lambda unit: self.unit_moments(params, unit))
 
     def jacobian(self, params: Params, statistics: Nested) -> Float[Array, "moments parameters"]:
-        """Return the derivatives of that mean."""
+        """Return the derivatives of the mean moments."""
         shapes = self.shapes
         return jax.jacfwd(lambda theta: self.mean_moments(unflatten(theta, shapes), statistics))(
             flatten(params, shapes)
@@ -156,7 +156,7 @@ class MomentObjective(Objective, abc.ABC):
         raise NotImplementedError
 
     def instrument_root(self, sample: Sample, generalised: bool) -> Root:
-        """Return the root of that weight. If ``generalised``, it leaves out any instrument that others span."""
+        """Return the root of the instruments' weight. If ``generalised``, it leaves out any that others span."""
         return (linalg.generalised_root if generalised else linalg.inverse_root)(self.instrument_moments(sample))
 
     def assumed_covariance(self, sample: Sample) -> Callable[[Params], Array] | None:
@@ -193,7 +193,7 @@ class LikelihoodObjective(Objective, abc.ABC):
         """Return one unit's log-likelihood."""
 
     def unit_loglik_given(self, params: Params, unit: Nested, statistics: Nested) -> Float[Array, ""]:
-        """Return the same, where some parameters are concentrated out on the whole sample."""
+        """Return one unit's log-likelihood, where some parameters are concentrated out on the whole sample."""
         return self.unit_loglik(params, unit)
 
     def mean_loglik(self, params: Params, statistics: Nested) -> Float[Array, ""]:

@@ -64,7 +64,7 @@ class PatternProducts(NamedTuple):
     filled: Float[Array, "sources equations variables"]
     """Each source times the variables, with their gaps filled as ``OwnLoadings.filled`` does."""
     vv: Float[Array, "equations variables equations variables"]
-    """The variables' own, net of any unit effects. The starts read these."""
+    """The variables' products with each other, net of any unit effects. The starts read these."""
 
 
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ class OwnLoadings(InstrumentedMoments):
 
 
 def without_period_effects(sample: Sample) -> Sample:
-    """Take out those of a two-way fit. Unlike period means, they do not move when a unit's own level does."""
+    """Take out the period effects of a two-way fit. Unlike period means, they do not move with a unit's own level."""
 
     def total(rows: Rows, weights: Array) -> tuple[AnyArray, AnyArray, AnyArray]:
         within = jnp.tensordot(weights, deviations(rows.v, rows.has_v), 1)

@@ -146,7 +146,7 @@ class Sample(NamedTuple):
         )
 
     def spread(self, columns: Columns) -> Spread:
-        """Summarise that covariance in one pass."""
+        """Summarise ``column_covariance`` in one pass."""
         if not self.is_independent or self.sampling is not None:
             held = self._replace(units=self.map(for_one_unit(lambda units: columns(units, jnp.ones(1)))))
             whole = held.covariance(lambda row: row)

@@ -174,7 +174,7 @@ class Equations:
 
     @functools.cached_property
     def has_gaps(self) -> bool:
-        """Whether one of those lacks an equation."""
+        """Whether some unit that contributes lacks an equation."""
         return bool((np.count_nonzero(self.present, axis=0) < self.used.sum()).any())
 
     @functools.cached_property

@@ -46,15 +46,11 @@ def cells_observed(expression: Expression, panel: Panel) -> np.ndarray:
     return observed(expression, _grids(expression, panel))
 
 
-def some_units(panel: Panel) -> slice:
-    """Pick a few hundred units, spread over the panel."""
-    return slice(None, None, -(-panel.n_units // _SOME))
-
-
 def of_some_units(expressions: Sequence[Expression], panel: Panel) -> dict[str, np.ndarray]:
-    """Return the columns that the expressions read, for those units."""
+    """Return the columns that the expressions read, for a few hundred units spread over the panel."""
+    step = -(-panel.n_units // _SOME)
     return {
-        name: np.asarray(grid)[some_units(panel)]
+        name: np.asarray(grid)[::step]
         for expression in expressions
         for name, grid in _grids(expression, panel).items()
         if name

@@ -105,7 +105,7 @@ class HostArrays:
         if self.panel.n_units <= SLICE:
             return iter([function(self.rows, weights)])
         if self.demean:
-            _ = self._survey  # before several threads need it
+            _ = self._survey  # This caches the survey before several threads need it.
         return self._each(lambda units: function(self._centred(self._filled(units)), weights[units]))
 
     def total(self, total: Callable[[Rows, np.ndarray], Same], most: int = SLICE) -> Same:

@@ -86,7 +86,7 @@ def gram(rows: Array) -> Array:
 
 
 def gram_parts(rows: Array) -> tuple[Array, Array]:
-    """Return parts of the same: those on the diagonal, and those that each stand for two. They save a third."""
+    """Return the diagonal blocks of ``gram(rows)``, and one of each mirrored pair of the others, to save a third."""
     if len(rows) < _WORTH_CUTTING:
         return gram(rows), jnp.zeros(0)
     thirds = jnp.pad(rows, ((0, -len(rows) % 3), (0, 0))).reshape(3, -1, rows.shape[1])

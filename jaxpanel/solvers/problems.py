@@ -128,6 +128,11 @@ def _absolute(hessian: Array, unit: Array) -> Array:
     return (vectors * jnp.abs(values)[None, :]) @ vectors.T
 
 
+def ridged_cholesky(normal: Array) -> Array:
+    """Return the lower factor of a linear block's normal equations, with ``RIDGE`` times their diagonal added."""
+    return linalg.cholesky(linalg.add_diagonal(normal, RIDGE * linalg.positive(linalg.diagonal(normal))))
+
+
 class Derivatives(NamedTuple):
     """A residual, with its derivatives in the parameters that the solver moves."""
 
@@ -136,7 +141,7 @@ class Derivatives(NamedTuple):
     bend: Array
     """The part of the Hessian that Gauss-Newton leaves out: second derivatives, weighted by the residual."""
     cross_bend: Array
-    """The like second derivatives between the linear parameters, by row, and the others."""
+    """The second derivatives, so weighted, between the linear parameters, by row, and the others."""
 
 
 class Separable(abc.ABC):
@@ -177,8 +182,7 @@ class Separable(abc.ABC):
     def _project(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return the best ``c``, its Jacobian, the factor of their cross-products, and the residual at zero."""
         jacobian, offset = self.linear_part(x)
-        gram = jacobian.T @ jacobian
-        factor = linalg.cholesky(linalg.add_diagonal(gram, RIDGE * linalg.positive(linalg.diagonal(gram))))
+        factor = ridged_cholesky(jacobian.T @ jacobian)
         c = -linalg.solve(factor, offset @ jacobian)
         # Refinement undoes the ridge, and the rounding of the normal equations.
         for _ in range(1 if x.size else 3):
@@ -212,7 +216,7 @@ class Separable(abc.ABC):
 
 @dataclass(frozen=True)
 class SumOfSquares(Separable):
-    """Any such sum, from its functions. ``terms`` gives what has ``cancelled``."""
+    """A separable sum of squares, given as functions. ``terms`` serves as its ``cancelled``."""
 
     residual: Callable[[Array, Array], Array]
     n_linear: int = 0

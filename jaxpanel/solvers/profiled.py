@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpanel._arrays import rows_of
 from jaxpanel.solvers import linalg
-from jaxpanel.solvers.problems import RIDGE, STIFFNESS, Adjusted, Expansion
+from jaxpanel.solvers.problems import RIDGE, STIFFNESS, Adjusted, Expansion, ridged_cholesky
 
 _FLAT = 1e-9
 """A direction whose curvature is below this share of its coordinates' changes nothing."""
@@ -66,7 +66,7 @@ class Concentrated(Adjusted):
             return (self.problem.value_and_gradient(self.split.joined(x, c))[1][exact],) * 2
 
         hessian, slope = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(len(exact)))
-        c = -linalg.solve(factor := _factor(hessian), slope)
+        c = -linalg.solve(factor := ridged_cholesky(hessian), slope)
         return self.split.joined(x, c - linalg.solve(factor, gradient(c)[0]))  # That undoes the ridge.
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Concentrated(Adjusted):
         here, moved, exact = self.problem.expand(self._solved(x)), self.split.moved, np.array(self.split.exact)
 
         def complement(matrix: Array) -> Array:
-            absorbed = linalg.forward(_factor(matrix[np.ix_(exact, exact)]), matrix[np.ix_(exact, moved)])
+            absorbed = linalg.forward(ridged_cholesky(matrix[np.ix_(exact, exact)]), matrix[np.ix_(exact, moved)])
             return matrix[np.ix_(moved, moved)] - absorbed.T @ absorbed
 
         own = here.scale[moved]
@@ -88,10 +88,6 @@ class Concentrated(Adjusted):
             outer=outer,
             scale=jnp.abs(linalg.diagonal(outer)) + 1e-6 * own,
         )
-
-
-def _factor(matrix: Array) -> Array:
-    return linalg.cholesky(linalg.add_diagonal(matrix, RIDGE * linalg.positive(linalg.diagonal(matrix))))
 
 
 @dataclass(frozen=True)

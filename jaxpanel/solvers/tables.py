@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxpanel._arrays import AnyArray, rows_of
 from jaxpanel.solvers import linalg
 from jaxpanel.solvers.bilinear import Fitter, Parts
-from jaxpanel.solvers.problems import RIDGE
+from jaxpanel.solvers.problems import RIDGE, ridged_cholesky
 
 
 def source_by_source(
@@ -83,7 +83,7 @@ class Weight(Protocol):
         """Return the products of the Jacobian's columns for g with each other."""
 
     def with_periods(self, f: Array, g: Array) -> tuple[Float[Array, "moved periods columns sources"], Array]:
-        """Return the products of those for the moved columns of F, whose g is given: with g's, and with each other."""
+        """Return the products of the Jacobian's columns for the moved factors with those for g, and with each other."""
 
 
 class Blocked(NamedTuple):
@@ -162,7 +162,7 @@ def jointly(weight: Weight, data: Float[Array, "variables terms"]) -> Fitter:
         n_known, edge = len(f) - len(in_use), jnp.hstack([products, (f[None] @ pulls).reshape(1 + k, -1)])
         among_g = weight.among_sources(f).swapaxes(1, 2).reshape(edge.shape[1] - k, -1)
         normal = jnp.vstack([edge[1:], jnp.hstack([edge[1:, k:].T, among_g])])
-        factor = linalg.cholesky(linalg.add_diagonal(normal, RIDGE * linalg.positive(linalg.diagonal(normal))))
+        factor = ridged_cholesky(normal)
         c = linalg.solve(factor, edge[0])
         g = c[k:].reshape(len(f), -1)
         residual = data[0] - c[:k] @ data[1:] - weight.whitened((f[:, :, None] * g[:, None]).sum(axis=0))

@@ -1,1 +1,1 @@
-"""What the trace of a user's function shows: its identity, its slips, and how to differentiate it."""
+"""Identify, check and differentiate a user's function by its trace, and run a trace in NumPy."""

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxpanel.compiling.interpreter import inner_traces
 
 _SUMS = {
-    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "copy_p", "cumsum", "neg", "pad", "reduce_sum",
+    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "neg", "pad", "reduce_sum",
     "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack",
 }  # fmt: skip
 _PRODUCTS = {"dot_general", "mul"}

@@ -52,7 +52,7 @@ class Fingerprinted:
                 )
 
     def trace(self) -> ClosedJaxpr:
-        """Trace it afresh, within ``float64``."""
+        """Trace the function afresh, within ``float64``."""
         return jax.make_jaxpr(lambda *values: self.function(*values))(*self.arguments)
 
 
@@ -65,7 +65,7 @@ def digest_of_constants(traced: ClosedJaxpr) -> bytes:
 
 
 def constants(traced: ClosedJaxpr) -> Iterator[Any]:
-    """Yield them, at any depth."""
+    """Yield every constant that is built into a trace, at any depth."""
     yield from traced.consts
     atoms = [*traced.jaxpr.outvars, *(atom for equation in traced.eqns for atom in equation.invars)]
     yield from (atom.val for atom in atoms if isinstance(atom, Literal))

@@ -114,7 +114,7 @@ def _scatter(combine: Callable[..., None], array: _Array, starts: _Array, update
 
 
 def _dot(left: _Array, right: _Array, *, dimension_numbers: Any, preferred_element_type: Any, **_: Any) -> _Array:
-    """The result has its longer side innermost. That is the units, and NumPy's loops along them are long."""
+    """Do ``dot_general``. The result has its longer side, the units, innermost, so that NumPy's loops are long."""
     summed, batch = dimension_numbers
     arrays = [array.astype(preferred_element_type or array.dtype, copy=False) for array in (left, right)]
     own = [[axis for axis in range(a.ndim) if axis not in (*summed[at], *batch[at])] for at, a in enumerate(arrays)]
