@@ -19,6 +19,7 @@ import jaxpanel as jp
 from jaxpanel.cli.config import read_config
 from jaxpanel.results.calibration import calibration_of
 from jaxpanel.results.refitting import solved_problem
+from jaxpanel.results.targets import Target
 
 FOLDER = Path(__file__).parent.parent / "configs"
 CONFIGS = {path.stem: path for folder in ("defaults", "fresh") for path in sorted((FOLDER / folder).glob("*.toml"))}
@@ -104,7 +105,7 @@ def reports(names):
 
 def _in_set(result, name, value):
     """The critical value is at least the chi-squared's, so a value below that needs no draws."""
-    if calibration_of(solved_problem(result), name).statistics(np.array([value]))[0].min() < 3.84:
+    if calibration_of(solved_problem(result), Target(name)).statistics(np.array([value]))[0].min() < 3.84:
         return True
     return not result.confidence_set(name, grid=[value], progress=False).empty
 

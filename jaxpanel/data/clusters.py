@@ -19,7 +19,7 @@ def cluster_codes(panel: Panel, column: str) -> np.ndarray:
         if faulty.any():
             raise DataError(
                 f"The cluster {column!r} {fault} for {panel.unit or 'row'} {listing(list(panel.units[faulty]))}. Each "
-                "unit must lie in exactly one cluster, unless a static estimator has "
+                "unit must lie in exactly one cluster, unless a static estimator other than Between has "
                 f'cluster=["{panel.unit}", "{column}"].'
             )
     if highest.max() == 0:

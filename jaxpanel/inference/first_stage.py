@@ -6,9 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-WEAK = 10.0
-"""Staiger and Stock's (1997) rule of thumb for the F statistic."""
-
 
 def first_stage(
     names: Sequence[str],

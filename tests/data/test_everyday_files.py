@@ -1,5 +1,6 @@
 """Files and labels as applied economists have them."""
 
+import bz2
 import gzip
 import tracemalloc
 import unicodedata
@@ -192,3 +193,9 @@ def test_a_large_gzip_file_is_measured_before_it_is_held(tmp_path, monkeypatch):
         jp.read_panel(path, "id", "t")
     peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
     assert peak < 2**27 * 0.75
+
+
+@pytest.mark.parametrize("level", [1, 9])
+def test_bzip2_is_read_at_any_level(level, tmp_path):
+    (path := tmp_path / "a.csv.bz2").write_bytes(bz2.compress(table().to_csv(index=False).encode(), level))
+    np.testing.assert_array_equal(jp.read_panel(path, "id", "t")["x"].ravel(), table().x)

@@ -12,7 +12,8 @@ from jaxpanel.errors import DataError
 
 MOST_BYTES = 2**32
 _HELD = 2**27
-_STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"\xfd7zXZ": lzma}
+_STREAMS |= {b"BZh%d1AY" % level: bz2 for level in range(1, 10)}
 _OF_WORKBOOKS = {"[Content_Types].xml", "mimetype"}
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".dta", ".xls", ".xlsx", ".ods", ".parquet")
 

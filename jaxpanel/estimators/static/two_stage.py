@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from jaxpanel._arrays import AnyArray
+from jaxpanel._tuning import TUNED
 from jaxpanel.data.clusters import cluster_grid, cluster_sums
 from jaxpanel.data.panel import Panel, unit_weights
 from jaxpanel.errors import IdentificationError, OptionError, listing
@@ -19,7 +20,7 @@ from jaxpanel.formulas.instruments import bind_instruments, instrumented_by
 from jaxpanel.formulas.precision import rounding_noise
 from jaxpanel.formulas.regressors import snapped
 from jaxpanel.formulas.rows import gram
-from jaxpanel.inference.first_stage import WEAK, first_stage
+from jaxpanel.inference.first_stage import first_stage
 from jaxpanel.selection.caveats import WEAK_INSTRUMENTS, Concern, set_call
 from jaxpanel.selection.setup import Details
 from jaxpanel.solvers import rank
@@ -96,12 +97,13 @@ class TwoStage(NamedTuple):
         one_way = ", from a fit with one column in cluster" * isinstance(options.cluster, tuple)
         concerns = tuple(
             Concern(
-                f"The instruments are weak for {name}: its first-stage F is {stat:.1f}, and {WEAK:g} is the usual "
+                f"The instruments are weak for {name}: its first-stage F is {stat:.1f}, and "
+                f"{TUNED.least_strength:g} is the usual "
                 f"minimum. Report {set_call(name, None)} in place of the interval{one_way}.",
                 WEAK_INSTRUMENTS,
             )
             for name, stat in table["conditional_f"].items()
-            if stat < WEAK
+            if stat < TUNED.least_strength
         )
         counts = {"exogenous regressors": len(self.exogenous)} if self.exogenous else {}
         counts[f"iv({', '.join(x.name for x in equations.auxiliary)})"] = len(equations.auxiliary)
