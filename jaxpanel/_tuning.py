@@ -89,7 +89,7 @@ class Tuning:
     most_bias: float = 0.4
     """A bias of more standard errors lowers the coverage of a 95% interval by two points or more."""
     least_strength: float = 10.0
-    """A first stage needs this strength, by the rule of thumb for an F statistic."""
+    """A first stage needs this strength, by Staiger and Stock's (1997) rule of thumb for an F statistic."""
     least_dynamic_f: float = 2.0
     """Below this conditional F, difference and system GMM's instruments are weak."""
     selective_gaps: float = 2.33

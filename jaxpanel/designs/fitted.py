@@ -43,8 +43,8 @@ class Fitted(Design):
     """Panels like the one given, in which the fitted coefficients are the truth.
 
     A draw resamples whole units, with their regressors, gaps, initial values and fitted effects. It gives each
-    idiosyncratic residual a random sign, and builds the outcome again period by period. So the errors keep their size
-    in each cell and have no serial correlation, and every regressor but the outcome's lags is strictly exogenous with
+    idiosyncratic residual a random sign, and builds the outcome again period by period. So the errors keep their
+    sizes and have no serial correlation, and every regressor but the outcome's lags is strictly exogenous with
     respect to them.
 
     Args:
