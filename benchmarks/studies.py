@@ -162,5 +162,6 @@ def run(duration, loops):
     print(f"\nFIVU at batch_size=512 takes {wide / best:.2f} times as long")
 
     default = partial(jp.monte_carlo, STUDIES["FIVU"][0], jp.FIVU(LAGGED, predetermined=["x"]), progress=False)
-    once, each = seconds(partial(default, replications=1)), seconds(partial(default, replications=100)) / 100
+    first, later = (seconds(partial(default, replications=256)) for _ in range(2))  # Later draws reach further rungs.
+    once, each = first - later, later / 256
     print(f"The default FIVU compiles in {once:.0f} s, and then takes {each / best:.0f} times as long as that study")

@@ -115,7 +115,7 @@ def test_a_sample_fitted_alone_gives_what_the_study_recorded(choosing):
         assert recorded["n_factors"].fillna(-1).iloc[0] == (-1 if result.n_factors is None else result.n_factors)
 
 
-@pytest.mark.parametrize("options", [{"threads": 3}, {"batch_size": 8}])
+@pytest.mark.parametrize("options", [{"threads": 3}, pytest.param({"batch_size": 8}, marks=pytest.mark.slow)])
 def test_threads_and_batches_do_not_change_the_results(choosing, options):
     pd.testing.assert_frame_equal(run(HOLES, CHOOSING, 22, seed=3, **options).estimates, choosing.estimates, rtol=1e-6)
 
