@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -89,3 +91,13 @@ def test_draws_like_the_data_keep_the_factors():
     panel, within = simulated(), jp.Within("y ~ x")
     draw = jp.designs.Fitted(jp.CCE("y ~ x"), panel).sample()
     assert within.fit(draw).params["x"] == pytest.approx(within.fit(panel).params["x"], abs=0.05)
+
+
+def test_no_unit_has_an_eigendecomposition_of_its_own(wages):
+    """A GPU would run them in turn, and hold a workspace for each."""
+    pure = jp.CCE("lwage ~ union").traceable(wages)
+    with jax.enable_x64(True):
+        trace = str(jax.make_jaxpr(lambda columns: pure.estimate(columns).params)(pure.columns))
+    outputs = re.findall(r"f64\[([\d,]*)\] = (?:eigh|svd|qr)\b", trace)
+    assert outputs
+    assert not [shape for shape in outputs if str(wages.n_units) in shape.split(",")]
