@@ -56,14 +56,15 @@ class Threads(Executor):
 
     @abandonable()
     def _serve(self) -> None:
-        while (given := self._tasks.get()) is not None:
-            future, task = given
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(task())
-                except BaseException as error:
-                    if not future.done():
-                        future.set_exception(error)
+        with contextlib.suppress(SystemExit):  # An idle thread is abandoned along with the busy ones.
+            while (given := self._tasks.get()) is not None:
+                future, task = given
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(task())
+                    except BaseException as error:
+                        if not future.done():
+                            future.set_exception(error)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         running = [future for future in list(self._unfinished) if not future.cancel()]

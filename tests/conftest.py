@@ -96,8 +96,9 @@ def compiles():
 
 
 @pytest.fixture
-def compilations(compiles):
-    """The same, while no program is forgotten between two calls of the test."""
+def compilations(compiles, monkeypatch):
+    """The same, while nothing is forgotten, however many programs the earlier tests have left behind."""
+    monkeypatch.setattr("jaxpanel._kept.forget_programs", lambda: None)
     with keeping_programs:
         yield compiles
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel import _kept
-from jaxpanel._runtime import run
+from jaxpanel._runtime import keeping_programs, run
 
 
 class Options:
@@ -60,3 +60,13 @@ def test_a_study_with_more_programs_than_that_compiles_each_once(monkeypatch, co
     compiles.clear()
     jp.monte_carlo(design, models, replications=40, progress=False)
     assert compiles == []
+
+
+def test_a_study_that_makes_jax_forget_its_traces_keeps_all_its_own(compiles):
+    design, model = jp.designs.ImAhnSchmidtWooldridge(n_units=21, n_periods=3), jp.Within("y ~ x1")
+    _kept._forgotten.update(range(_kept._MOST))
+    with keeping_programs:
+        jp.monte_carlo(design, model, replications=1, progress=False)
+        compiles.clear()
+        jp.monte_carlo(design, model, replications=1, progress=False)
+    assert (_kept._forgotten, compiles) == (set(), [])
