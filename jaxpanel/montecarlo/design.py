@@ -218,7 +218,8 @@ def drawings_of(designs: Sequence[Design]) -> list[Drawing]:
             found[index] = Drawing(*known, known[0].draw.digest + hashlib.sha256(numbers).hexdigest())
     own = {index: _traced(design._draw) for index, design in enumerate(designs) if index not in found}
     with float64():
-        key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")  # Seeding one would compile.
+        zeros = jax.device_put(np.zeros(2, np.uint32))
+        key = jax.random.wrap_key_data(zeros, impl="threefry2x32")  # Seeding a key would compile two programs.
         for (index, draw), (common, numbers) in zip(own.items(), shared(list(own.values())), strict=True):
             if out_of_range(common, common.trace(), (numbers, key), None):  # This compiles once for all the cells.
                 check_function(_NOUN, draw, _FOR_RANDOMNESS, (key,))
