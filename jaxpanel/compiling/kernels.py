@@ -39,6 +39,8 @@ _PLAIN = frozenset((
 _TYPES = frozenset(("bool", "int32", "int64", "uint32", "uint64", "float32", "float64"))
 _LARGEST_FACTOR, _LONGEST_SOLVE = 40, 50_000
 """Beyond this order, or this many multiplications, LAPACK is quicker than a plain loop."""
+LONGEST_SMALL_SUM = 128
+"""XLA leaves a product of matrices to a library if each entry sums more terms."""
 _LARGEST_UPDATED = 4096
 _FEWEST_STEPS = 8
 """A shorter run without a loop would be a kernel or two anyway."""
@@ -163,4 +165,4 @@ def _is_small_product(equation: JaxprEqn) -> bool:
     left, right = map(shape_of, equation.invars)
     inner, copies = (max(math.prod(left[axis] for axis in axes), 1) for axes in (summed, mapped))
     least, most = sorted(math.prod(shape) // (inner * copies) for shape in (left, right))
-    return least <= 1 or inner == 1 or (inner <= 128 and least <= 32 and most <= 128)
+    return least <= 1 or inner == 1 or (inner <= LONGEST_SMALL_SUM and least <= 32 and most <= 128)

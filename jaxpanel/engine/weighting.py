@@ -21,6 +21,8 @@ _SETTLED = 1e-9
 """Iteration ends when no coefficient moves by more than this share of its size plus its standard error."""
 FEW_MOMENTS = 128
 """Up to this many moments, a second solver for the first step's blocks seldom repays compiling it."""
+_SLIGHT = 0.1
+"""Nor does it if a dense weight has at most this share of the numbers that a step reads anyway."""
 
 
 class Steps(NamedTuple):
@@ -162,7 +164,8 @@ def _efficient_like(moments: Moments, first: Root, runs_often: bool) -> tuple[Ca
     layouts = [(jax.tree.structure(root), [leaf.shape for leaf in jax.tree.leaves(root)]) for root in (first, later)]
     if layouts[0] == layouts[1]:
         return efficient, first
-    if len(first) <= FEW_MOMENTS and not (runs_often and moments.objective.gains_from_blocks):
+    is_slight = len(first) <= FEW_MOMENTS or len(first) ** 2 <= _SLIGHT * moments.objective.step_size
+    if is_slight and not (runs_often and moments.objective.gains_from_blocks):
         return lambda theta: dense(efficient(theta)), dense(first)
     return efficient, None
 

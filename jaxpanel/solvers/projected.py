@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxpanel.compiling.kernels import LONGEST_SMALL_SUM
 from jaxpanel.solvers.bilinear import Columns
 from jaxpanel.solvers.problems import Derivatives, Separable
 from jaxpanel.solvers.tables import orthonormal
@@ -149,8 +150,14 @@ def _total(terms: Array, axis: int) -> Array:
 
 
 def _summed(first: Array, second: Array) -> Array:
-    """Sum the products of two arrays over the patterns."""
-    return jnp.tensordot(first, second, (-1, -1))
+    """Sum the products of two arrays over the patterns.
+
+    XLA transposes the second unless both are matrices. Its own code for short sums needs that, but it is slow.
+    """
+    if first.shape[-1] <= LONGEST_SMALL_SUM:
+        return jnp.tensordot(first, second, (-1, -1))
+    left, right = (each.reshape(-1, each.shape[-1]) for each in (first, second))
+    return jnp.tensordot(left, right, (1, 1)).reshape(*first.shape[:-1], *second.shape[:-1])
 
 
 @dataclass(frozen=True)
