@@ -14,6 +14,20 @@ from jaxpanel.selection.caveats import Concern
 from jaxpanel.selection.setup import Candidate
 
 _CAVEAT = "a treatment effect that changes with exposure cannot be told from a factor"
+TWO_GROUPS = (
+    "The regressors only tell two groups of units apart, as when all the treated adopt at one date, and a factor can "
+    "mimic any gap between two groups. So a factor needs an instrument that varies within the groups."
+)
+
+
+def has_two_groups(equations: Equations) -> bool:
+    """Whether each unit's regressors follow one of two paths, over enough periods for a factor."""
+    values = np.hstack([grid_of(x.expression, equations.panel) for x in equations.regressors])
+    high, low = (values == each.reduce(values, axis=0) for each in (np.fmax, np.fmin))
+    if len(equations.dates) < 3 or not (high | low | np.isnan(values)).all():
+        return False
+    sides = 1.0 * high - low
+    return bool(sides.any() and (np.abs(sides.T @ sides) == np.abs(sides).T @ np.abs(sides)).all())
 
 
 def with_treatment_advice(candidate: Candidate, advice: str | None, has_factors: bool) -> Candidate:

@@ -10,9 +10,11 @@ from jaxpanel.errors import IdentificationError, listing, warn
 from jaxpanel.formulas.binding import CONSTANT, Variable, base_cells, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import PeriodDummy
+from jaxpanel.formulas.grids import grid_of
 from jaxpanel.formulas.precision import recentred
 
 _VANISHED = 1e-10
+LEFT_OUT = "nonzero only in dropped rows, such as those lost to a lag"
 
 
 def level_equations(
@@ -59,6 +61,12 @@ def bases_last(levels: Equations) -> list[int]:
     return sorted(range(len(levels.names)), key=lambda at: places.get(levels.names[at], -1))
 
 
+def is_left_out(regressor: Variable, levels: Equations) -> bool:
+    """Whether a regressor has values other than zero, but none in the rows of the equations."""
+    counts = np.abs(grid_of(regressor.expression, levels.panel)) > 0
+    return bool(counts.any() and not (counts[:, levels.dates] & levels.present).any())
+
+
 def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     """Drop, and name, the regressors that are redundant once transformed.
 
@@ -82,8 +90,12 @@ def full_rank(levels: Equations, gram: np.ndarray, absorbed: str) -> Equations:
     if levels.required and len(outside) < len(own):
         own = [i for i in own if i not in outside]
     own = [i for i in own if regressors[i].name not in levels.bases or redundant.get(i) is not False]
+
+    def cause(index: int) -> str:
+        return LEFT_OUT if is_left_out(regressors[index], levels) else absorbed
+
     removed = [
-        (regressors[i].name, absorbed if redundant[i] else "collinear with other regressors")
+        (regressors[i].name, cause(i) if redundant[i] else "collinear with other regressors")
         for i in own
         if i in redundant
     ]

@@ -12,13 +12,13 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.engine.model import Effects
 from jaxpanel.errors import IdentificationError, OptionError, listing, suggestion
 from jaxpanel.estimators.advice import Refusal
-from jaxpanel.estimators.treatments import treatment_advice, with_treatment_advice
+from jaxpanel.estimators.treatments import TWO_GROUPS, has_two_groups, treatment_advice, with_treatment_advice
 from jaxpanel.formulas.binding import CONSTANT, Variable, base_cells, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
 from jaxpanel.formulas.grids import is_common, is_time_invariant
 from jaxpanel.formulas.instruments import covered_by
-from jaxpanel.formulas.regressors import bases_last
+from jaxpanel.formulas.regressors import LEFT_OUT, bases_last, is_left_out
 from jaxpanel.selection.rules import RULES, Ladder, Rule
 from jaxpanel.selection.setup import Candidate, Setup
 from jaxpanel.selection.starts import WideSearch
@@ -88,6 +88,8 @@ def factor_levels(
     equations = _without_bases(options, equations)
     for index, vanishes in equations.redundant_regressors().items():
         name = equations.names[index]
+        if vanishes and is_left_out(equations.regressors[index], equations):
+            raise IdentificationError(f"{name} is {LEFT_OUT}. Remove it, or pool its category with the next.")
         if vanishes and options.time_effects:
             raise IdentificationError(
                 f"The period intercepts absorb {name}, which is the same for every unit. Remove it, or "
@@ -172,6 +174,7 @@ def _rungs(
             break
     if most and rungs and not rungs[-1].n_factors:
         note = "The periods or instruments are too few to identify a factor, so this fit has unit effects alone."
+        note = f"{note} {TWO_GROUPS}" if has_two_groups(equations) else note
         return [rungs[0].noting(note).warning(note)]
     return (
         [c.noting(f"No rung has unit effects. {absorbed.removesuffix(' Remove it.')}") for c in rungs]
@@ -193,6 +196,8 @@ def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most
             IdentificationError, f"{facts}{listing(common)}.", [], "Remove those, and set time_effects=True."
         )
     facts += ", too few even with no factor." if most < 0 else f", which identify at most {most} factor(s)."
+    if most < 1 and has_two_groups(equations):
+        facts = f"{type(options).__name__} is not identified with a factor. {TWO_GROUPS}"
     # With no factor and no unit effects the model is pooled, which is no remedy.
     fewer = {"factors": max(most, 0), "max_factors": None} | ({"unit_effects": True} if most < 1 else {})
     more = [{"max_lags": each} for each in (lags + 1, lags + 2, None)] if lags else []

@@ -185,3 +185,14 @@ def test_a_staggered_treatment_is_recognised_and_the_advice_runs():
         assert doubts(jp.FIVU(sound, factors=1), frame) == ()
     assert doubts(jp.FIVU("y ~ post", **UNIT_EFFECTS), frame) == ()
     assert doubts(jp.FIVU("y ~ post:flips + post", factors=1), frame.assign(post=3 * frame["post"]))
+
+
+@pytest.mark.parametrize("share", [1.0, 0.9])
+def test_a_treatment_at_one_date_is_told_why_no_factor_is_identified(share):
+    frame = staggered().sample(frac=share, random_state=0)
+    frame["once"] = (frame["unit"] % 2) * (frame["time"] - 3).clip(0)
+    with pytest.raises(jp.IdentificationError, match=r"only tell two groups .* Set factors=0, unit_effects=True"):
+        doubts(jp.FIVU("y ~ C(once)", factors=1), frame)
+    assert doubts(jp.FIVU("y ~ C(once) + flips", factors=1), frame) == ()
+    with pytest.raises(jp.IdentificationError, match="too few periods"):
+        doubts(jp.FIVU("y ~ post", factors=9), frame)

@@ -168,3 +168,10 @@ def test_nothing_is_differenced_across_a_gap():
 def test_a_bad_model_is_explained(wages, model, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         model.fit(wages)
+
+
+@pytest.mark.parametrize("kind", [jp.PooledOLS, jp.Within, jp.DifferenceGMM, jp.FIVU])
+def test_a_dummy_that_a_lag_leaves_without_rows_is_explained(kind, wage_frame):
+    frame = wage_frame.assign(early=wage_frame["union"] * (wage_frame["year"] == 1980))
+    with pytest.raises(jp.JaxpanelError if kind is jp.FIVU else jp.JaxpanelWarning, match=r"early.* in dropped rows"):
+        kind("lwage ~ L(lwage) + early").fit(frame, unit="nr", time="year")
