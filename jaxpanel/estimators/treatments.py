@@ -16,7 +16,7 @@ from jaxpanel.selection.setup import Candidate
 _CAVEAT = "a treatment effect that changes with exposure cannot be told from a factor"
 TWO_GROUPS = (
     "The regressors only tell two groups of units apart, as when all the treated adopt at one date, and a factor can "
-    "mimic any gap between two groups. So a factor needs an instrument that varies within the groups."
+    "mimic any gap between two groups. So a factor needs a regressor that varies within the groups."
 )
 
 

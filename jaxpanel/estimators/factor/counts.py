@@ -16,7 +16,7 @@ from jaxpanel.estimators.treatments import TWO_GROUPS, has_two_groups, treatment
 from jaxpanel.formulas.binding import CONSTANT, Variable, base_cells, bind_formula, formula_terms
 from jaxpanel.formulas.equations import Equations
 from jaxpanel.formulas.expressions import columns_of, lagged
-from jaxpanel.formulas.grids import is_common, is_time_invariant
+from jaxpanel.formulas.grids import grid_of, is_common, is_time_invariant
 from jaxpanel.formulas.instruments import covered_by
 from jaxpanel.formulas.regressors import LEFT_OUT, bases_last, is_left_out
 from jaxpanel.selection.rules import RULES, Ladder, Rule
@@ -88,6 +88,8 @@ def factor_levels(
     equations = _without_bases(options, equations)
     for index, vanishes in equations.redundant_regressors().items():
         name = equations.names[index]
+        if not (np.abs(grid_of(equations.regressors[index].expression, panel)) > 0).any():
+            raise IdentificationError(f"{name} is zero throughout. Remove it.")
         if vanishes and is_left_out(equations.regressors[index], equations):
             raise IdentificationError(f"{name} is {LEFT_OUT}. Remove it, or pool its category with the next.")
         if vanishes and options.time_effects:
@@ -95,10 +97,8 @@ def factor_levels(
                 f"The period intercepts absorb {name}, which is the same for every unit. Remove it, or "
                 f"{'set' if uncorrelated is None else 'use FIVU with'} time_effects=False."
             )
-        cause = "is zero throughout" if vanishes else "is collinear with the regressors before it"
-        raise IdentificationError(
-            f"{name} {cause}{' and the period intercepts' if options.time_effects else ''}. Remove it."
-        )
+        others = f"the regressors before it{' and the period intercepts' if options.time_effects else ''}"
+        raise IdentificationError(f"{name} is collinear with {others}. Remove it.")
     if options.unit_effects and (absorbed := _absorbed_by_unit_effects(equations, uncorrelated)):
         raise IdentificationError(absorbed)
     return equations
@@ -174,7 +174,7 @@ def _rungs(
             break
     if most and rungs and not rungs[-1].n_factors:
         note = "The periods or instruments are too few to identify a factor, so this fit has unit effects alone."
-        note = f"{note} {TWO_GROUPS}" if has_two_groups(equations) else note
+        note = f"{note} {TWO_GROUPS}" if _rests_on_two_groups(options, equations) else note
         return [rungs[0].noting(note).warning(note)]
     return (
         [c.noting(f"No rung has unit effects. {absorbed.removesuffix(' Remove it.')}") for c in rungs]
@@ -196,12 +196,19 @@ def _too_many(options: FactorOptions, equations: Equations, n_factors: int, most
             IdentificationError, f"{facts}{listing(common)}.", [], "Remove those, and set time_effects=True."
         )
     facts += ", too few even with no factor." if most < 0 else f", which identify at most {most} factor(s)."
-    if most < 1 and has_two_groups(equations):
+    otherwise = "Add periods or instruments, or remove regressors."
+    if most == 0 and _rests_on_two_groups(options, equations):
         facts = f"{type(options).__name__} is not identified with a factor. {TWO_GROUPS}"
+        otherwise = "Add one, or use an estimator without factors."
     # With no factor and no unit effects the model is pooled, which is no remedy.
     fewer = {"factors": max(most, 0), "max_factors": None} | ({"unit_effects": True} if most < 1 else {})
     more = [{"max_lags": each} for each in (lags + 1, lags + 2, None)] if lags else []
-    return Refusal(IdentificationError, facts, [*more, fewer], "Add periods or instruments, or remove regressors.")
+    return Refusal(IdentificationError, facts, [*more, fewer], otherwise)
+
+
+def _rests_on_two_groups(options: FactorOptions, equations: Equations) -> bool:
+    """Whether the regressors are their own instruments, and only tell two groups apart."""
+    return hasattr(options, "instruments") and options.instruments is None and has_two_groups(equations)
 
 
 def given_starts(options: FactorOptions, names: tuple[str, ...]) -> np.ndarray | None:

@@ -196,3 +196,19 @@ def test_a_treatment_at_one_date_is_told_why_no_factor_is_identified(share):
     assert doubts(jp.FIVU("y ~ C(once) + flips", factors=1), frame) == ()
     with pytest.raises(jp.IdentificationError, match="too few periods"):
         doubts(jp.FIVU("y ~ post", factors=9), frame)
+
+
+@pytest.mark.parametrize(
+    ("model", "last"),
+    [
+        (jp.FIVU("y ~ once", endogenous=["once"], **UNIT_EFFECTS), 4),
+        (jp.FIVU("y ~ once", factors=1, instruments="mean(flips)"), 4),
+        (jp.FactorML("y ~ once", factors=1, unit_effects=True), 3),
+        (jp.FIVU("y ~ once + none", factors=1), 4),
+    ],
+)
+def test_two_groups_are_not_blamed_for_another_fault(model, last):
+    frame = staggered().query(f"1 <= time <= {last}")
+    once = (frame["unit"] % 2) * (frame["time"] >= 3)
+    with pytest.raises(jp.IdentificationError, match=r"too few periods|none is zero throughout"):
+        doubts(model, frame.assign(once=once, none=0.0))
