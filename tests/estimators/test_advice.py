@@ -30,6 +30,7 @@ def test_too_many_moments_for_two_steps():
     assert advised(model, panel).fit(panel).converged
 
 
+@pytest.mark.slow
 def test_no_rule_chooses_from_missing_criteria(firms):
     model = jp.FIVU(EMPLOYMENT, predetermined=["w"], factors="bic", max_factors=1, weighting="one-step", n_starts=5)
     with pytest.warns(jp.JaxpanelWarning, match="moments for 140 units"):  # noqa: PT031

@@ -92,6 +92,7 @@ def test_a_rejected_model_is_a_concern_whose_remedy_works():
 
 
 @pytest.mark.usefixtures("shipped_settings")
+@pytest.mark.slow
 def test_a_study_climbs_searches_and_flags_as_a_fit_does():
     design = jp.designs.Hayakawa(n_units=100, n_periods=4, case=2, alpha=0.8)
     model = jp.FIVU("y ~ L(y) + x", max_factors=1)

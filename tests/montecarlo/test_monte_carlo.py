@@ -99,6 +99,7 @@ def choosing():
     return run(HOLES, CHOOSING, 22, seed=3, threads=1)
 
 
+@pytest.mark.slow
 def test_factor_counts(choosing):
     ones = np.mean([CHOOSING["fivu"].fit(HOLES.sample(3, replication)).n_factors for replication in range(22)])
     assert 0 < ones < 1

@@ -64,6 +64,7 @@ def checked(design, estimators, replications, seed):
 
 @settings(max_examples=3)
 @given(seed=st.integers(0, 99), missing=st.sampled_from([0.0, 0.2]))
+@pytest.mark.slow
 def test_levels_periods_and_dropped_columns(seed, missing):
     checked(rare_levels(missing), {"within": jp.Within("y ~ x + C(c) + d", time_effects=True)}, 6, seed)
 

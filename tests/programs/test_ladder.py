@@ -107,6 +107,7 @@ def test_the_scaled_j_has_size_and_power_with_more_moments_than_units():
     assert (false < 0.05).all()
 
 
+@pytest.mark.slow
 def test_the_firms_get_a_default_fit_though_their_last_year_has_few():
     result = jp.FIVU("n ~ L(n) + w + k", predetermined=["w"]).fit(load("abdata.csv"), unit="id", time="year")
     assert result.converged

@@ -34,6 +34,7 @@ def test_period_intercepts_absorb_anything_common_to_all_units(model, wage_frame
     pd.testing.assert_frame_equal(fit(model, shifted).tidy(), fit(model, wage_frame).tidy(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_absent_row_is_a_row_of_nan(wage_frame):
     gone = np.random.default_rng(0).uniform(size=len(wage_frame)) < 0.1
     blanked = wage_frame.copy()

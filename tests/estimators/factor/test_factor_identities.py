@@ -192,6 +192,7 @@ def assert_both_steps(kind, panel, by_hand, **options):
     return first
 
 
+@pytest.mark.slow
 def test_nauges_thomas_against_scipy():
     panel = simulate(1, effect=1.0)
     y, x, changes = panel["y"], panel["x"], np.diff(FACTORS[0, 1:])
